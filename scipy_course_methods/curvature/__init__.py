@@ -1,0 +1,1 @@
+"""Models of the Hessian: dense, sparse, matrix-free and quasi-Newton."""

@@ -1,0 +1,122 @@
+"""Dense approximations of the inverse Hessian: BFGS (text 1, section 4.2) and DFP."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol, cast
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..problem.arrays import EPS, Matrix, Vector, dot, norm
+from ..problem.feasible import Face
+from ..problem.objective import Point
+from ..subproblems.factor import cholesky, cholesky_solve
+
+
+class InverseModel(Protocol):
+    """A positive definite H that stands for the inverse Hessian and learns from each step."""
+
+    informed: bool  # whether H has a scale, so that a step length of 1 is worth trying
+
+    def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        """Return the quasi-Newton step on a face."""
+
+    def update(self, old: Point, new: Point) -> None:
+        """Make H obey the secant equation H y = s for the step from `old` to `new`."""
+
+    def reset(self) -> None:
+        """Forget what was learnt."""
+
+
+# The formulas change the lower triangle of H in place, given s, H y, s^T y and y^T H y.
+Formula = Callable[[Matrix, Vector, Vector, float, float], Matrix]
+
+
+def bfgs_formula(inverse: Matrix, s: Vector, hy: Vector, sy: float, yhy: float) -> Matrix:
+    """H + (s^T y + y^T H y) s s^T / (s^T y)^2 - (H y s^T + s y^T H) / s^T y, in one pass."""
+    other = (0.5 + 0.5 * yhy / sy) * s - hy
+    return cast(Matrix, blas.dsyr2(1 / sy, s, other, a=inverse, lower=1, overwrite_a=1))
+
+
+def dfp_formula(inverse: Matrix, s: Vector, hy: Vector, sy: float, yhy: float) -> Matrix:
+    """H + s s^T / s^T y - H y y^T H / y^T H y."""
+    inverse = blas.dsyr(1 / sy, s, a=inverse, lower=1, overwrite_a=1)
+    return cast(Matrix, blas.dsyr(-1 / yhy, hy, a=inverse, lower=1, overwrite_a=1))
+
+
+FORMULAS: dict[str, Formula] = {"bfgs": bfgs_formula, "dfp": dfp_formula}
+
+
+class DenseInverse:
+    """H as a dense matrix, of which the lower triangle is kept. An update costs O(n^2).
+
+    With `self_scaling`, an H that starts as the identity takes the scale of the first step, and H
+    is enlarged whenever a step shows it to be too small (Al-Baali). BFGS soon corrects an H that
+    is too large, but is slow to correct one that is too small.
+    """
+
+    def __init__(
+        self, size: int, formula: Formula, self_scaling: bool, first: Matrix | None = None
+    ) -> None:
+        self._formula, self._self_scaling = formula, self_scaling
+        self._lower: Matrix = (
+            np.eye(size, order="F") if first is None else np.array(first, order="F")
+        )
+        self._scale = 1.0  # H is this times the stored matrix, so rescaling touches no entry
+        self.informed = first is not None
+
+    def times(self, vector: Vector) -> Vector:
+        """Return H @ vector."""
+        return cast(Vector, blas.dsymv(self._scale, self._lower, vector, lower=1))
+
+    def to_array(self) -> Matrix:
+        """Return H."""
+        return symmetric_from_lower(self._lower) * self._scale
+
+    def reset(self) -> None:
+        self._lower = np.eye(len(self._lower), order="F")
+        self._scale = 1.0
+        self.informed = False
+
+    def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        step = self.times(gradient)
+        if face.free is not None:
+            # The inverse of the free block of the Hessian is a Schur complement of H.
+            held = np.flatnonzero(~face.free)
+            factor = cholesky(np.asfortranarray(self._lower[np.ix_(held, held)]))
+            if factor is not None:
+                reaction = np.zeros_like(step)
+                reaction[held] = cholesky_solve(factor, step[held]) / self._scale
+                step -= self.times(reaction)
+        return -step
+
+    def update(self, old: Point, new: Point) -> None:
+        s = new.x - old.x
+        y = new.gradient - old.gradient if new.face.rows is None else new.reduced - old.reduced
+        sy = dot(s, y)
+        if not has_curvature(s, y, sy):
+            return
+        if self._self_scaling and not self.informed:
+            moved = old.face.project(y)
+            self._scale = sy / dot(moved, moved)
+        elif self._self_scaling and new.step is not None:
+            self._scale *= _enlargement(s, sy, old, new.step)
+        self.informed = True
+        hy = blas.dsymv(1.0, self._lower, y, lower=1)
+        self._lower = self._formula(self._lower, s / self._scale, hy, sy / self._scale, dot(y, hy))
+
+
+def _enlargement(s: Vector, sy: float, old: Point, step: float) -> float:
+    """Return s^T H^-1 s / s^T y if that is above 1. Along s = -step H g it costs no solve."""
+    return max(1.0, -step * dot(s, old.reduced) / sy)
+
+
+def has_curvature(s: Vector, y: Vector, sy: float) -> bool:
+    """Return whether s^T y is positive beyond rounding, as a positive definite update needs."""
+    return bool(EPS**1.5 * norm(s) * norm(y) < sy < np.inf)
+
+
+def symmetric_from_lower(lower: Matrix) -> Matrix:
+    """Return the symmetric matrix with this lower triangle."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)

@@ -1,0 +1,69 @@
+"""Second derivatives from differences of the gradient."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from ..problem.arrays import Matrix, Vector, largest
+from ..problem.objective import Objective, Point
+
+
+def gradient_change(
+    objective: Objective, point: Point, direction: Vector, scheme: str = "2-point"
+) -> Vector:
+    """Return the Hessian times `direction`, from gradients taken inside the bounds."""
+    x, feasible = point.x, objective.feasible
+    relative = largest(direction / objective.size(x))
+    if not 0 < relative < np.inf:
+        return direction * relative
+    if scheme == "cs":
+        length = 1e-20 / relative
+        return cast(
+            Vector, np.imag(np.ravel(objective.call_jac(x + 1j * length * direction))) / length
+        )
+    length = _relative_step(objective, point, scheme) / relative
+    step = length * direction
+
+    def change(move: Vector) -> Vector:
+        if not move.any():
+            return move
+        return objective.gradient(feasible.move(x, move)[0]) - point.gradient
+
+    ahead = feasible.reach(x, step)
+    if ahead is None:
+        forward = change(step)
+        if not np.isfinite(forward).all() and feasible.reach(x, -step) is None:
+            return -change(-step) / length
+        if scheme == "3-point" and feasible.reach(x, -step) is None:
+            backward = change(-step)
+            if np.isfinite(backward).all():
+                return (forward - backward) / (2 * length)
+        return forward / length
+    # Near bounds, each variable moves to the side where it has more room.
+    behind = feasible.reach(x, -step)
+    behind = np.ones(x.size) if behind is None else behind
+    room = np.maximum(ahead, behind)
+    share = room[room > 0].min(initial=1.0)
+    forward = share * np.where(ahead >= behind, step, 0.0) * (room > 0)
+    backward = share * np.where(ahead >= behind, 0.0, -step)
+    return cast(Vector, (change(forward) - change(backward)) / (share * length))
+
+
+def differenced_hessian(objective: Objective, point: Point, scheme: str = "2-point") -> Matrix:
+    """Return the dense Hessian, from one or two gradients per variable."""
+    columns = np.array(
+        [gradient_change(objective, point, unit, scheme) for unit in np.eye(point.x.size)]
+    )
+    return (columns + columns.T) / 2
+
+
+def _relative_step(objective: Objective, point: Point, scheme: str) -> float:
+    """Balance the error of the gradient against the truncation error of the scheme."""
+    error = objective.function.precision
+    if (differences := objective.differences) is not None and differences.scheme != "cs":
+        if differences.scheme == "3-point":  # its steps already reflect the noise in f
+            return max(float(np.median(differences.steps / objective.size(point.x))), error**0.25)
+        error **= 0.5
+    return float(error ** (1 / 3 if scheme == "3-point" else 1 / 2))

@@ -1,0 +1,114 @@
+"""Limited-memory BFGS: the inverse Hessian as its latest steps and gradient changes."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+import numpy as np
+from scipy.optimize import LbfgsInvHessProduct
+
+from ..problem.arrays import Matrix, Vector, dot
+from ..problem.feasible import Face
+from ..problem.objective import Point
+from .bfgs import has_curvature
+
+
+class LimitedInverse:
+    """H from the latest `memory` pairs (s, y), on top of a multiple of the identity.
+
+    Each loop of the two-loop recursion is a triangular solve with R, where R_ij = s_i^T y_j for
+    pair i no newer than pair j. Keeping R^-1 turns the recursion into matrix-vector products. The
+    pairs sit in a ring, so nothing is moved when the oldest is dropped.
+    """
+
+    def __init__(self, size: int, memory: int) -> None:
+        self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
+        self._curvatures = np.zeros(memory)
+        self._inverse_r = np.zeros((memory, memory))
+        self.reset()
+
+    def reset(self) -> None:
+        self.informed = False
+        self._scale = 1.0
+        self._count = 0
+        self._inverse_r[:] = 0.0
+        self._use(0)
+
+    def _use(self, k: int) -> None:
+        """Work with the first k slots only, until the ring is full."""
+        self._in_use = (
+            self._steps[:k],
+            self._changes[:k],
+            self._curvatures[:k],
+            self._inverse_r[:k, :k],
+        )
+
+    def times(self, vector: Vector) -> Vector:
+        """Return H @ vector."""
+        steps, changes, curvatures, inverse_r = self._in_use
+        first = inverse_r.dot(steps.dot(vector))
+        result: Vector = vector - first.dot(changes)
+        result *= self._scale
+        second = (curvatures * first - changes.dot(result)).dot(inverse_r)
+        result += second.dot(steps)
+        return result
+
+    def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        return self.times(-gradient)
+
+    def update(self, old: Point, new: Point) -> None:
+        s = new.x - old.x
+        y = old.face.project(new.gradient - old.gradient)  # learn the Hessian of the face only
+        sy = dot(s, y)
+        if not has_curvature(s, y, sy):
+            return
+        memory = len(self._curvatures)
+        slot = self._count % memory
+        self._count += 1
+        if self._count <= memory:
+            self._use(self._count)
+        steps, changes, curvatures, inverse_r = self._in_use
+        steps[slot], changes[slot], curvatures[slot] = s, y, sy
+        inverse_r[slot] = 0.0  # the oldest pair's column is zero off the diagonal already
+        inverse_r[:, slot] = inverse_r.dot(steps.dot(y)) / -sy
+        inverse_r[slot, slot] = 1 / sy
+        self._scale = sy / dot(y, y)
+        self.informed = True
+
+    def to_operator(self) -> InverseHessianOperator:
+        """Return H for the result. The model is spent afterwards."""
+        steps, changes = self._in_use[:2]
+        oldest = self._count % len(steps) if self._count else 0
+        for pairs in (steps, changes):
+            _rotate(pairs, oldest)
+        return InverseHessianOperator(steps, changes, self._scale)
+
+
+class InverseHessianOperator(LbfgsInvHessProduct):  # type: ignore[misc]
+    """SciPy's operator for `hess_inv`, but built on the scaled identity that the method used."""
+
+    def __init__(self, steps: Matrix, changes: Matrix, scale: float) -> None:
+        super().__init__(steps, changes)
+        self.scale = scale
+
+    def _matvec(self, x: Any) -> Any:
+        # H built on c I from pairs (s, y) is c times H built on I from pairs (s, c y).
+        unscaled = LbfgsInvHessProduct(self.sk, self.scale * self.yk)
+        return self.scale * unscaled.matvec(np.ravel(x))
+
+    def _matmat(self, x: Any) -> Any:
+        return self.scale * LbfgsInvHessProduct(self.sk, self.scale * self.yk).matmat(x)
+
+    def _adjoint(self) -> InverseHessianOperator:
+        return self
+
+    def todense(self) -> Matrix:
+        """Return H as an array."""
+        return cast(Matrix, self._matmat(np.eye(self.shape[0])))
+
+
+def _rotate(rows: Matrix, first: int) -> None:
+    """Bring row `first` to the top, in place and in blocks, because the rows may fill memory."""
+    for start in range(0, rows.shape[1] if first else 0, 2**14):
+        block = rows[:, start : start + 2**14]
+        block[:] = np.roll(block, -first, axis=0)

@@ -1,0 +1,82 @@
+"""What an algorithm may ask of a Hessian, and the model that has nothing but products."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..problem.arrays import Matrix, Product, Vector, dot, norm, scattered
+from ..problem.feasible import EVERY_DIRECTION, Face
+from ..subproblems.ball import BallSolution
+from ..subproblems.krylov import solve_in_krylov_space
+from ..subproblems.linear_cg import conjugate_gradients
+
+# The search for negative curvature is cut short on large problems, where products are dear.
+SEARCH_PRODUCTS, SEARCH_PRODUCTS_LARGE, LARGE = 300, 20, 10_000
+SEARCH_TOLERANCE = 1e-3  # of the share that a random vector has in any one eigenvector
+NEWTON_TOLERANCE = 1e-10
+
+
+class Model:
+    """A symmetric matrix B known by its products. Subclasses that hold entries do better.
+
+    A model restricted to a face maps that face to itself, so it is given vectors on the face and
+    gives steps on the face.
+    """
+
+    matrix: Any = None  # the entries, dense or sparse, if the model has them
+
+    def __init__(self, times: Product, size: int, face: Face = EVERY_DIRECTION) -> None:
+        self.times = times
+        self.size = size
+        self.face = face
+
+    def restrict(self, face: Face) -> Model:
+        """Return the model of B on a face."""
+        if face is EVERY_DIRECTION:
+            return self
+        return Model(lambda v: face.project(self.times(v)), self.size, face)
+
+    def matrix_free(self) -> Model:
+        """Return a model that never factorises B."""
+        return Model(self.times, self.size, self.face)
+
+    def to_array(self) -> Matrix:
+        """Return B as a dense array."""
+        columns = np.array([self.times(unit) for unit in np.eye(self.size)])
+        return (columns + columns.T) / 2
+
+    def newton_step(self, gradient: Vector, modification: str = "shift") -> Vector:
+        """Return -B^-1 gradient, or a descent direction in its place if B is not definite."""
+        return self.truncated_step(gradient, NEWTON_TOLERANCE)
+
+    def truncated_step(
+        self,
+        gradient: Vector,
+        tolerance: float,
+        maxiter: int | None = None,
+        precondition: Product | None = None,
+    ) -> Vector:
+        """Return the Newton step by conjugate gradients, to a residual of tolerance |gradient|."""
+        slope = norm(gradient)
+        if slope == 0:
+            return gradient
+        # Rounding can cost an ill-conditioned system many times the n steps of the theory.
+        maxiter = maxiter or 20 * self.size
+        found = conjugate_gradients(self.times, gradient / slope, tolerance, maxiter, precondition)
+        step = found.x
+        if found.curvature < 0:  # go on along that direction, as if it curved upwards as much
+            step = step + dot(gradient, found.direction) / slope / found.curvature * found.direction
+        return slope * step if step.any() else -gradient
+
+    def ball_step(self, gradient: Vector, radius: float, tolerance: float) -> BallSolution:
+        """Minimise 1/2 p^T B p + gradient^T p over |p| <= radius."""
+        return solve_in_krylov_space(self.times, gradient, radius, tolerance)
+
+    def negative_curvature(self) -> Vector | None:
+        """Return a direction along which B curves downwards, if one can be found."""
+        start = self.face.project(scattered(self.size))
+        limit = min(3 * self.size, SEARCH_PRODUCTS if self.size <= LARGE else SEARCH_PRODUCTS_LARGE)
+        found = conjugate_gradients(self.times, start, SEARCH_TOLERANCE, limit)
+        return found.direction if found.curvature < 0 else None

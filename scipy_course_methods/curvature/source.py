@@ -1,0 +1,168 @@
+"""Turns whatever the user gave as `hess` or `hessp`, or nothing, into a model at each point."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+from scipy.sparse.linalg import LinearOperator
+
+from ..problem.arrays import Matrix, Sparse, Vector, as_matrix, as_vector, describe
+from ..problem.calls import LimitReached
+from ..problem.differences import SCHEMES
+from ..problem.objective import Objective, Point
+from .dense import DenseModel
+from .differenced import differenced_hessian, gradient_change
+from .model import Model
+from .sparse import SparseModel
+
+CHEAP_UP_TO = 200
+
+
+class HessianNotFinite(Exception):
+    """The Hessian holds NaN or inf at a point where f and its gradient do not."""
+
+
+def refuse_if_oversized(size: int, limit: float) -> None:
+    """Raise before a dense matrix of more than `limit` rows and columns is allocated."""
+    if size > limit:
+        raise ValueError(
+            f"this method needs a dense {size} x {size} matrix ({8e-9 * size**2:.3g} GB), and "
+            f"max_dense_size is {limit}. Use course_lbfgs or course_newton_cg, which need none, "
+            "or raise the option max_dense_size."
+        )
+
+
+def model_of(matrix: Matrix | Sparse) -> DenseModel | SparseModel:
+    """Return the model for a dense or a CSR array."""
+    return DenseModel(matrix) if isinstance(matrix, np.ndarray) else SparseModel(matrix)
+
+
+class Hessians:
+    """The Hessian at the points of one run. The latest is kept, so asking again is free.
+
+    A Hessian without entries (from `hessp`, an operator, or differences) is formed as a dense
+    array if there are at most `form_up_to` variables, and is otherwise used by its products.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        hess: Any = None,
+        hessp: Any = None,
+        args: tuple[Any, ...] = (),
+        form_up_to: float = 0,
+        max_dense_size: float = math.inf,
+    ) -> None:
+        self.objective = objective
+        self.exact = not isinstance(hess, HessianUpdateStrategy)  # can it reveal a saddle?
+        self.given = self.exact and (callable(hess) or (hess is None and hessp is not None))
+        self._form = objective.x0.size <= form_up_to
+        self._has_entries = self._form or callable(hess) or not self.exact
+        self._max_dense_size = max_dense_size
+        self._point: Point | None = None
+        self._model: Model | None = None
+        self._scheme = hess if isinstance(hess, str) else "2-point"
+        self._build: Callable[[Point], Model]
+        if not self.exact or (self._form and not callable(hess)):
+            refuse_if_oversized(objective.x0.size, max_dense_size)
+        if isinstance(hess, HessianUpdateStrategy):
+            self._strategy = copy.deepcopy(hess)
+            self._strategy.initialize(objective.x0.size, "hess")
+            self._build = self._from_strategy
+        elif callable(hess):
+            self._call = objective.calls.guard("hess", hess, args)
+            self._build = self._from_hess
+        elif hess is None and hessp is not None:
+            self._call = objective.calls.guard("hessp", hessp, args)
+            self._build = self._from_hessp
+        elif hess is None or (isinstance(hess, str) and hess in SCHEMES):
+            if hess == "cs" and objective.differences is not None:
+                raise ValueError("hess='cs' needs a jac that takes complex x, got no jac")
+            self._build = self._from_differences
+        else:
+            raise ValueError(
+                f"hess must be callable, one of {SCHEMES} or a HessianUpdateStrategy, "
+                f"got {describe(hess)}"
+            )
+
+    def at(self, point: Point) -> Model:
+        """Return the model of the Hessian at a point."""
+        if self._model is None or point is not self._point:
+            self._model = None  # free it before its successor is made
+            self._model, self._point = self._build(point), point
+        return self._model
+
+    @property
+    def loosest_residual(self) -> float:
+        """The relative residual up to which a Newton system counts as solved.
+
+        Products with a small dense matrix cost no call and little time, so they are not spared.
+        """
+        cheap = isinstance(self._model, DenseModel) and self._model.size <= CHEAP_UP_TO
+        return 1e-6 if cheap else 0.25
+
+    def result_fields(self, point: Point) -> dict[str, Any]:
+        """Return `hess` for the result, if the Hessian has entries and can be had at the point."""
+        if self._has_entries and point.finite and (self.given or point is self._point):
+            with contextlib.suppress(LimitReached, HessianNotFinite):
+                if (matrix := self.at(point).matrix) is not None:
+                    return {"hess": matrix}
+        return {}
+
+    def _from_hess(self, point: Point) -> Model:
+        n, calls = point.x.size, self.objective.calls
+        calls.count_hessian()
+        value = self._call(point.x.copy())
+        if not isinstance(value, LinearOperator):
+            return _checked(as_matrix("the value of hess", value, n, n))
+        if value.shape != (n, n):
+            raise ValueError(f"the value of hess must have shape {(n, n)}, got shape {value.shape}")
+        matvec = calls.guard("hess", value.matvec)
+
+        def times(vector: Vector) -> Vector:
+            calls.check_time()
+            return as_vector("a product with the value of hess", matvec(vector.copy()), n)
+
+        return self._from_products(times, n)
+
+    def _from_hessp(self, point: Point) -> Model:
+        def times(vector: Vector) -> Vector:
+            self.objective.calls.count_hessian()
+            product = self._call(point.x.copy(), vector.copy())
+            return as_vector("the value of hessp", product, vector.size)
+
+        return self._from_products(times, point.x.size)
+
+    def _from_differences(self, point: Point) -> Model:
+        if self._form:
+            return _checked(differenced_hessian(self.objective, point, self._scheme))
+        return Model(
+            lambda vector: gradient_change(self.objective, point, vector, self._scheme),
+            point.x.size,
+        )
+
+    def _from_strategy(self, point: Point) -> Model:
+        if self._point is not None:
+            step, change = point.x - self._point.x, point.gradient - self._point.gradient
+            if step.any() and change.any():
+                self._strategy.update(step, change)
+        return _checked(np.array(self._strategy.get_matrix(), dtype=float))
+
+    def _from_products(self, times: Callable[[Vector], Vector], size: int) -> Model:
+        model = Model(times, size)
+        if not self._form:
+            return model
+        refuse_if_oversized(size, self._max_dense_size)
+        return _checked(model.to_array())
+
+
+def _checked(matrix: Matrix | Sparse) -> Model:
+    if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
+        raise HessianNotFinite
+    return model_of(matrix)

@@ -1,0 +1,67 @@
+"""A Hessian held as a sparse array."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import cast
+
+from scipy import sparse
+
+from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, scattered
+from ..problem.feasible import EVERY_DIRECTION, Face
+from ..subproblems.factor import null_space_solver, sparse_cholesky
+from .model import Model
+from .shift import shifted_solver
+
+INVERSE_ITERATIONS = 60
+
+
+class SparseModel(Model):
+    """A finite symmetric CSR array. It is factorised sparsely, and only for a Newton step."""
+
+    def __init__(self, matrix: Sparse, face: Face = EVERY_DIRECTION) -> None:
+        super().__init__(lambda vector: face.project(matrix @ vector), matrix.shape[0], face)
+        self.matrix = matrix
+
+    @cached_property
+    def solve(self) -> Product | None:
+        """The map v -> B^-1 v on the face, or None if B is not positive definite there."""
+        return self._solver(0.0)
+
+    def is_definite(self) -> bool:
+        """Return whether B is positive definite on the face."""
+        return self.solve is not None
+
+    def restrict(self, face: Face) -> SparseModel:
+        return self if face is EVERY_DIRECTION else SparseModel(self.matrix, face)
+
+    def to_array(self) -> Matrix:
+        return cast(Matrix, self.matrix.toarray())
+
+    def newton_step(self, gradient: Vector, modification: str = "shift") -> Vector:
+        return -(self.solve or shifted_solver(self._solver, self._on_free_variables))(gradient)
+
+    def negative_curvature(self) -> Vector | None:
+        if self.solve is not None:
+            return None
+        solve = shifted_solver(self._solver, self._on_free_variables)
+        direction = self.face.project(scattered(self.size))
+        for _ in range(INVERSE_ITERATIONS):
+            direction = solve(direction / norm(direction))
+            if dot(direction, self.times(direction)) < 0:
+                return direction
+        return None
+
+    @cached_property
+    def _on_free_variables(self) -> Sparse:
+        """The matrix with the row and column of each held variable taken from the identity."""
+        if self.face.free is None:
+            return self.matrix
+        keep = sparse.diags(self.face.free.astype(float))
+        inside = keep @ self.matrix @ keep
+        return sparse.csr_array(inside + sparse.diags((abs(inside).max() or 1.0) * ~self.face.free))
+
+    def _solver(self, shift: float) -> Product | None:
+        if self.face.rows is not None:
+            return null_space_solver(self.matrix, self.face.rows, shift)
+        return sparse_cholesky(self._on_free_variables, shift)

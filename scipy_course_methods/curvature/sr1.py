@@ -1,0 +1,53 @@
+"""The symmetric rank-1 approximation of the Hessian (text 1, section 7.1)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..problem.arrays import Matrix, dot, norm
+from ..problem.objective import Point
+from .dense import DenseModel
+from .model import Model
+
+
+class SymmetricRankOne:
+    """B, which may be indefinite. With `rescale`, B takes the scale of the first step."""
+
+    def __init__(self, size: int, skip_below: float, rescale: bool, factorise_up_to: float) -> None:
+        self._skip_below, self._rescale = skip_below, rescale
+        self._factorise = size <= factorise_up_to
+        self._size = size
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget what was learnt."""
+        self.matrix: Matrix = np.eye(self._size, order="F")
+        self.informed = False
+
+    def guess_scale(self, curvature: float) -> None:
+        """Set the scale of a B that has learnt nothing yet."""
+        if self._rescale and not self.informed and 0 < curvature < np.inf:
+            np.fill_diagonal(self.matrix, curvature)
+
+    def model(self) -> Model:
+        """Return the model of B. It is valid until the next update."""
+        if self._factorise:
+            return DenseModel(self.matrix)
+        return Model(lambda vector: blas.dsymv(1.0, self.matrix, vector), self._size)
+
+    def update(self, old: Point, new: Point) -> None:
+        """Make B obey the secant equation B s = y, unless that needs a huge change."""
+        s, y = new.x - old.x, new.gradient - old.gradient
+        if not self.informed:
+            moved = old.face.project(y)
+            self.guess_scale(dot(moved, moved) / abs(dot(s, y)))
+            self.informed = True
+        miss = y - blas.dsymv(1.0, self.matrix, s)
+        denominator = dot(miss, s)
+        length = norm(miss)
+        if (
+            abs(denominator) > self._skip_below * norm(s) * length
+            and length * length / abs(denominator) < 1e300
+        ):
+            self.matrix = blas.dger(1 / denominator, miss, miss, a=self.matrix, overwrite_a=1)

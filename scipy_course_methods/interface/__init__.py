@@ -1,0 +1,1 @@
+"""The SciPy boundary and the driver: options, callbacks, stopping, history, the result."""

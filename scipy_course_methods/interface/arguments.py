@@ -1,0 +1,216 @@
+"""Reads `minimize`'s arguments into a checked start, feasible set and objective."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from ..curvature.model import Model
+from ..curvature.source import model_of
+from ..problem.affine import Affine
+from ..problem.arrays import Vector, as_matrix, as_real, as_vector, describe, require_finite
+from ..problem.calls import Calls, MapLike
+from ..problem.differences import SCHEMES, Differences
+from ..problem.feasible import Box, FeasibleSet
+from ..problem.function import Function
+from ..problem.objective import Objective
+from .checks import refuse
+from .options import Options
+
+
+def read_bounds(bounds: Any, size: int) -> FeasibleSet:
+    """Return the box for a `Bounds` or a sequence of pairs, or the whole space if it is that."""
+    if bounds is None:
+        return FeasibleSet()
+    if isinstance(bounds, Bounds):
+        return box_between(bounds.lb, bounds.ub, size)
+    try:
+        pairs = bounds if isinstance(bounds, np.ndarray) else list(bounds)
+        if not len(pairs):
+            return FeasibleSet()
+        if isinstance(pairs, np.ndarray) and pairs.dtype != object:
+            lower, upper = pairs.T
+        else:
+            lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
+            upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
+    except (TypeError, ValueError):
+        refuse("bounds", "a Bounds or a sequence of (lower, upper) pairs", bounds)
+    return box_between(lower, upper, size)
+
+
+def box_between(lower: Any, upper: Any, size: int) -> FeasibleSet:
+    """Return the box with these sides, or the whole space if none is finite."""
+    low, high = read_limits("bounds", lower, upper, size)
+    return Box(low, high) if np.isfinite(low).any() or np.isfinite(high).any() else FeasibleSet()
+
+
+def read_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Vector, Vector]:
+    """Return lower and upper limits as vectors of this size. A single number serves for all."""
+    sides = []
+    for side, missing in ((lower, -np.inf), (upper, np.inf)):
+        given = np.asarray(side)
+        if given.dtype == object:
+            given = np.array([missing if item is None else item for item in given.flat])
+        values = as_real(name, given).ravel()
+        if values.size not in (1, size):
+            raise ValueError(f"{name} must have 1 or {size} entries a side, got {values.size}")
+        sides.append(np.full(size, values))
+    low, high = sides
+    if (bad := ~((low <= high) & (low < np.inf) & (high > -np.inf))).any():
+        i = int(bad.argmax())
+        raise ValueError(
+            f"{name} must have lower <= upper with a finite number in reach, got lower {low[i]} "
+            f"and upper {high[i]} at index {i}"
+        )
+    return low, high
+
+
+def list_constraints(constraints: Any) -> list[Any]:
+    """Return the constraints as a list of dicts and constraint objects."""
+    kinds = (dict, LinearConstraint, NonlinearConstraint)
+    if constraints is None or (isinstance(constraints, tuple | dict) and not constraints):
+        return []
+    listed = (
+        [constraints]
+        if isinstance(constraints, kinds) or not np.iterable(constraints)
+        else list(constraints)
+    )
+    for constraint in listed:
+        if not isinstance(constraint, kinds):
+            raise TypeError(
+                "constraints must be dicts, LinearConstraint or NonlinearConstraint objects, "
+                f"got {describe(constraint)}"
+            )
+    return listed
+
+
+def is_linear_equality(constraint: Any) -> bool:
+    """Return whether a constraint is a `LinearConstraint` with lb == ub."""
+    return isinstance(constraint, LinearConstraint) and bool(np.all(constraint.lb == constraint.ub))
+
+
+def read_feasible_set(bounds: Any, constraints: Any, size: int, method: str) -> FeasibleSet:
+    """Return the set for bounds alone or linear equalities alone, and refuse anything else."""
+    box, listed = read_bounds(bounds, size), list_constraints(constraints)
+    if not listed:
+        return box
+    if isinstance(box, Box) or not all(map(is_linear_equality, listed)):
+        got = "bounds with constraints" if isinstance(box, Box) else "another kind of constraint"
+        raise ValueError(
+            f"{method} takes either bounds or linear equalities (LinearConstraint with lb == ub), "
+            f"got {got}. Use course_constrained."
+        )
+    blocks = [as_matrix("a LinearConstraint's A", each.A, None, size) for each in listed]
+    sizes = [block.shape[0] for block in blocks]
+    if not sum(sizes):
+        return box
+    targets = [
+        read_limits("a LinearConstraint", each.lb, each.ub, rows)[0]
+        for each, rows in zip(listed, sizes, strict=True)
+    ]
+    if any(map(sparse.issparse, blocks)):
+        matrix: Any = sparse.csr_array(sparse.vstack([sparse.csr_array(b) for b in blocks]))
+    else:
+        matrix = np.vstack(blocks)
+    require_finite("a LinearConstraint's A", matrix)
+    return Affine(matrix, np.concatenate(targets), sizes)
+
+
+def read_operator(name: str, value: Any, size: int, calls: Calls) -> Model:
+    """Return the model of a user's square matrix, given by its entries or by its products."""
+    if isinstance(value, LinearOperator) and value.shape != (size, size):
+        raise ValueError(f"{name} must have shape {(size, size)}, got shape {value.shape}")
+    if callable(value):
+        call = calls.guard(name, value)
+        return Model(lambda v: as_vector(f"a product with {name}", call(v.copy()), size), size)
+    matrix = as_matrix(name, value, size, size)
+    require_finite(name, matrix)
+    return model_of(matrix)
+
+
+def open_workers(workers: Any, cleanup: ExitStack) -> MapLike | None:
+    """Return a map-like callable for the option `workers`. `cleanup` shuts down our own pool."""
+    if workers is None or callable(workers):
+        return cast(MapLike | None, workers)
+    if workers == 1:
+        return None
+    from multiprocessing import Pool  # slow to import, and seldom needed
+
+    return cleanup.enter_context(Pool(os.cpu_count() if workers == -1 else int(workers))).map
+
+
+def make_differences(
+    function: Function,
+    x0: Vector,
+    feasible: FeasibleSet,
+    options: Options,
+    scheme: str | None = None,
+) -> Differences:
+    """Return the finite differences of a function as the options ask for them."""
+    for name in ("eps", "finite_diff_rel_step"):
+        if np.size(steps := getattr(options, name)) not in (1, x0.size):
+            refuse(name, f"one number or {x0.size}", steps)
+    return Differences(
+        function,
+        x0,
+        feasible.lower,
+        feasible.upper,
+        options.finite_diff or scheme,
+        options.eps,
+        options.finite_diff_rel_step,
+    )
+
+
+def make_objective(
+    fun: Callable[..., Any],
+    x0: Vector,
+    args: tuple[Any, ...],
+    jac: Any,
+    feasible: FeasibleSet,
+    options: Options,
+    calls: Calls,
+    cleanup: ExitStack,
+) -> Objective:
+    """Return the counted objective. `x0` is feasible already."""
+    if jac is True:  # `minimize` splits such a function itself; a direct caller does not
+        fun = _ValueAndGradient(fun)
+        jac = fun.gradient
+    if callable(jac):
+        function = Function("fun", fun, args, calls)
+        # For jac=True, `jac` is a method of the object that is `fun`.
+        paired = getattr(jac, "__self__", None) is fun and _is_split(fun)
+        return Objective(function, calls.guard("jac", jac, args), x0, feasible, calls, paired)
+    if not (jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)):
+        refuse("jac", f"callable, True, None or one of {SCHEMES}", jac)
+    function = Function("fun", fun, args, calls, workers=open_workers(options.workers, cleanup))
+    differences = make_differences(function, x0, feasible, options, jac or None)
+    return Objective(function, differences, x0, feasible, calls)
+
+
+def _is_split(fun: object) -> bool:
+    return isinstance(fun, _ValueAndGradient) or type(fun).__module__.startswith("scipy.optimize")
+
+
+class _ValueAndGradient:
+    """Splits a function that returns (f, gradient), remembering the latest point."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._x: Any = None
+
+    def __call__(self, x: Vector, *args: Any) -> Any:
+        self._x = x.copy()
+        value, self._gradient = self._function(x, *args)
+        return value
+
+    def gradient(self, x: Vector, *args: Any) -> Any:
+        if not np.array_equal(x, self._x):
+            self(x, *args)
+        return self._gradient

@@ -1,0 +1,107 @@
+"""The one loop that runs every algorithm: it counts, reports, and asks a judge when to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from ..curvature.source import HessianNotFinite
+from ..problem.calls import LimitReached
+from ..problem.objective import Point, Stalled
+from . import endings
+from .endings import Ending
+from .monitor import Monitor
+
+P = TypeVar("P", bound=Point)
+
+# Yields one point per iteration, without end, or raises Stalled. A rejected step yields the same
+# point again. It may be started afresh from any point.
+Algorithm = Callable[[P], Iterator[P]]
+
+
+class Judge(Protocol[P]):
+    """Knows what a solution is. Where it answers with a point, the algorithm restarts there."""
+
+    def begin(self, point: P) -> Ending | None:
+        """Complete the starting point, and end the run at once if it is unusable."""
+
+    def assess(self, point: P) -> Ending | P | None:
+        """Judge a new iterate; None lets the algorithm go on. May raise `Stalled`."""
+
+    def stalled(self, point: P) -> Ending | P:
+        """Judge a point from which the algorithm found no way on. Must end the run in the end."""
+
+    def salvage(self, latest: P) -> P:
+        """Return the best point of a run that failed."""
+
+
+class Outcome(NamedTuple, Generic[P]):
+    """Where and how a run ended."""
+
+    point: P
+    ending: Ending
+    iterations: int
+
+
+def drive(
+    algorithm: Algorithm[P], start: P, judge: Judge[P], monitor: Monitor, maxiter: int
+) -> Outcome[P]:
+    """Run an algorithm from a point until the judge, a limit or the callback ends it."""
+    run = _Run(algorithm, start, judge, monitor, maxiter)
+    try:
+        ending = run.until_ended()
+    except LimitReached as limit:
+        ending = endings.OUT_OF.saying(name=limit.args[0])
+    except HessianNotFinite:
+        ending = endings.BAD_HESSIAN
+    finally:
+        monitor.close()
+    if ending.success or ending in (endings.STOPPED, endings.SADDLE):
+        return Outcome(run.point, ending, run.iterations)
+    return Outcome(judge.salvage(run.point), ending, run.iterations)
+
+
+class _Run(Generic[P]):
+    def __init__(
+        self, algorithm: Algorithm[P], start: P, judge: Judge[P], monitor: Monitor, maxiter: int
+    ) -> None:
+        self.algorithm, self.judge, self.monitor, self.maxiter = algorithm, judge, monitor, maxiter
+        self.point = start
+        self.iterations = 0
+
+    def until_ended(self) -> Ending:
+        try:
+            verdict: Ending | P | None = self.judge.begin(self.point)
+        finally:
+            self.monitor.begin(self.point)
+        while not isinstance(verdict, Ending):
+            if verdict is not None and verdict is not self.point:  # the judge found a way on
+                if self.iterations >= self.maxiter:
+                    return endings.MAXITER
+                if self.advance(verdict):
+                    return endings.STOPPED
+            try:
+                verdict = self.iterate()
+            except Stalled:
+                verdict = self.judge.stalled(self.point)
+        return verdict
+
+    def iterate(self) -> Ending | P:
+        """Start the algorithm at the current point, and follow it until there is a verdict."""
+        iterates = self.algorithm(self.point)
+        verdict = self.judge.assess(self.point)
+        while verdict is None:
+            if self.iterations >= self.maxiter:
+                return endings.MAXITER
+            previous = self.point
+            if self.advance(next(iterates)):
+                return endings.STOPPED
+            if self.point is not previous:
+                verdict = self.judge.assess(self.point)
+        return verdict
+
+    def advance(self, point: P) -> bool:
+        """Count and report an iteration; return whether the callback wants to stop."""
+        self.point = point
+        self.iterations += 1
+        return self.monitor.active and self.monitor.report(point, self.iterations)

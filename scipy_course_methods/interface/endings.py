@@ -1,0 +1,76 @@
+"""The ways in which a run can end, with SciPy's status code and what the user is told."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+SUCCESS, LIMIT, NO_PROGRESS, NOT_FINITE, INFEASIBLE, CALLBACK = 0, 1, 2, 3, 4, 99
+
+
+class Ending(NamedTuple):
+    """A status code and a message. A failure's message gives the likely cause and the remedy."""
+
+    status: int
+    message: str
+
+    @property
+    def success(self) -> bool:
+        return self.status == SUCCESS
+
+    def saying(self, **details: object) -> Ending:
+        """Return the ending with the blanks in its message filled in."""
+        return self._replace(message=self.message.format(**details))
+
+
+CONVERGED = Ending(SUCCESS, "Optimization terminated successfully.")
+WITHIN = Ending(SUCCESS, "Optimization terminated successfully: the minimum is within {name}.")
+AT_ROUNDING = Ending(
+    SUCCESS,
+    "Optimization terminated successfully: x is a minimiser as far as rounding in f and x lets "
+    "one tell, although the gradient norm is {norm:.1e}.",
+)
+MAXITER = Ending(
+    LIMIT,
+    "Maximum number of iterations has been exceeded. Raise maxiter, or start again from x.",
+)
+OUT_OF = Ending(LIMIT, "The limit {name} was reached. Raise {name}, or start again from x.")
+STOPPED = Ending(CALLBACK, "`callback` raised `StopIteration`.")
+BAD_START = Ending(
+    NOT_FINITE, "{what} is NaN or infinite at x0. Start from a point where it is finite."
+)
+BAD_HESSIAN = Ending(
+    NOT_FINITE,
+    "The Hessian is NaN or infinite at x. Check hess or hessp, or use a method that needs neither, "
+    "such as course_bfgs.",
+)
+UNBOUNDED = Ending(
+    NO_PROGRESS,
+    "f appears to be unbounded below: it fell to {value:.3g}, with |x| at {size:.3g}. Check the "
+    "sign of f, or add bounds.",
+)
+WRONG_JAC = Ending(
+    NO_PROGRESS,
+    "jac disagrees with fun: along one direction jac gives the slope {claimed:.3g}, but fun shows "
+    "{shown:.3g}. Find the fault with check_derivatives, or leave jac out.",
+)
+SADDLE = Ending(
+    NO_PROGRESS,
+    "x is a saddle point or a maximum: f falls along a direction of negative curvature. Start "
+    "elsewhere, or turn textbook off.",
+)
+NOISY = Ending(
+    NO_PROGRESS,
+    "No lower point was found, because f is noisy: its values scatter by about {noise:.1e}. "
+    "Compute f more accurately, or use a method for noisy functions.",
+)
+STUCK = Ending(
+    NO_PROGRESS,
+    "No lower point was found, although the gradient norm is {norm:.1e}. f may have a kink, a "
+    "jump or the edge of its domain at x, or be very badly scaled. Smooth f, add bounds, or "
+    "rescale x.",
+)
+INCONSISTENT = Ending(
+    INFEASIBLE,
+    "The equality constraints are inconsistent, so the problem is infeasible: at the point that "
+    "fits them best, {detail}. Correct or remove the rows that conflict.",
+)

@@ -1,0 +1,171 @@
+"""Makes an algorithm into a ``method=`` callable: from SciPy's arguments to its result."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, Generic, NoReturn, TypeVar
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..curvature.source import Hessians, refuse_if_oversized
+from ..problem.arrays import finite_vector
+from ..problem.calls import Calls
+from ..problem.objective import Objective, Point
+from .arguments import make_objective, read_feasible_set
+from .callbacks import adapt_callback
+from .driver import Algorithm, Outcome, drive
+from .judge import MinimumJudge
+from .monitor import Monitor
+from .options import COMMON_OPTIONS, Options
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+MethodT = TypeVar("MethodT", bound=Callable[..., OptimizeResult])
+Fields = Callable[[Point], dict[str, Any]]
+
+
+@dataclass(slots=True)
+class Problem:
+    """What a method is given to plan its run with."""
+
+    objective: Objective
+    hess: Any
+    hessp: Any
+    args: tuple[Any, ...]
+    max_dense_size: int
+
+    @property
+    def size(self) -> int:
+        return self.objective.x0.size
+
+    def require_dense(self) -> None:
+        """Refuse the problem if an n x n matrix would be too large."""
+        refuse_if_oversized(self.size, self.max_dense_size)
+
+    def hessians(self, form_up_to: float = 0) -> Hessians:
+        """Return the source of Hessians; see `Hessians` for `form_up_to`."""
+        return Hessians(
+            self.objective, self.hess, self.hessp, self.args, form_up_to, self.max_dense_size
+        )
+
+
+@dataclass(slots=True)
+class Plan:
+    """A method's algorithm, bound to its parts, and what else the run needs to know of it."""
+
+    algorithm: Algorithm[Point]
+    hessians: Hessians | None = None  # if the method is of second order
+    result_fields: Fields | None = None  # beyond those that every method has
+    state_fields: Fields | None = None  # for the callback
+    extra_test: Callable[[Point], bool] | None = None
+    reset: Callable[[], None] | None = None  # makes it forget a model that leads nowhere
+
+
+@dataclass(frozen=True)
+class Method(Generic[OptionsT]):
+    """A method that keeps its iterates feasible."""
+
+    name: str
+    options: type[OptionsT]
+    plan: Callable[[Problem, OptionsT], Plan]
+    statuses: Mapping[int, int] = field(default_factory=dict)  # where its twin's codes differ
+    stop_on_true: bool = False  # whether any callback can stop it by returning True
+
+    def solve(
+        self, fun: Callable[..., Any], x0: Any, args: Any, keywords: dict[str, Any]
+    ) -> OptimizeResult:
+        """Run the method on what `minimize` hands over."""
+        args = args if isinstance(args, tuple) else (args,)
+        jac, hess, hessp, bounds, constraints, callback = split_arguments(keywords)
+        options = self.options.read(keywords, self.name)
+        with Calls(options.maxfun, options.maxtime) as calls, ExitStack() as cleanup:
+            x0 = finite_vector("x0", x0)
+            feasible = read_feasible_set(bounds, constraints, x0.size, self.name)
+            x0 = feasible.nearest(x0)
+            objective = make_objective(fun, x0, args, jac, feasible, options, calls, cleanup)
+            plan = self.plan(Problem(objective, hess, hessp, args, options.max_dense_size), options)
+            if callback is not None:
+                callback = adapt_callback(callback, calls, self.stop_on_true)
+            monitor = Monitor(self.name, options, calls, callback, plan.state_fields)
+            judge = MinimumJudge(objective, options, plan.hessians, plan.extra_test, plan.reset)
+            maxiter = options.iteration_limit(x0.size)
+            outcome = drive(plan.algorithm, objective.start(), judge, monitor, maxiter)
+            point = outcome.point
+            result = basic_result(outcome, calls, self.statuses)
+            result.update(feasible.result_fields(point.x, point.gradient))
+            if plan.result_fields is not None:
+                result.update(plan.result_fields(point))
+            if plan.hessians is not None:
+                result["nhev"] = calls.nhev
+        return monitor.finish(result)
+
+
+def split_arguments(keywords: dict[str, Any]) -> list[Any]:
+    """Take `minimize`'s own arguments out of the keywords, which leaves the options."""
+    names = ("jac", "hess", "hessp", "bounds", "constraints", "callback")
+    return [keywords.pop(name, None) for name in names]
+
+
+def basic_result(
+    outcome: Outcome[Any], calls: Calls, statuses: Mapping[int, int]
+) -> OptimizeResult:
+    """Return the fields that every method's result has."""
+    point, ending, iterations = outcome
+    return OptimizeResult(
+        x=point.x,
+        fun=np.float64(point.value),
+        jac=point.gradient,
+        success=ending.success,
+        status=statuses.get(ending.status, ending.status),
+        message=ending.message,
+        nit=iterations,
+        nfev=calls.nfev,
+        njev=calls.njev,
+    )
+
+
+def scipy_method(**sections: str) -> Callable[[MethodT], MethodT]:
+    """Finish a public method: fill in the shared parts of its docstring, and let shgo call it.
+
+    A line of the docstring that reads ``{name}`` is replaced by the section of that name.
+    """
+
+    def finish(function: MethodT) -> MethodT:
+        text = inspect.cleandoc(function.__doc__ or "")
+        for name, section in {
+            "arguments": _ARGUMENTS,
+            "common": COMMON_OPTIONS,
+            **sections,
+        }.items():
+            text = text.replace(f"{{{name}}}", section)
+        function.__doc__ = text
+        function.lower = _custom_name  # type: ignore[attr-defined]
+        return function
+
+    return finish
+
+
+class _CustomName(str):
+    """The answer to ``method.lower()``.
+
+    shgo looks it up in a table, where "_custom" passes on everything. lmfit matches it against
+    SciPy's names with `startswith`, and would silently run Nelder-Mead if none matched.
+    """
+
+    def startswith(self, *_: Any) -> NoReturn:
+        raise TypeError(
+            "This caller reads the method as the name of a SciPy solver and would not call it. "
+            "With lmfit, use Minimizer(residual, params).scalar_minimize(method=method)."
+        )
+
+
+def _custom_name() -> str:
+    return _CustomName("_custom")
+
+
+_ARGUMENTS = """\
+fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+    As in `scipy.optimize.minimize`, which passes them on, followed by the options."""

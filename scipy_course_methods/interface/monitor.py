@@ -1,0 +1,158 @@
+"""Lets the user watch a run: callback, history, iteration table, progress bar and summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from ..problem.arrays import Vector, norm
+from ..problem.calls import Calls
+from ..problem.objective import Point
+from .callbacks import Callback
+from .options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One entry of ``result.history``. Entry 0 is the start; counts and time are running totals."""
+
+    nit: int
+    x: Vector
+    fun: float
+    gradient_norm: float
+    """The largest entry of the gradient, less what the constraints absorb."""
+    constr_violation: float
+    step_norm: float
+    """The distance from the previous entry; 0 after a rejected trust-region step."""
+    step: float | None
+    """The step length that the line search chose."""
+    radius: float | None
+    """The trust radius within which this iteration's step was sought."""
+    nfev: int
+    njev: int
+    nhev: int
+    time: float
+
+
+class History(list[Iteration]):
+    """A list of iterations that prints briefly, so that printing a result stays readable."""
+
+    def __repr__(self) -> str:
+        return f"<history of {len(self)} entries>"
+
+
+class Monitor:
+    """Passes each iteration on to whatever the options ask for.
+
+    `describe` gives the fields of the callback's state beyond `x`, `fun` and the counts.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        options: Options,
+        calls: Calls,
+        callback: Callback | None = None,
+        describe: Callable[[Any], dict[str, Any]] | None = None,
+    ) -> None:
+        self._options, self._calls, self._callback = options, calls, callback
+        self._describe = describe
+        self._records = bool(options.history or options.return_all or options.verbose)
+        self._history = History()
+        self._bar = _progress_bar(name, options.maxiter) if options.progress else None
+        self.active = self._records or callback is not None or self._bar is not None
+
+    def begin(self, start: Point) -> None:
+        """Note the starting point, for which there is no callback."""
+        self._previous = start
+        if self._options.verbose:
+            print(f"{'iter':>6}{'nfev':>8}{'f':>17}", *(f"{title:>10}" for title in _COLUMNS))
+        if self._records:
+            self._record(start, 0)
+
+    def report(self, point: Point, iteration: int) -> bool:
+        """Note an iteration; return whether the callback wants to stop."""
+        if self._records:
+            self._record(point, iteration)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"f={point.value:.6g} |g|={point.optimality:.1e}", False)
+            self._bar.update()
+        if self._callback is None:
+            return False
+        calls = self._calls
+        state = OptimizeResult(
+            x=point.x.copy(), fun=point.value, nit=iteration, nfev=calls.nfev, njev=calls.njev
+        )
+        if self._describe is not None:
+            state.update(self._describe(point))
+        return self._callback(state)
+
+    def close(self) -> None:
+        """Take down the progress bar."""
+        if self._bar is not None:
+            self._bar.close()
+
+    def finish(self, result: OptimizeResult) -> OptimizeResult:
+        """Add the records to the result, and print the summary."""
+        options = self._options
+        if options.history:
+            result["history"] = self._history
+        if options.return_all:
+            result["allvecs"] = [entry.x.copy() for entry in self._history]
+        if options.disp or options.verbose:
+            print(result.message if result.success else f"Warning: {result.message}")
+            print(f"         Current function value: {result.get('cost', result.fun):f}")
+            for key, label in _SUMMARY.items():
+                if key in result:
+                    print(f"         {label}: {result[key]}")
+        return result
+
+    def _record(self, point: Point, iteration: int) -> None:
+        calls, options = self._calls, self._options
+        entry = Iteration(
+            nit=iteration,
+            x=point.x.copy(),
+            fun=float(point.value),
+            gradient_norm=float(point.optimality),
+            constr_violation=float(point.violation),
+            step_norm=float(norm(point.x - self._previous.x)),
+            step=None if point.step is None else float(point.step),
+            radius=None if point.radius is None else float(point.radius),
+            nfev=calls.nfev,
+            njev=calls.njev,
+            nhev=calls.nhev,
+            time=calls.seconds,
+        )
+        self._previous = point
+        if options.history or options.return_all:
+            self._history.append(entry)
+        if options.verbose:
+            numbers = (getattr(entry, attribute) for attribute in _COLUMNS.values())
+            cells = (f"{'-':>10}" if number is None else f"{number:10.2e}" for number in numbers)
+            print(f"{entry.nit:6d}{entry.nfev:8d}{entry.fun:17.8e}", *cells)
+
+
+_COLUMNS = {
+    "gradient": "gradient_norm",
+    "violation": "constr_violation",
+    "moved": "step_norm",
+    "step": "step",
+    "radius": "radius",
+}
+_SUMMARY = {
+    "nit": "Iterations",
+    "nfev": "Function evaluations",
+    "njev": "Gradient evaluations",
+    "nhev": "Hessian evaluations",
+}
+
+
+def _progress_bar(name: str, total: int | None) -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("the option progress needs tqdm: pip install tqdm") from error
+    return tqdm(desc=name, total=total)

@@ -1,0 +1,169 @@
+"""The options that every method knows, and how keywords become a checked, frozen dataclass."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Any, ClassVar, Self, TypeVar
+
+from scipy.optimize import OptimizeWarning
+
+from ..problem.differences import SCHEMES
+from . import checks
+from .checks import Check
+
+T = TypeVar("T")
+
+LEAST_MAXITER, MAXITER_PER_VARIABLE = 20_000, 200
+
+
+def option(default: T, check: Check) -> T:
+    """Declare an option with its default and the check of any other value."""
+    return field(default=default, metadata={"check": check})
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Options:
+    """The options of every method. `COMMON_OPTIONS` describes them."""
+
+    TOL_SETS: ClassVar[str] = "gtol"  # the option that `minimize`'s tol stands for
+    ALIASES: ClassVar[Mapping[str, str]] = {}  # a twin's name for an option -> ours
+    INERT: ClassVar[frozenset[str]] = frozenset()  # a twin's options that mean nothing here
+
+    gtol: float | None = option(None, checks.nonnegative)
+    norm: float = option(math.inf, checks.norm_order)
+    gtol_rel: float | None = option(None, checks.nonnegative)
+    ftol: float = option(0.0, checks.nonnegative)
+    xtol: float | None = option(None, checks.nonnegative)
+    xrtol: float = option(0.0, checks.nonnegative)
+    maxiter: int | None = option(None, checks.count(0))
+    maxfun: int | None = option(None, checks.count(1))
+    maxtime: float | None = option(None, checks.nonnegative)
+    finite_diff: str | None = option(None, checks.one_of(*SCHEMES))
+    eps: Any = option(None, checks.step_sizes)
+    finite_diff_rel_step: Any = option(None, checks.step_sizes)
+    workers: Any = option(None, checks.workers)
+    max_dense_size: int = option(10_000, checks.count(1))
+    disp: bool = option(False, checks.flag)
+    verbose: int = option(0, checks.count(0))
+    progress: bool = option(False, checks.flag)
+    history: bool = option(False, checks.flag)
+    return_all: bool = option(False, checks.flag)
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        kind: type = type(self)
+        for name, default, check in _declared(kind):
+            if values[name] is not default:
+                values[name] = check(name, values[name])
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], method: str) -> Self:
+        """Build the options from a user's keywords. None stands for an option's default."""
+        known = cls.__dataclass_fields__
+        chosen = {}
+        for key, value in given.items():
+            name = cls.ALIASES.get(key, key)
+            if name in known and name.islower():
+                if value is not None:
+                    chosen[name] = value
+            elif name != "tol" and name not in cls.INERT:
+                nearest = difflib.get_close_matches(key.lower(), cls.names(), n=1, cutoff=0.0)[0]
+                warn(
+                    f"Unknown solver options: {key}. The nearest that {method} has is {nearest!r}."
+                )
+        if given.get("tol") is not None:
+            chosen.setdefault(cls.TOL_SETS, checks.nonnegative("tol", given["tol"]))
+        return cls(**chosen)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """Return the name of every option that has an effect."""
+        return ["tol", *(each.name for each in fields(cls)), *cls.ALIASES]
+
+    @property
+    def by_the_book(self) -> bool:
+        """Whether every step must be the algorithm's own, as printed."""
+        return False
+
+    @property
+    def replaces_default_test(self) -> bool:
+        """Whether the user has chosen a stopping test in place of the default one."""
+        return self.gtol is not None or self.gtol_rel is not None
+
+    def iteration_limit(self, size: int) -> int:
+        """Return `maxiter`, or its default for a problem of this size."""
+        if self.maxiter is None:
+            return max(LEAST_MAXITER, MAXITER_PER_VARIABLE * size)
+        return self.maxiter
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TextbookOptions(Options):
+    """The options of a method that text 1 prints."""
+
+    textbook: bool = option(False, checks.flag)
+
+    @property
+    def by_the_book(self) -> bool:
+        return self.textbook
+
+
+@cache
+def _declared(kind: type) -> tuple[tuple[str, Any, Check], ...]:
+    return tuple((each.name, each.default, each.metadata["check"]) for each in fields(kind))
+
+
+def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
+    """Warn at the line of the user's code that led here."""
+    level, frame = 1, sys._getframe()
+    ours = (__name__.partition(".")[0], "scipy")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+COMMON_OPTIONS = """\
+tol : float
+    Set by `minimize`'s argument. It stands for `gtol` unless the method says otherwise.
+gtol : float
+    Stop once the gradient's norm is at most this. The default test asks for 1e-5, and for less
+    when f itself is small.
+norm : float, default inf
+    The order of that norm.
+gtol_rel : float
+    Stop once the gradient's norm is at most this share of the first one.
+ftol : float, default 0
+    Stop once a step lowers f by at most ``ftol * max(|f|, 1)`` and a Newton step would too.
+xtol, xrtol : float
+    Stop once a step is at most ``xtol + xrtol * |x|`` long and a Newton step would be too.
+maxiter : int, default max(20000, 200 n)
+    The most iterations.
+maxfun : int
+    The most calls of `fun`, finite differences included.
+maxtime : float
+    The seconds after which no further call is begun.
+finite_diff : {"2-point", "3-point", "cs"}
+    The difference scheme if there is no `jac`. The default is forward, then central.
+eps, finite_diff_rel_step : float or array_like
+    An absolute or a relative difference step. A given scheme or step is used for as long as it
+    makes progress.
+workers : int or map-like callable
+    Spreads the calls of a finite difference over processes.
+max_dense_size : int, default 10000
+    The most variables for which a dense n x n matrix may be made.
+disp : bool
+    Print a summary at the end.
+verbose : int
+    1 or more prints a table of the iterations, and the summary.
+progress : bool
+    Show a progress bar. Needs tqdm.
+history : bool
+    Put a record of each iteration in ``result.history``.
+return_all : bool
+    Put each iterate in ``result.allvecs``."""

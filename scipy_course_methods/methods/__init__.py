@@ -1,0 +1,1 @@
+"""One file per algorithm: its options, its loop and its public function."""

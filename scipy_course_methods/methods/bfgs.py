@@ -1,0 +1,116 @@
+"""BFGS with a strong Wolfe search (text 1, Algorithm 9)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..curvature.bfgs import FORMULAS, DenseInverse, InverseModel
+from ..interface import checks
+from ..interface.method import Method, Plan, Problem, scipy_method
+from ..interface.options import TextbookOptions, option
+from ..interface.step_options import (
+    LINE_SEARCH_OPTIONS,
+    LineSearchOptions,
+)
+from ..problem.arrays import Matrix, as_matrix
+from ..problem.objective import Objective, Point
+from ..steps.faces import feasible_direction
+from ..steps.line import Line, first_step
+from ..steps.searches import Search
+from ..subproblems.factor import cholesky
+
+
+def quasi_newton(
+    objective: Objective, inverse: InverseModel, search: Search, scaled: bool, point: Point
+) -> Iterator[Point]:
+    """Search along -H g, then teach H what the step showed.
+
+    If `scaled`, an H that has learnt nothing yet is not trusted with the step length.
+    """
+    while True:
+        direction = feasible_direction(objective.feasible, point, inverse.newton_step)
+        step = first_step(point, direction) if scaled and not inverse.informed else 1.0
+        new = search(Line(objective, point, direction), step)
+        inverse.update(point, new)
+        point = new
+        yield point
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BFGSOptions(LineSearchOptions, TextbookOptions):
+    PRINTED_SEARCH = "strong_wolfe"
+    INERT = frozenset({"maxcor", "iprint"})
+
+    hess_inv0: Any = option(None, checks.anything)
+    update: str = option("bfgs", checks.one_of(*FORMULAS))
+
+
+def plan(problem: Problem, options: BFGSOptions) -> Plan:
+    problem.require_dense()
+    first = None if options.hess_inv0 is None else _definite(options.hess_inv0, problem.size)
+    tuned = not options.textbook
+    inverse = DenseInverse(problem.size, FORMULAS[options.update], tuned, first)
+    return Plan(
+        partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
+        reset=inverse.reset,
+        result_fields=lambda point: {"hess_inv": inverse.to_array()},
+    )
+
+
+def _definite(given: Any, size: int) -> Matrix:
+    dense = given.todense() if hasattr(given, "todense") else given
+    matrix = as_matrix("hess_inv0", checks.finite_array("hess_inv0", dense), size, size)
+    matrix = (matrix + matrix.T) / 2
+    # The hess_inv of an ill-conditioned run may be definite only to rounding.
+    if cholesky(matrix + np.diag(1e-8 * matrix.diagonal())) is None:
+        checks.refuse("hess_inv0", "positive definite", given)
+    return matrix
+
+
+METHOD = Method("course_bfgs", BFGSOptions, plan)
+
+
+@scipy_method(line_search=LINE_SEARCH_OPTIONS)
+def course_bfgs(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
+) -> OptimizeResult:
+    """Minimise by BFGS, in O(n^2) time an iteration. Replaces SciPy's BFGS.
+
+    Parameters
+    ----------
+    {arguments}
+    textbook : bool
+        Take the steps of text 1, Algorithm 9 exactly as printed.
+    hess_inv0 : array_like
+        A positive definite first inverse Hessian, such as an earlier result's `hess_inv`.
+    update : {"bfgs", "dfp"}
+        The update formula.
+    line_search : str, default "strong_wolfe"
+        Or "weak_wolfe", "armijo", "exact" or "limited".
+    {line_search}
+    {common}
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SciPy's BFGS, `hess_inv` among them.
+
+    Notes
+    -----
+    L-BFGS-B's `maxcor` and `iprint` are accepted and have no effect.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen
+    >>> result = minimize(rosen, [-1.2, 1], method=course_bfgs)
+    >>> result.success, result.x.round(4).tolist()
+    (True, [1.0, 1.0])
+    """
+    return METHOD.solve(fun, x0, args, options)

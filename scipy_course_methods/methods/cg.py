@@ -1,0 +1,140 @@
+"""Nonlinear conjugate gradients (text 4, section 7.5)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..interface import checks
+from ..interface.method import Method, Plan, Problem, scipy_method
+from ..interface.options import option
+from ..interface.step_options import (
+    LINE_SEARCH_OPTIONS,
+    LineSearchOptions,
+)
+from ..problem.arrays import Vector, dot
+from ..problem.feasible import Face
+from ..problem.objective import Objective, Point
+from ..steps.faces import feasible_direction
+from ..steps.line import Line, first_step
+from ..steps.searches import Search
+
+# (gradient, previous gradient, previous direction) -> the weight of that direction in the next
+BetaRule = Callable[[Vector, Vector, Vector], float]
+
+
+def conjugate_descent(
+    objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
+) -> Iterator[Point]:
+    """Search along -g + beta d; start afresh from -g every `restart` steps, or if that ascends."""
+    direction = feasible_direction(objective.feasible, point, _against)
+    step, age = first_step(point, direction), 0
+    while True:
+        line = Line(objective, point, direction)
+        previous, point = point, search(line, step)
+        yield point
+        age += 1
+        kept = point.face.project(direction)
+        weight = beta(point.reduced, point.face.project(previous.reduced), kept)
+        direction = feasible_direction(objective.feasible, point, lambda _, g: weight * kept - g)  # noqa: B023
+        if age >= restart or not dot(direction, point.reduced) < -DESCENT * dot(
+            point.reduced, point.reduced
+        ):
+            direction, age = feasible_direction(objective.feasible, point, _against), 0
+        step = step_like_last(line, point, direction)
+
+
+DESCENT = 1e-3  # a direction must keep this share of the steepest one's slope
+
+
+def _against(face: Face, gradient: Vector) -> Vector:
+    return -gradient
+
+
+def step_like_last(last: Line, point: Point, direction: Vector) -> float:
+    """Return the step length that promises the same decrease as the last step did."""
+    return (point.step or 1.0) * last.origin.slope / dot(point.reduced, direction)
+
+
+def fletcher_reeves(gradient: Vector, previous: Vector, direction: Vector) -> float:
+    """|g|^2 / |g_old|^2, or 0 once the gradients are far from orthogonal (Powell's restart)."""
+    squared = dot(gradient, gradient)
+    return (
+        0.0 if abs(dot(gradient, previous)) >= 0.2 * squared else squared / dot(previous, previous)
+    )
+
+
+def polak_ribiere_plus(gradient: Vector, previous: Vector, direction: Vector) -> float:
+    """g^T (g - g_old) / |g_old|^2, or 0 if that is negative."""
+    return max(0.0, dot(gradient, gradient - previous) / dot(previous, previous))
+
+
+def hager_zhang(gradient: Vector, previous: Vector, direction: Vector) -> float:
+    """(y - d |y|^2 / d^T y)^T g / d^T y, with y = g - g_old, bounded below to ensure descent."""
+    y = gradient - previous
+    dy = dot(direction, y)
+    weight = (dot(y, gradient) - dot(y, y) / dy * dot(direction, gradient)) / dy
+    return max(weight, 0.4 * dot(direction, previous) / dot(direction, direction))
+
+
+BETAS: dict[str, BetaRule] = {
+    "hager_zhang": hager_zhang,
+    "polak_ribiere": polak_ribiere_plus,
+    "fletcher_reeves": fletcher_reeves,
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CGOptions(LineSearchOptions):
+    SEARCHES = ("strong_wolfe", "weak_wolfe", "exact", "limited")
+    DEFAULT_C2 = 0.1
+
+    beta: str = option("hager_zhang", checks.one_of(*BETAS))
+    restart: int | None = option(None, checks.count(1))
+
+
+def plan(problem: Problem, options: CGOptions) -> Plan:
+    restart = options.restart or 6 * problem.size
+    beta = BETAS[options.beta]
+    return Plan(partial(conjugate_descent, problem.objective, beta, restart, options.search()))
+
+
+METHOD = Method("course_cg", CGOptions, plan)
+
+
+@scipy_method(line_search=LINE_SEARCH_OPTIONS)
+def course_cg(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
+) -> OptimizeResult:
+    """Minimise by nonlinear conjugate gradients, in the least memory. Replaces SciPy's CG.
+
+    Parameters
+    ----------
+    {arguments}
+    beta : {"hager_zhang", "polak_ribiere", "fletcher_reeves"}
+        The rule for the weight of the last direction. Polak-Ribiere's is cut off at 0.
+    restart : int, default 6 n
+        The most steps between restarts from steepest descent.
+    line_search : str, default "strong_wolfe" with c2 = 0.1
+        Or "weak_wolfe", "exact" or "limited".
+    {line_search}
+    {common}
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SciPy's CG.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der
+    >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, method=course_cg)
+    >>> result.success, result.x.round(3).tolist()
+    (True, [1.0, 1.0])
+    """
+    return METHOD.solve(fun, x0, args, options)

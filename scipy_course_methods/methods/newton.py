@@ -1,0 +1,139 @@
+"""Newton's method, modified where the Hessian is not definite (text 1, Algorithms 4 and 10)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..curvature.dense import DenseModel
+from ..curvature.model import Model
+from ..curvature.source import Hessians
+from ..interface import checks
+from ..interface.method import Method, Plan, Problem, scipy_method
+from ..interface.options import TextbookOptions, option
+from ..interface.step_options import (
+    EVERY_SEARCH,
+    LINE_SEARCH_OPTIONS,
+    LineSearchOptions,
+)
+from ..problem.arrays import Vector, dot
+from ..problem.feasible import Face
+from ..problem.objective import Objective, Point
+from ..steps.faces import feasible_direction
+from ..steps.line import Line
+from ..steps.searches import Search
+
+EIGENVALUES_UP_TO = 200  # variables; above, an eigendecomposition costs ten factorisations
+
+
+def newton(
+    objective: Objective, hessians: Hessians, solve: NewtonRule, search: Search, point: Point
+) -> Iterator[Point]:
+    """Search along the Newton step, trying the full step first."""
+    while True:
+        rule = partial(solve, hessians.at(point))
+        direction = feasible_direction(objective.feasible, point, rule)
+        point = search(Line(objective, point, direction), 1.0)
+        yield point
+
+
+NewtonRule = Callable[[Model, Face, Vector], Vector]  # (Hessian, face, gradient) -> direction
+
+
+def modified_step(modification: str, hessian: Model, face: Face, gradient: Vector) -> Vector:
+    """Solve on the face, modifying the Hessian only if it is not definite there."""
+    return hessian.restrict(face).newton_step(gradient, modification)
+
+
+def printed_step(hessian: Model, face: Face, gradient: Vector) -> Vector:
+    """Take absolute eigenvalues of the whole Hessian, then solve on the face."""
+    absolute = DenseModel(hessian.to_array()).absolute()
+    return absolute.restrict(face).newton_step(gradient, "eigenvalues")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class NewtonOptions(LineSearchOptions, TextbookOptions):
+    SEARCHES = EVERY_SEARCH
+    INERT = frozenset(
+        {"initial_trust_radius", "max_trust_radius", "eta", "subproblem_maxiter", "inexact"}
+    )
+
+    modification: str | None = option(None, checks.one_of("eigenvalues", "shift"))
+    decrement_tol: float | None = option(None, checks.nonnegative)
+
+    @property
+    def replaces_default_test(self) -> bool:
+        return super().replaces_default_test or self.decrement_tol is not None
+
+
+def plan(problem: Problem, options: NewtonOptions) -> Plan:
+    hessians = problem.hessians(form_up_to=math.inf)
+    default = "eigenvalues" if problem.size <= EIGENVALUES_UP_TO else "shift"
+    solve: NewtonRule = partial(modified_step, options.modification or default)
+    if options.textbook and options.modification != "shift":
+        problem.require_dense()
+        solve = printed_step
+
+    def decrement_is_small(point: Point) -> bool:
+        step = solve(hessians.at(point), point.face, point.reduced)
+        return -dot(point.reduced, step) / 2 <= (options.decrement_tol or 0.0)
+
+    return Plan(
+        partial(newton, problem.objective, hessians, solve, options.search()),
+        hessians,
+        result_fields=hessians.result_fields,
+        extra_test=None if options.decrement_tol is None else decrement_is_small,
+    )
+
+
+METHOD = Method("course_newton", NewtonOptions, plan)
+
+
+@scipy_method(line_search=LINE_SEARCH_OPTIONS)
+def course_newton(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
+) -> OptimizeResult:
+    """Minimise by Newton's method with a line search. Replaces SciPy's dogleg.
+
+    A sparse Hessian is factorised sparsely. Without `hess`, a dense one is built from `hessp` or
+    from differences of the gradient.
+
+    Parameters
+    ----------
+    {arguments}
+    textbook : bool
+        Take the steps of text 1, Algorithm 4 (10 with equalities) exactly as printed.
+    modification : {"eigenvalues", "shift"}
+        What to do if Cholesky's factorisation fails: take absolute eigenvalues (the default up to
+        200 variables), or add a multiple of the identity. A sparse Hessian is always shifted.
+    decrement_tol : float
+        Stop once half the squared Newton decrement, ``g @ inv(H) @ g / 2``, is at most this.
+    line_search : str, default "strong_wolfe", or "armijo" in textbook mode
+        Or "weak_wolfe", "exact", "limited", "constant" (plain Newton) or "diminishing".
+    {line_search}
+    {common}
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SciPy's dogleg.
+
+    Notes
+    -----
+    The options of SciPy's trust regions are accepted and have no effect: `initial_trust_radius`,
+    `max_trust_radius`, `eta`, `subproblem_maxiter`, `inexact`.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+    >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, hess=rosen_hess, method=course_newton)
+    >>> result.success, result.x.round(4).tolist()
+    (True, [1.0, 1.0])
+    """
+    return METHOD.solve(fun, x0, args, options)

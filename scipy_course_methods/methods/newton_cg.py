@@ -1,0 +1,184 @@
+"""Inexact Newton: conjugate gradients under a forcing sequence (text 1, Algorithm 6)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..curvature.model import Model
+from ..curvature.source import Hessians
+from ..interface import checks
+from ..interface.arguments import read_operator
+from ..interface.method import Method, Plan, Problem, scipy_method
+from ..interface.options import TextbookOptions, option
+from ..interface.step_options import (
+    EVERY_SEARCH,
+    LINE_SEARCH_OPTIONS,
+    LineSearchOptions,
+)
+from ..problem.arrays import Product, Vector, norm
+from ..problem.feasible import Face
+from ..problem.objective import Objective, Point
+from ..steps.faces import feasible_direction
+from ..steps.line import Line
+from ..steps.searches import Search
+
+Forcing = Callable[[float], float]  # the gradient's norm -> the relative residual to solve to
+InnerSolver = Callable[[Model, float, Face, Vector], Vector]  # (Hessian, residual, face, gradient)
+
+
+def newton_cg(
+    objective: Objective,
+    hessians: Hessians,
+    forcing: Forcing,
+    solve: InnerSolver,
+    search: Search,
+    point: Point,
+) -> Iterator[Point]:
+    """Search along a Newton step that is only as accurate as the forcing sequence asks."""
+    while True:
+        rule = partial(solve, hessians.at(point), forcing(norm(point.reduced)))
+        direction = feasible_direction(objective.feasible, point, rule)
+        point = search(Line(objective, point, direction), 1.0)
+        yield point
+
+
+def truncated_cg(
+    maxiter: int | None,
+    preconditioner: Product | None,
+    hessian: Model,
+    residual: float,
+    face: Face,
+    gradient: Vector,
+) -> Vector:
+    """Run conjugate gradients on the face until the residual is met or the curvature turns."""
+    precondition = preconditioner and (lambda vector: face.project(preconditioner(vector)))
+    return (
+        hessian.matrix_free()
+        .restrict(face)
+        .truncated_step(gradient, residual, maxiter, precondition)
+    )
+
+
+POWERS = {"superlinear": 0.5, "quadratic": 1.0}
+
+
+def printed_forcing(power: float, slope: float) -> float:
+    """The text's sequence, min(1/2, |g|^power) / 2."""
+    return 0.5 * min(0.5, float(slope**power))
+
+
+class RelativeForcing:
+    """The same orders with |g| measured against the largest so far, so that f's scale is moot."""
+
+    def __init__(self, power: float, hessians: Hessians) -> None:
+        self._power, self._hessians = power, hessians
+        self._steepest = 0.0
+
+    def __call__(self, slope: float) -> float:
+        self._steepest = max(self._steepest, slope)
+        loosest = self._hessians.loosest_residual
+        return max(1e-10, min(loosest, float((slope / self._steepest) ** self._power)))
+
+
+def _constant_or_callable(name: str, value: Any) -> Any:
+    return value if callable(value) else checks.fraction(name, value)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class NewtonCGOptions(LineSearchOptions, TextbookOptions):
+    TOL_SETS = "xtol"
+    SEARCHES = EVERY_SEARCH
+    INERT = frozenset(
+        {"scale", "offset", "eta", "stepmx", "accuracy", "minfev", "rescale", "mesg_num"}  # TNC's
+        | {"initial_trust_radius", "max_trust_radius", "inexact"}
+    )
+    ALIASES: ClassVar[Mapping[str, str]] = {"maxCGit": "cg_maxiter"}
+
+    forcing: Any = option("superlinear", checks.one_of(*POWERS, or_else=_constant_or_callable))
+    preconditioner: Any = option(None, checks.anything)
+    cg_maxiter: int | None = option(None, checks.count(0))
+
+    @property
+    def replaces_default_test(self) -> bool:
+        return super().replaces_default_test or self.xtol is not None
+
+
+def plan(problem: Problem, options: NewtonCGOptions) -> Plan:
+    objective, hessians = problem.objective, problem.hessians()
+    preconditioner = options.preconditioner
+    if preconditioner is not None:
+        preconditioner = read_operator(
+            "preconditioner", preconditioner, problem.size, objective.calls
+        ).times
+    solve = partial(truncated_cg, options.cg_maxiter, preconditioner)
+    forcing = _forcing(options, hessians)
+    return Plan(partial(newton_cg, objective, hessians, forcing, solve, options.search()), hessians)
+
+
+def _forcing(options: NewtonCGOptions, hessians: Hessians) -> Forcing:
+    given = options.forcing
+    if callable(given):
+        call = hessians.objective.calls.guard("forcing", given)
+        return lambda slope: checks.nonnegative("the value of forcing", call(float(slope)))
+    if isinstance(given, float):
+        return lambda slope: given
+    if options.textbook:
+        return partial(printed_forcing, POWERS[given])
+    return RelativeForcing(POWERS[given], hessians)
+
+
+METHOD = Method("course_newton_cg", NewtonCGOptions, plan)
+
+
+@scipy_method(line_search=LINE_SEARCH_OPTIONS)
+def course_newton_cg(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
+) -> OptimizeResult:
+    """Minimise by Newton steps from conjugate gradients. Replaces SciPy's Newton-CG and TNC.
+
+    Only products with the Hessian are needed: from `hess`, `hessp` or differences of the gradient.
+    As in Newton-CG, `tol` stands for `xtol`, and either replaces the default test of the gradient.
+
+    Parameters
+    ----------
+    {arguments}
+    textbook : bool
+        Take the steps of text 1, Algorithm 6 exactly as printed.
+    forcing : {"superlinear", "quadratic"}, float or callable
+        The relative residual to which each Newton system is solved: of the order of the root of
+        the gradient's norm (the default), of that norm, a constant, or ``forcing(norm)``.
+    preconditioner : array_like, sparse matrix, LinearOperator or callable
+        A positive definite approximation of the inverse Hessian.
+    cg_maxiter, maxCGit : int, default 20 n
+        The most conjugate-gradient iterations in one step.
+    line_search : str, default "strong_wolfe", or "armijo" in textbook mode
+        Or "weak_wolfe", "exact", "limited", "constant" or "diminishing".
+    {line_search}
+    {common}
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SciPy's Newton-CG.
+
+    Notes
+    -----
+    These options of TNC and trust-ncg are accepted and have no effect: `scale`, `offset`, `eta`,
+    `stepmx`, `accuracy`, `minfev`, `rescale`, `mesg_num`, `initial_trust_radius`,
+    `max_trust_radius`, `inexact`.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess_prod
+    >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, hessp=rosen_hess_prod,
+    ...                   method=course_newton_cg)
+    >>> result.success, result.x.round(4).tolist()
+    (True, [1.0, 1.0])
+    """
+    return METHOD.solve(fun, x0, args, options)

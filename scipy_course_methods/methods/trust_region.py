@@ -1,0 +1,85 @@
+"""The trust-region method with the exact Hessian (text 1, Algorithm 13)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..curvature.source import Hessians
+from ..interface.method import Method, Plan, Problem, scipy_method
+from ..interface.step_options import (
+    TRUST_REGION_OPTIONS,
+    TrustRegionOptions,
+)
+from ..problem.objective import Point
+from ..steps.region import TrustRegion
+
+FORM_UP_TO = 30  # variables, for which a Hessian by differences is formed as a dense matrix
+
+
+def trust_region(hessians: Hessians, region: TrustRegion, point: Point) -> Iterator[Point]:
+    """Try the quadratic model's best step within the region, and take it if f agrees enough."""
+    region.open(point, hessians.at(point))
+    while True:
+        attempt = region.attempt(point, hessians.at(point))
+        point = attempt.accepted or point
+        yield point
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ExactTrustRegionOptions(TrustRegionOptions):
+    INERT = frozenset({"inexact", "subproblem_maxiter"})
+
+
+def plan(problem: Problem, options: ExactTrustRegionOptions) -> Plan:
+    if options.textbook:
+        problem.require_dense()
+    differenced = problem.hessp is None and not callable(problem.hess)
+    hessians = problem.hessians(form_up_to=FORM_UP_TO if differenced else 0)
+    algorithm = partial(trust_region, hessians, options.region(problem.objective))
+    return Plan(algorithm, hessians, result_fields=hessians.result_fields)
+
+
+METHOD = Method("course_trust_region", ExactTrustRegionOptions, plan)
+
+
+@scipy_method(trust_region=TRUST_REGION_OPTIONS)
+def course_trust_region(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
+) -> OptimizeResult:
+    """Minimise in a trust region. Replaces SciPy's trust-exact, trust-ncg and trust-krylov.
+
+    With a dense `hess` the subproblem is solved globally. With `hessp`, a sparse Hessian or an
+    operator it is solved in a Krylov space. With neither, the gradient is differenced.
+
+    Parameters
+    ----------
+    {arguments}
+    textbook : bool
+        Take the steps of text 1, Algorithms 12 and 13 exactly as printed.
+    {trust_region}
+    {common}
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SciPy's trust-exact. A rejected step counts as an iteration.
+
+    Notes
+    -----
+    `inexact` and `subproblem_maxiter` are accepted and have no effect.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+    >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, hess=rosen_hess,
+    ...                   method=course_trust_region)
+    >>> result.success, result.x.round(4).tolist()
+    (True, [1.0, 1.0])
+    """
+    return METHOD.solve(fun, x0, args, options)

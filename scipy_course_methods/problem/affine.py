@@ -1,0 +1,113 @@
+"""Linear equalities A x = b as a feasible set (text 1, section 5.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from .arrays import EPS, Matrix, Sparse, Vector, largest
+from .feasible import Face, FeasibleSet
+
+REGULARISATION = 1e-13  # makes redundant sparse rows solvable; refinement removes its effect
+REFINEMENTS = 30
+CONSISTENT = 1e-9  # a larger relative residual at the nearest point means that no point fits
+
+# Maps a residual r to the shortest step p with A p = r, and to the weights w with p = A^T w.
+LeastNorm = Callable[[Vector], tuple[Vector, Vector]]
+
+
+class Affine(FeasibleSet, Face):
+    """The points with A x = b. The set has one face, the null space of A, and is that face too.
+
+    Rows may be redundant. `sizes` says how the user grouped them, for the multipliers.
+    """
+
+    rows: Matrix | Sparse
+
+    def __init__(self, matrix: Matrix | Sparse, target: Vector, sizes: Sequence[int] = ()) -> None:
+        lengths = np.sqrt(np.asarray((matrix * matrix).sum(axis=1)).ravel())
+        self._lengths = np.where(lengths > 0, lengths, 1.0)
+        self._target = target / self._lengths
+        self._sizes = sizes
+        if isinstance(matrix, np.ndarray):
+            self.rows = matrix / self._lengths[:, None]
+            self._least_norm = _dense_least_norm(self.rows)
+        else:
+            self.rows = sparse.csr_array(sparse.diags(1 / self._lengths) @ matrix)
+            self._least_norm = _sparse_least_norm(self.rows)
+
+    def _solve(self, start: Vector, target: Vector | float) -> tuple[Vector, Vector]:
+        """Return the x nearest to `start` with rows @ x = target, and w: start - x = rows^T w."""
+        x, residual = start, self.rows @ start - target
+        weights = np.zeros_like(residual)
+        for _ in range(REFINEMENTS):
+            step, more = self._least_norm(residual)
+            x, weights = x - step, weights + more
+            before, residual = np.abs(residual).max(), self.rows @ x - target
+            if not EPS * np.abs(x).max() < np.abs(residual).max() < 0.9 * before:
+                break
+        return x, weights
+
+    def project(self, vector: Vector) -> Vector:
+        return self._solve(vector, 0.0)[0]
+
+    def nearest(self, x: Vector) -> Vector:
+        return self._solve(x, self._target)[0]
+
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        return self
+
+    def multipliers(self, gradient: Vector) -> Vector:
+        """Return the multipliers that make gradient + A^T multipliers shortest."""
+        return -self._solve(gradient, 0.0)[1] / self._lengths
+
+    def conflict(self, x: Vector) -> str | None:
+        miss = np.abs(self.rows @ x - self._target)
+        if largest(miss) <= CONSISTENT * max(largest(self._target), largest(x)):
+            return None
+        worst = int(miss.argmax())
+        return f"row {worst} is still off by {miss[worst] * self._lengths[worst]:.3g}"
+
+    def result_fields(self, x: Vector, gradient: Vector) -> dict[str, Any]:
+        multipliers = self.multipliers(gradient)
+        return {
+            "v": np.split(multipliers, np.cumsum(self._sizes)[:-1]),  # as in trust-constr
+            "multipliers": -multipliers,  # as in SLSQP
+            "constr_violation": largest((self.rows @ x - self._target) * self._lengths),
+        }
+
+
+def _dense_least_norm(rows: Matrix) -> LeastNorm:
+    left, singular, right = linalg.svd(rows, full_matrices=False)
+    kept = singular > 10 * min(rows.shape) * EPS * singular[0]
+    inverse, basis = left[:, kept] / singular[kept], right[kept].T
+
+    def least_norm(residual: Vector) -> tuple[Vector, Vector]:
+        coordinates = inverse.T @ residual
+        return basis @ coordinates, inverse @ coordinates
+
+    return least_norm
+
+
+def _sparse_least_norm(rows: Sparse) -> LeastNorm:
+    m, n = rows.shape
+    blocks = [[sparse.identity(n), rows.T], [rows, -REGULARISATION * sparse.identity(m)]]
+    factor = splu(for_superlu(sparse.bmat(blocks)), diag_pivot_thresh=1e-3)
+
+    def least_norm(residual: Vector) -> tuple[Vector, Vector]:
+        solution = factor.solve(np.concatenate([np.zeros((n, *residual.shape[1:])), residual]))
+        return solution[:n], -solution[n:]
+
+    return least_norm
+
+
+def for_superlu(matrix: Sparse) -> Sparse:
+    """Return the matrix as SuperLU wants it: by columns, with 32-bit indices."""
+    columns = sparse.csc_array(matrix)
+    columns.indices = columns.indices.astype(np.intc, copy=False)
+    columns.indptr = columns.indptr.astype(np.intc, copy=False)
+    return columns

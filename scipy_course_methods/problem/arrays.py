@@ -1,0 +1,101 @@
+"""Array types, the reductions of the inner loops, and checks of the arrays that users hand in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import blas
+
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = Any  # a SciPy sparse array; the classes share no public type in SciPy 1.11
+Product: TypeAlias = Callable[[Vector], Vector]  # v -> B v
+
+EPS = float(np.finfo(float).eps)
+TINY = float(np.finfo(float).tiny)
+FLOAT = np.dtype(float)
+
+# The three reductions give NumPy scalars, so dividing by one yields inf or NaN and never raises.
+dot: Callable[[Vector, Vector], float] = np.ndarray.dot
+
+
+def norm(vector: Vector) -> float:
+    """Return the Euclidean norm, free of overflow and underflow."""
+    return np.float64(blas.dnrm2(vector))
+
+
+def largest(vector: Vector) -> float:
+    """Return the infinity norm; NaN if any entry is NaN."""
+    sizes = np.abs(vector)
+    size: float = sizes[sizes.argmax()]  # a third of the cost of max()
+    return size
+
+
+def scattered(size: int) -> Vector:
+    """Return fixed numbers in (-1, 1) that share no symmetry with any problem."""
+    return np.random.default_rng(0).uniform(-1.0, 1.0, size)
+
+
+def as_real(name: str, value: Any) -> NDArray[np.float64]:
+    """Return a float64 copy of `value`, or raise an error that names it."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiub" or (
+            array.dtype.kind == "O" and all(item is not None for item in array.flat)
+        ):
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must hold real numbers, got {describe(value)}")
+
+
+def as_vector(name: str, value: Any, size: int | None = None) -> Vector:
+    """Return `value` as a new 1-D array; a scalar, a row and a column count as one."""
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (size,):
+        return value.copy()
+    array = as_real(name, value)
+    if array.size != max(array.shape, default=1) or not array.size:
+        raise ValueError(
+            f"{name} must be a vector with at least one entry, got shape {array.shape}"
+        )
+    if size is not None and array.size != size:
+        raise ValueError(f"{name} must have shape ({size},), got shape {array.shape}")
+    return array.reshape(-1)
+
+
+def as_matrix(name: str, value: Any, rows: int | None, columns: int) -> Matrix | Sparse:
+    """Return `value` as a new dense or CSR array; `rows=None` allows any number of rows."""
+    matrix: Any
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value, dtype=float, copy=True)
+    else:
+        matrix = np.atleast_2d(as_real(name, value))
+    if matrix.ndim != 2 or matrix.shape[1] != columns or rows not in (None, matrix.shape[0]):
+        expected = f"({'m' if rows is None else rows}, {columns})"
+        raise ValueError(f"{name} must have shape {expected}, got shape {matrix.shape}")
+    return matrix
+
+
+def require_finite(name: str, array: Matrix | Sparse) -> None:
+    """Raise a ValueError if a dense or sparse array holds NaN or inf."""
+    entries = array if isinstance(array, np.ndarray) else array.data
+    if not np.isfinite(entries).all():
+        raise ValueError(f"{name} must be finite, got {entries[~np.isfinite(entries)][0]} in it")
+
+
+def describe(value: object) -> str:
+    """Return a short account of a value, for an error message."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def finite_vector(name: str, value: Any, size: int | None = None) -> Vector:
+    """Return `value` as by `as_vector`, refusing NaN and inf."""
+    vector = as_vector(name, value, size)
+    require_finite(name, vector)
+    return vector

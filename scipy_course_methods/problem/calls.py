@@ -1,0 +1,99 @@
+"""Calls to the user's functions: counted, limited, and kept apart from our own arithmetic."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from time import perf_counter
+from types import TracebackType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .arrays import Vector, describe
+
+MapLike: TypeAlias = Callable[[Callable[[Vector], Any], Sequence[Vector]], Iterable[Any]]
+
+
+class LimitReached(Exception):
+    """The next call would pass `maxfun` or `maxtime`; the argument is the option's name."""
+
+
+class _StopInTransit(Exception):
+    """Carries a user's StopIteration out through our generators, which would mangle it."""
+
+
+class Calls:
+    """The counts and limits of one run, and the context in which the run takes place.
+
+    Inside the ``with`` block NumPy's floating-point warnings are off, because the algorithms test
+    for NaN and inf themselves. A function wrapped by `guard` still sees the user's own settings.
+    """
+
+    def __init__(self, maxfun: int | None = None, maxtime: float | None = None) -> None:
+        self.nfev = self.njev = self.nhev = 0
+        self._started = perf_counter()
+        self._maxfun = math.inf if maxfun is None else maxfun
+        self._maxtime = maxtime
+        self._user_errors = np.geterr()
+        self._silence = np.errstate(all="ignore")
+
+    def __enter__(self) -> Calls:
+        self._silence.__enter__()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._silence.__exit__(kind, error, traceback)
+        if isinstance(error, _StopInTransit):
+            raise error.args[0] from None
+
+    @property
+    def seconds(self) -> float:
+        """The time since the run began."""
+        return perf_counter() - self._started
+
+    def guard(self, name: str, function: Any, args: tuple[Any, ...] = ()) -> Callable[..., Any]:
+        """Return `function` with `args` appended, to be run under the user's NumPy settings."""
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, got {describe(function)}")
+
+        @np.errstate(**self._user_errors)
+        def guarded(*leading: Any) -> Any:
+            try:
+                return function(*leading, *args)
+            except StopIteration as stop:
+                raise _StopInTransit(stop) from None
+
+        return guarded
+
+    def check_time(self) -> None:
+        """Raise if time is up. The first value of f is always allowed: the result needs it."""
+        if self._maxtime is not None and self.nfev and self.seconds >= self._maxtime:
+            raise LimitReached("maxtime")
+
+    def count_values(self, count: int = 1) -> None:
+        """Count calls of `fun` that are about to be made, or raise if they are not allowed."""
+        if self.nfev + count > self._maxfun:
+            raise LimitReached("maxfun")
+        self.check_time()
+        self.nfev += count
+
+    def count_hessian(self) -> None:
+        """Count a call of `hess` or `hessp` that is about to be made."""
+        self.check_time()
+        self.nhev += 1
+
+
+class WithArguments:
+    """``function(x, *args)`` as an object that can be pickled and sent to another process."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self.function, self.args = function, args
+
+    def __call__(self, x: Vector) -> Any:
+        return self.function(x, *self.args)

@@ -1,0 +1,190 @@
+"""First derivatives by finite differences, for scalar and vector functions, inside the bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import Matrix, Vector
+from .function import Function
+
+SCHEMES = ("2-point", "3-point", "cs")
+RESOLVED = 100.0  # a change in f counts once it is this many times the noise
+GROWTH = 30.0  # for a central step whose change in f was lost in the noise
+LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|)
+ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
+COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
+
+
+class Differences:
+    """Differentiates a function, by forward differences at first and central ones later.
+
+    A variable's size is |x_i|, but no less than it was at the start (or 1, if that is less or
+    the start is 0). Forward steps are sqrt(precision) times the size. Central steps balance noise
+    against truncation, using the second derivatives that central differences give for free.
+
+    A `scheme` or a step that the user names is kept until `sharpen` is called.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        x0: Vector,
+        lower: Vector | float = -np.inf,
+        upper: Vector | float = np.inf,
+        scheme: str | None = None,
+        absolute_step: Vector | float | None = None,
+        relative_step: Vector | float | None = None,
+    ) -> None:
+        self.function = function
+        self.scheme = scheme or "2-point"
+        self.pinned = not (scheme is None and absolute_step is None and relative_step is None)
+        self.steps = np.zeros(x0.size)  # those of the latest derivative
+        self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
+        self._movable = np.flatnonzero(self._lower < self._upper)
+        self._typical = typical_size(x0)
+        self._absolute_step, self._relative_step = absolute_step, relative_step
+        self._curvature: Vector | None = None
+
+    def sharpen(self) -> bool:
+        """Move on to central differences with steps of our own; return whether that is new."""
+        if self.scheme == "cs" or (self.scheme == "3-point" and not self.pinned):
+            return False
+        self.scheme, self.pinned = "3-point", False
+        self._absolute_step = self._relative_step = None
+        return True
+
+    def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
+        """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""
+        result = np.zeros((x.size, np.size(value)))
+        size = np.maximum(np.abs(x), self._typical)
+        if self.scheme == "cs":
+            steps = COMPLEX_STEP * size[self._movable]
+            moved = self._sample(x.astype(complex), self._movable, x[self._movable] + 1j * steps)
+            for i, step, found in zip(self._movable, steps, moved, strict=True):
+                result[i] = found.imag / step
+        elif self.scheme == "2-point":
+            self._forward(x, value, size, self._movable, result)
+            change = np.max(self.steps * _row_norms(result))
+            if not self.pinned and change <= RESOLVED * self.function.noise(value):
+                self.sharpen()
+        if self.scheme == "3-point":
+            self._central(x, value, size, result)
+        return result if np.ndim(value) else result[:, 0]
+
+    def _sample(self, x: NDArray[Any], indices: NDArray[np.intp], entries: NDArray[Any]) -> Any:
+        """Yield the function's values at x with one entry replaced at a time."""
+
+        def points() -> Iterator[NDArray[Any]]:
+            for i, entry in zip(indices, entries, strict=True):
+                point = x.copy()
+                point[i] = entry
+                yield point
+
+        return self.function.values(points(), x.size)
+
+    def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
+        """Return the steps as they came out in floating point, and the slope over each."""
+        entries = np.clip(x[which] + steps, self._lower[which], self._upper[which])
+        taken = (entries - x[which])[:, None]
+        slopes = np.empty((which.size, np.size(value)))
+        for row, found in enumerate(self._sample(x, which, entries)):
+            slopes[row] = found
+        slopes -= value
+        slopes /= taken
+        return taken, slopes
+
+    def _given_steps(self, x: Vector, default: Vector) -> Vector:
+        """Return the user's steps, except where they would vanish in rounding."""
+        if self._relative_step is not None:
+            steps = self._relative_step * np.abs(x)
+        elif self._absolute_step is not None:
+            steps = np.full(x.size, self._absolute_step)
+        else:
+            return default
+        return np.where(x + steps != x, steps, default)
+
+    def _forward(
+        self, x: Vector, value: Any, size: Vector, which: NDArray[np.intp], result: Matrix
+    ) -> None:
+        self.steps = self._given_steps(x, self.function.precision**0.5 * size)
+        above, below = self._upper - x, x - self._lower
+        steps = np.where((above >= self.steps) | (above >= below), self.steps, -self.steps)
+        for _ in range(2):
+            result[which] = self._slopes(x, value, which, steps[which])[1]
+            # Where f is not finite on one side of x, the other side may still serve.
+            steps = -steps
+            room = np.where(steps > 0, above, below)
+            which = np.flatnonzero(~np.isfinite(_row_norms(result)) & (room > 0))
+            if not which.size:
+                break
+
+    def _central(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
+        noise = self.function.noise(value)
+        longest = LONGEST * np.maximum(size, 1.0)
+        steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
+        curvature = np.zeros(x.size)
+        which = self._movable
+        for _ in range(ATTEMPTS):
+            first, second, change = self._parabolas(x, value, which, steps)
+            good = np.isfinite(change)
+            result[which], curvature[which] = first, np.where(good, second, 0.0)
+            longest[which[~good]] = 0.0  # f is not finite out there: never grow again
+            lost = (
+                (change <= RESOLVED * noise)
+                & (steps[which] < longest[which])
+                & ~np.bool_(self.pinned)
+            )
+            grow, shrink = which[lost], which[~good]
+            steps[grow] = np.minimum(GROWTH * steps[grow], longest[grow])
+            steps[shrink] /= GROWTH
+            which = np.union1d(grow, shrink)
+            if not which.size:
+                break
+        undefined = np.flatnonzero(~np.isfinite(_row_norms(result)))
+        if undefined.size:
+            self._forward(x, value, size, undefined, result)
+        self.steps = steps
+        floor = np.maximum(_row_norms(result) / size, noise / steps**2)
+        self._curvature = np.fmax(curvature, floor)
+
+    def _balanced_steps(self, x: Vector, size: Vector, noise: float) -> Vector:
+        """Minimise noise / h + h^2 f''' / 6 over h, guessing f''' as f'' / size."""
+        precision = self.function.precision
+        if self._curvature is None:
+            return cast(Vector, precision ** (1 / 3) * size)
+        shortest = np.maximum(precision**0.5 * np.abs(x), precision ** (2 / 3) * size)
+        visible = np.sqrt(10 * RESOLVED * noise / self._curvature)
+        balanced = np.maximum(np.cbrt(3 * noise * size / self._curvature), visible)
+        return cast(Vector, np.fmax(balanced, shortest))
+
+    def _parabolas(
+        self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector
+    ) -> tuple[Matrix, Vector, Vector]:
+        """Return f', |f''| and the change in f from three points, on one side if need be."""
+        above, below, step = (self._upper - x)[which], (x - self._lower)[which], steps[which]
+        one_sided = np.copysign(np.minimum(step, np.maximum(above, below) / 2), above - below)
+        centred = np.minimum(above, below) >= step
+        a, slope_a = self._slopes(x, value, which, np.where(centred, step, one_sided))
+        b, slope_b = self._slopes(x, value, which, np.where(centred, -step, 2 * one_sided))
+        change = np.maximum(_row_norms(slope_a) * abs(a[:, 0]), _row_norms(slope_b) * abs(b[:, 0]))
+        slope_b -= slope_a
+        slope_b /= b - a  # half the second derivative
+        second = 2 * _row_norms(slope_b)
+        slope_b *= a
+        slope_a -= slope_b
+        return slope_a, second, change
+
+
+def typical_size(x0: Vector) -> Vector:
+    """Return the size below which each variable counts as near zero, judged from the start."""
+    return np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
+
+
+def _row_norms(rows: Matrix) -> Vector:
+    if rows.shape[1] == 1:
+        return np.abs(rows[:, 0])
+    return cast(Vector, np.sqrt(np.einsum("ij,ij->i", rows, rows)))

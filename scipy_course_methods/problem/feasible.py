@@ -1,0 +1,98 @@
+"""Feasible sets and their faces. The base classes are the whole space; `Box` adds bounds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import EPS, Mask, Matrix, Sparse, Vector
+
+
+class Face:
+    """The subspace in which a step may move; here, all directions."""
+
+    free: Mask | None = None  # the variables that may move, if some may not
+    rows: Matrix | Sparse | None = None  # steps p obey rows @ p = 0, if there are equalities
+
+    def project(self, vector: Vector) -> Vector:
+        """Return the nearest vector in the subspace; for a matrix, that of each column."""
+        return vector
+
+
+EVERY_DIRECTION = Face()
+
+
+class FreeVariables(Face):
+    """The directions that leave some variables where they are."""
+
+    free: Mask
+
+    def __init__(self, free: Mask) -> None:
+        self.free = free
+
+    def project(self, vector: Vector) -> Vector:
+        return (vector.T * self.free).T
+
+
+class FeasibleSet:
+    """The points at which f may be evaluated; here, all of them."""
+
+    lower: Vector | float = -np.inf
+    upper: Vector | float = np.inf
+
+    def nearest(self, x: Vector) -> Vector:
+        """Return the feasible point nearest to x."""
+        return x
+
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        """Return the face on which to look for a lower point."""
+        return EVERY_DIRECTION
+
+    def move(self, x: Vector, step: Vector) -> tuple[Vector, Mask | None]:
+        """Return where a step from x ends, and the variables that a bound stopped, if any."""
+        return x + step, None
+
+    def reach(self, x: Vector, step: Vector) -> Vector | None:
+        """Return the share of the step that each variable can take, or None if all can take all."""
+        return None
+
+    def conflict(self, x: Vector) -> str | None:
+        """Return why the set is empty, if it is. `x` comes from `nearest`."""
+        return None
+
+    def result_fields(self, x: Vector, gradient: Vector) -> dict[str, Any]:
+        """Return what the set adds to the result."""
+        return {}
+
+
+class Box(FeasibleSet):
+    """The points with lower <= x <= upper."""
+
+    lower: Vector
+    upper: Vector
+
+    def __init__(self, lower: Vector, upper: Vector) -> None:
+        self.lower, self.upper = lower, upper
+        self._fixed = lower == upper
+
+    def nearest(self, x: Vector) -> Vector:
+        return np.fmin(np.fmax(x, self.lower), self.upper)
+
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        held = ((x == self.lower) & (gradient > 0)) | ((x == self.upper) & (gradient < 0))
+        held |= self._fixed
+        return FreeVariables(~held) if held.any() else EVERY_DIRECTION
+
+    def move(self, x: Vector, step: Vector) -> tuple[Vector, Mask | None]:
+        # x + (bound - x) can miss the bound by rounding; such a step must still land on it.
+        beyond = x + (1 + 4 * EPS) * step
+        stopped = ((beyond <= self.lower) | (beyond >= self.upper)) & (step != 0)
+        if not stopped.any():
+            return self.nearest(x + step), None
+        return self.nearest(np.where(stopped, beyond, x + step)), stopped
+
+    def reach(self, x: Vector, step: Vector) -> Vector | None:
+        room = np.where(step > 0, self.upper, self.lower) - x
+        crossing = np.abs(step) > np.abs(room)
+        return np.where(crossing, room / step, 1.0) if crossing.any() else None

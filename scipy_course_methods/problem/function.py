@@ -1,0 +1,101 @@
+"""A user's function of x, with scalar or vector values: its calls, its precision, its noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import EPS, Vector, as_real, as_vector, norm
+from .calls import Calls, MapLike, WithArguments
+
+BATCH_ENTRIES = 2**22  # points handed to the workers at once hold this many numbers: 32 MB
+
+
+class Function:
+    """Evaluates a user's function on copies of x and checks what comes back.
+
+    Parameters
+    ----------
+    name, function, args
+        The function, called as ``function(x, *args)``, and its name in messages.
+    calls
+        The run's counts and limits.
+    scalar
+        Whether values are numbers. Otherwise they are vectors, all as long as the first.
+    count
+        Told how many calls are about to be made. The default counts them in ``nfev``.
+    workers
+        A map-like callable that `values` spreads its calls over.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        calls: Calls,
+        *,
+        scalar: bool = True,
+        count: Callable[[int], None] | None = None,
+        workers: MapLike | None = None,
+    ) -> None:
+        self.name = name
+        self.precision = EPS  # of the least precise type that the function has returned
+        self.measured_noise = 0.0
+        self._call = calls.guard(name, function, args)
+        self._count = count or calls.count_values
+        self._scalar = scalar
+        self._size: int | None = None
+        self._portable = WithArguments(function, args)
+        self._map = None
+        if workers is not None:
+            self._map = calls.guard("workers", lambda *job: list(workers(*job)))
+
+    def __call__(self, x: Vector) -> Any:
+        """Return the value at x: a NumPy scalar or a new vector."""
+        self._count(1)
+        return self._checked(self._call(x.copy()))
+
+    def values(self, points: Iterable[NDArray[Any]], size: int) -> Iterable[Any]:
+        """Yield the values at fresh points of `size` entries, which the function may overwrite.
+
+        The values at complex points stay complex.
+        """
+        remaining = iter(points)
+        length = 1 if self._map is None else max(2, BATCH_ENTRIES // size)
+        while batch := list(islice(remaining, length)):
+            self._count(len(batch))
+            found = (
+                [self._call(batch[0])] if self._map is None else self._map(self._portable, batch)
+            )
+            check = self._checked if batch[0].dtype.kind == "f" else self._checked_complex
+            yield from map(check, found)
+
+    def noise(self, value: Any) -> float:
+        """Return the likely error of a value of this size."""
+        size = abs(value) if self._scalar else norm(value)
+        return max(self.precision * size, self.measured_noise)
+
+    def _checked(self, value: Any) -> Any:
+        if self._scalar and isinstance(value, float):
+            return np.float64(value)
+        dtype = getattr(value, "dtype", None)
+        if isinstance(dtype, np.dtype) and dtype.kind == "f":
+            self.precision = max(self.precision, float(np.finfo(dtype).eps))
+        name = f"the value of {self.name}"
+        if self._scalar:
+            array = as_real(name, value)
+            if array.size != 1:
+                raise ValueError(f"{name} must be a scalar, got shape {array.shape}")
+            return array.flat[0]
+        vector = as_vector(name, value, self._size)
+        self._size = vector.size
+        return vector
+
+    def _checked_complex(self, value: Any) -> Any:
+        array = np.array(value, dtype=complex).reshape(-1)
+        return array[0] if self._scalar else array

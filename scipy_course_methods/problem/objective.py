@@ -1,0 +1,148 @@
+"""The objective as the algorithms see it, and the points that they pass along."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .arrays import EPS, Vector, as_vector, largest
+from .calls import Calls
+from .differences import Differences, typical_size
+from .feasible import EVERY_DIRECTION, Face, FeasibleSet
+from .function import Function
+
+FLAT = 10.0  # values of f within this many times the noise cannot be ranked
+
+
+class Stalled(Exception):
+    """An algorithm can find no lower point. The driver decides what that means."""
+
+
+class Point:
+    """A point with its value and gradient. Its arrays are never changed in place."""
+
+    __slots__ = ("face", "gradient", "optimality", "radius", "reduced", "step", "value", "x")
+
+    @property
+    def violation(self) -> float:
+        """How far x is from feasible. Only a method with infeasible iterates overrides this."""
+        return 0.0
+
+    def __init__(self, x: Vector, value: float, gradient: Vector, face: Face) -> None:
+        self.x = x
+        self.value = value
+        self.step: float | None = None  # the step length that led here
+        self.radius: float | None = None  # the trust radius of the latest step to or from here
+        self.set_gradient(gradient, face)
+
+    def set_gradient(self, gradient: Vector, face: Face) -> None:
+        """Replace the gradient, as when finite differences have become sharper."""
+        self.gradient = gradient
+        self.face = face
+        self.reduced = face.project(gradient)  # the part that the constraints do not absorb
+        self.optimality = largest(self.reduced)
+
+    @property
+    def finite(self) -> bool:
+        """Whether an algorithm can go on from here."""
+        return math.isfinite(self.value) and math.isfinite(self.optimality)
+
+
+class Objective:
+    """f and its gradient on a feasible set.
+
+    `jac` is the user's gradient, already guarded, or the `Differences` that stand in for it.
+    `paired` says that `jac` calls f unless x is where f was last evaluated (``jac=True``).
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        jac: Callable[[Vector], Any] | Differences,
+        x0: Vector,
+        feasible: FeasibleSet,
+        calls: Calls,
+        paired: bool = False,
+    ) -> None:
+        self.function = function
+        self.feasible = feasible
+        self.calls = calls
+        self.x0 = x0
+        self.jac = jac
+        self.differences = jac if isinstance(jac, Differences) else None
+        self.start_value = math.inf
+        self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points
+        self._paired = paired
+        self._latest: Vector | None = None
+
+    def value(self, x: Vector) -> float:
+        """Return f(x), or inf where f or x is not finite: a point to back away from."""
+        if not largest(x) < math.inf:
+            return math.inf
+        value: float = self.function(x)
+        self._latest = x
+        if not math.isfinite(value):
+            return math.inf
+        if value < self.lowest_value:
+            self.lowest_x, self.lowest_value = x, value
+        return value
+
+    def gradient(self, x: Vector, value: float | None = None) -> Vector:
+        """Return the gradient at x. Finite differences need f(x), and take it if it is given."""
+        if isinstance(self.jac, Differences):
+            gradient = self.jac.derivative(x, self.function(x) if value is None else value)
+            self.calls.njev += 1
+            return gradient
+        return as_vector("the value of jac", self.call_jac(x), x.size)
+
+    def call_jac(self, x: Vector) -> Any:
+        """Return whatever the user's `jac` gives at x, and count the call."""
+        assert not isinstance(self.jac, Differences)
+        if self._paired and not (x is self._latest or np.array_equal(x, self._latest)):  # type: ignore[arg-type]
+            self.calls.count_values()
+            self._latest = x
+        self.calls.check_time()
+        self.calls.njev += 1
+        return self.jac(x.copy())
+
+    def point(self, x: Vector, value: float) -> Point:
+        """Return the point x, whose value is known, with its gradient."""
+        gradient = self.gradient(x, value)
+        return Point(x, value, gradient, self.feasible.face(x, gradient))
+
+    def refresh(self, point: Point) -> None:
+        """Work out a point's gradient, or work it out again after the differences changed."""
+        gradient = self.gradient(point.x, point.value)
+        point.set_gradient(gradient, self.feasible.face(point.x, gradient))
+
+    def start(self) -> Point:
+        """Return the starting point with f as the user gave it. Its gradient awaits `refresh`."""
+        value = self.function(self.x0)
+        self._latest = self.x0
+        self.start_value = self.lowest_value = value
+        return Point(self.x0, value, np.full(self.x0.size, np.nan), EVERY_DIRECTION)
+
+    def noise(self, value: float) -> float:
+        """Return the difference in f below which two values near this one cannot be ranked."""
+        return FLAT * self.function.noise(value)
+
+    def level_with(self, value: float, point: Point) -> bool:
+        """Return whether a value is no higher than a point's, as far as noise lets us tell.
+
+        Such steps are judged by gradients. They may not add up to a climb, or pass the start.
+        """
+        noise = self.noise(point.value)
+        return value <= min(point.value + noise, self.lowest_value + 3 * noise, self.start_value)
+
+    def size(self, x: Vector) -> Vector:
+        """Return the scale on which each variable is taken to vary near x."""
+        return np.maximum(np.abs(x), typical_size(self.x0))
+
+    def negligible(self, step: Vector, x: Vector) -> bool:
+        """Return whether a step is too short for the gradient to say anything about it."""
+        if self.differences is not None and self.differences.scheme == "2-point":
+            return bool((np.abs(step) <= self.differences.steps).all())
+        return bool((np.abs(step) <= EPS * np.maximum(np.abs(x), EPS * self.size(x))).all())

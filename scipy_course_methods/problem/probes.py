@@ -1,0 +1,60 @@
+"""Experiments on f around a point: how noisy is it, and does it agree with its gradient?"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Vector, dot, largest, scattered
+from .objective import Objective, Point
+
+SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative; widened until the values of f differ
+SAMPLES = 10
+ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
+AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and not noise
+
+
+def measure_noise(objective: Objective, point: Point) -> float:
+    """Estimate the error in f near a point from a table of differences (after Moré and Wild)."""
+    function, feasible = objective.function, objective.feasible
+    size = np.where(point.x != 0, np.abs(point.x), objective.size(point.x))
+    direction = size * scattered(size.size)
+    for spacing in SPACINGS:
+        reach = feasible.reach(point.x, SAMPLES * spacing * direction)
+        step = spacing * (
+            direction if reach is None else np.where(reach < 1, -direction, direction)
+        )
+        points = (feasible.move(point.x, k * step)[0] for k in range(1, SAMPLES))
+        values = np.array([point.value, *function.values(points, size.size)])
+        values = values[np.isfinite(values)]
+        if np.unique(values).size > SAMPLES // 2:
+            # The lower quartile, because one wild value spoils four differences.
+            differences = np.sort(np.abs(np.diff(values, ORDER)))
+            differences = differences[differences > 0]
+            return float(differences[differences.size // 4]) if differences.size else 0.0
+    return 0.0
+
+
+def slope_mismatch(
+    objective: Objective, point: Point, direction: Vector, allowance: float = 0.0
+) -> tuple[float, float] | None:
+    """Return the slope that `jac` claims and the one that f shows, if they clearly differ.
+
+    The slope of f is measured twice, one-sidedly with steps of two lengths, and is believed
+    only if both give the same mismatch. `allowance` is a mismatch too small to report.
+    """
+    relative = largest(direction / objective.size(point.x))
+    step = direction * (objective.function.precision ** (1 / 3) / relative)
+    if not np.isfinite(step).all() or objective.feasible.reach(point.x, 4 * step) is not None:
+        return None
+    length = largest(step)
+    near, middle, far = (objective.function(point.x + k * step) - point.value for k in (1, 2, 4))
+    claimed = dot(point.gradient, step)
+    shown, shown_wide = 2 * near - middle / 2, middle - far / 4
+    mismatch = abs(shown - claimed)
+    floor = max(
+        abs(shown - shown_wide) / AGREEMENT,
+        AGREEMENT * abs(claimed),
+        allowance * float(np.abs(step).sum()),
+        10 * objective.noise(point.value),
+    )
+    return (claimed / length, shown / length) if floor < mismatch < np.inf else None

@@ -1,0 +1,1 @@
+"""How far to go: line searches and the trust-radius rule."""

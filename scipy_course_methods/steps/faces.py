@@ -1,0 +1,114 @@
+"""Fits a method's step to the feasible set, so that no method has to know about constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..curvature.metrics import DirectionRule
+from ..curvature.model import Model
+from ..problem.arrays import Vector, dot, norm
+from ..problem.feasible import EVERY_DIRECTION, FeasibleSet, FreeVariables
+from ..problem.objective import Point
+from ..subproblems.ball import BallSolution
+
+ROUNDS = 4  # of holding more variables and solving again
+AT_ONCE = 1e-3  # a variable that meets its bound within this share of the step is held
+MODEL_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step that crosses bounds, tried on the model
+CAUCHY_TRIALS = 40
+
+BallSolver = Callable[[Model, Vector, float], BallSolution]  # (model, gradient, radius)
+
+
+def feasible_direction(feasible: FeasibleSet, point: Point, rule: DirectionRule) -> Vector:
+    """Return the rule's direction on the point's face, without the variables it would jam.
+
+    The other variables' moves count on each variable moving. If a bound stops one at once, they
+    are wrong, so that variable is held (or sent to its bound, if downhill) and the rule is asked
+    again. Bounds met later are left to the line, which bends along them.
+    """
+    face = point.face
+    direction = face.project(rule(face, point.reduced))
+    snap: Vector | None = None
+    for _ in range(ROUNDS):
+        reach = feasible.reach(point.x, direction)
+        if reach is None or not (jammed := reach < AT_ONCE).any():
+            break
+        downhill = np.where(jammed & (direction * point.gradient < 0), direction, 0.0)
+        snap = downhill * reach if snap is None else snap + downhill * reach
+        face = FreeVariables(~jammed if face.free is None else face.free & ~jammed)
+        direction = face.project(rule(face, face.project(point.gradient)))
+    return direction if snap is None else direction + snap
+
+
+def feasible_step(
+    feasible: FeasibleSet, point: Point, model: Model, radius: float, solve: BallSolver
+) -> tuple[Vector, float, bool]:
+    """Minimise the model over the trust region within the feasible set.
+
+    Return the step, the decrease that the model predicts, and whether the radius held it back.
+    """
+    solution = solve(model.restrict(point.face), point.reduced, radius)
+    step = point.face.project(solution.step)
+    if feasible.reach(point.x, step) is None:
+        return step, _decrease(model, point, step), solution.case != "interior"
+    step, decrease = _along_bounds(feasible, point, model, radius, solve, step)
+    return step, decrease, norm(step) >= 0.8 * radius
+
+
+def _along_bounds(
+    feasible: FeasibleSet,
+    point: Point,
+    model: Model,
+    radius: float,
+    solve: BallSolver,
+    target: Vector,
+) -> tuple[Vector, float]:
+    """Bend a step that crosses bounds, hold the variables that met them, and solve for the rest."""
+    x = point.x
+    best, most = _cauchy_step(feasible, point, model, radius)
+    free = np.ones(x.size, dtype=bool) if point.face is EVERY_DIRECTION else point.face.free
+    assert free is not None
+    step = np.zeros_like(x)
+    for remaining in range(2 * ROUNDS, -1, -1):
+        reach = feasible.reach(x + step, target - step)
+        shares = (1.0,) if reach is None else {*MODEL_SHARES, reach.min()}
+        moves = (feasible.move(x, step + share * (target - step))[0] for share in shares)
+        decrease, end = max(
+            ((_decrease(model, point, e - x), e) for e in moves), key=lambda m: m[0]
+        )
+        heading, step = target - step, end - x
+        if decrease > most:
+            best, most = step, decrease
+        if reach is None or not remaining:
+            break
+        met = (reach <= reach.min()) | (
+            np.where(heading > 0, feasible.upper, feasible.lower) == end
+        )
+        face = FreeVariables(free := free & ~(met & (reach < 1)))
+        held = step * ~free
+        room = np.sqrt(radius**2 - dot(held, held))
+        if not (free.any() and room > 0):
+            break
+        gradient = face.project(point.gradient + model.times(held))
+        target = held + face.project(solve(model.restrict(face), gradient, room).step)
+    return best, most
+
+
+def _cauchy_step(
+    feasible: FeasibleSet, point: Point, model: Model, radius: float
+) -> tuple[Vector, float]:
+    """Backtrack along the projected gradient; matching this step ensures convergence."""
+    move = -radius / norm(point.reduced) * point.reduced
+    for _ in range(CAUCHY_TRIALS):
+        step = feasible.move(point.x, move)[0] - point.x
+        linear, decrease = -dot(point.reduced, step), _decrease(model, point, step)
+        if not decrease < 0.1 * linear:
+            break
+        move = move * min(0.5, max(0.01, 0.5 * linear / (linear - decrease)))
+    return (step, decrease) if decrease > 0 else (np.zeros_like(step), 0.0)
+
+
+def _decrease(model: Model, point: Point, step: Vector) -> float:
+    return -dot(point.reduced, step) - 0.5 * dot(step, model.times(step))

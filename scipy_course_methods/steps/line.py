@@ -1,0 +1,101 @@
+"""f along a direction. Where the line would leave the bounds, it bends to run along them."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import numpy as np
+
+from ..problem.arrays import Mask, Vector, dot, largest, norm
+from ..problem.objective import Objective, Point, Stalled
+
+
+class Trial:
+    """One step length that was tried. Its slope is NaN until `Line.slope` is asked for it."""
+
+    __slots__ = ("point", "slope", "step", "stopped", "value", "x")
+
+    def __init__(self, step: float, x: Vector, value: float, stopped: Mask | None = None) -> None:
+        self.step, self.x, self.value = step, x, value
+        self.stopped = stopped  # the variables that a bound has stopped, if any
+        self.slope = math.nan
+        self.point: Point | None = None
+
+
+class Line:
+    """The function step -> f(x + step * direction)."""
+
+    __slots__ = ("direction", "objective", "origin", "start")
+
+    def __init__(self, objective: Objective, start: Point, direction: Vector) -> None:
+        self.objective, self.start, self.direction = objective, start, direction
+        self.origin = Trial(0.0, start.x, start.value)
+        self.origin.slope = dot(start.reduced, direction)
+
+    def require_descent(self) -> None:
+        """Raise `Stalled` unless f falls along the line at first."""
+        if not -math.inf < self.origin.slope < 0:
+            raise Stalled
+
+    def probe(self, step: float) -> Trial:
+        """Evaluate f at a step length."""
+        move = self.direction if step == 1 else step * self.direction
+        x, stopped = self.objective.feasible.move(self.start.x, move)
+        return Trial(step, x, self.objective.value(x), stopped)
+
+    def slope(self, trial: Trial) -> float:
+        """Evaluate the gradient at a trial. If it is not finite, the trial's value becomes inf."""
+        if trial.point is None and trial.value < math.inf:
+            point = trial.point = self.objective.point(trial.x, trial.value)
+            point.step = trial.step
+            heading = self.direction if trial.stopped is None else self.direction * ~trial.stopped
+            trial.slope = dot(point.gradient if point.face.rows is None else point.reduced, heading)
+            if not math.isfinite(trial.slope):
+                trial.value, trial.slope = math.inf, math.nan
+        return trial.slope
+
+    def usable(self, trial: Trial) -> Point | None:
+        """Return the trial as a point, unless f or its gradient is not finite there."""
+        return trial.point if math.isfinite(self.slope(trial)) else None
+
+    def decreases_enough(self, trial: Trial, c1: float) -> bool:
+        """Test the Armijo condition f(x + s) <= f(x) + c1 g^T s."""
+        if trial.stopped is None:
+            linear = trial.step * self.origin.slope
+        else:
+            linear = min(dot(self.start.reduced, trial.x - self.start.x), 0.0)
+        return trial.value <= self.start.value + c1 * linear
+
+    def is_level(self, trial: Trial) -> bool:
+        """Return whether f is flat to rounding up to a trial, so that only slopes can judge it."""
+        objective, start = self.objective, self.start
+        flat = trial.value >= start.value - objective.noise(start.value)
+        return flat and objective.level_with(trial.value, start)
+
+    def negligible(self, length: float) -> bool:
+        """Return whether step lengths that differ by `length` are the same for our purposes."""
+        return self.objective.negligible(length * self.direction, self.start.x)
+
+
+def first_step(point: Point, direction: Vector) -> float:
+    """Return a step length for a direction whose own length means nothing.
+
+    The step moves x by one unit, or by a hundredth of x if that is more.
+    """
+    return max(1.0, 0.01 * largest(point.x)) / norm(direction)
+
+
+def interpolate(low: Trial, high: Trial, noise: float) -> float:
+    """Return the minimiser of a polynomial through two trials; `low` has a slope. May be NaN."""
+    width = high.step - low.step
+    chord = (high.value - low.value) / width
+    if math.isnan(high.slope):
+        return low.step - 0.5 * width * low.slope / (chord - low.slope)
+    if abs(high.value - low.value) <= 100 * noise:  # the values say nothing: a secant on the slopes
+        return low.step + width * low.slope / (low.slope - high.slope)
+    bend = low.slope + high.slope - 3 * chord
+    scale = max(abs(bend), abs(low.slope), abs(high.slope))
+    root = scale * np.sqrt((bend / scale) ** 2 - low.slope / scale * high.slope / scale)
+    share = (root + bend - low.slope) / (high.slope - low.slope + 2 * root)
+    return cast(float, low.step + width * share)

@@ -1,0 +1,85 @@
+"""Second-order looks at a point where an algorithm has stopped: is there a way on?"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..curvature.dense import DenseModel
+from ..curvature.differenced import differenced_hessian, gradient_change
+from ..curvature.model import Model
+from ..problem.arrays import EPS, Vector, dot, largest, norm
+from ..problem.objective import Objective, Point
+from ..subproblems.linear_cg import conjugate_gradients
+
+DENSE_UP_TO = 100  # variables; above, the outlook comes from conjugate gradients
+OUTLOOK_PRODUCTS = 100
+OUTLOOK_TOLERANCE = 1e-4
+ESCAPE_TRIALS = 25
+
+
+class Outlook(NamedTuple):
+    """What a Newton step from a point would do."""
+
+    step: Vector
+    decrease: float  # in f, leaving out what the rounding of x accounts for; inf if unknown
+
+
+def newton_outlook(objective: Objective, point: Point, model: Model | None) -> Outlook:
+    """Estimate the way to the minimiser, by differences of the gradient if there is no model."""
+    n, gradient = point.x.size, point.reduced
+    if n <= DENSE_UP_TO:
+        matrix = model.to_array() if model else differenced_hessian(objective, point, "3-point")
+        if not np.isfinite(matrix).all():
+            return Outlook(-gradient, np.inf)
+        values, vectors = DenseModel(matrix).restrict(point.face).balanced_decomposition()
+        values = np.maximum(np.abs(values), EPS * largest(values) or EPS**2)
+        slopes = gradient @ vectors
+        rounding = EPS * (np.abs(matrix) @ np.abs(point.x)) @ np.abs(vectors)
+        beyond = np.maximum(np.abs(slopes) - rounding, 0.0)
+        step = point.face.project(-vectors @ (slopes / values))
+        return Outlook(step, 0.5 * dot(beyond, beyond / values))
+    model = model or Model(lambda vector: gradient_change(objective, point, vector), n)
+    times, slope = model.matrix_free().restrict(point.face).times, norm(gradient)
+    found = conjugate_gradients(times, gradient / slope, OUTLOOK_TOLERANCE, OUTLOOK_PRODUCTS)
+    step = slope * found.x
+    if not step.any() or found.reason == "not finite":
+        return Outlook(-gradient, np.inf if slope else 0.0)
+    unmoved = (np.abs(step) <= 4 * EPS * np.abs(point.x)).all()
+    return Outlook(step, 0.0 if unmoved else -0.5 * dot(gradient, step))
+
+
+def leave_saddle(objective: Objective, point: Point, model: Model) -> Point | None:
+    """Return a lower point along a direction of negative curvature, if there is one."""
+    direction = model.restrict(point.face).negative_curvature()
+    if direction is None:
+        return None
+    direction = point.face.project(direction)
+    direction = direction / largest(direction / objective.size(point.x).max())
+    curvature, slope = dot(direction, model.times(direction)), dot(point.reduced, direction)
+    length = -1.0 if slope > 0 else 1.0
+    for _ in range(ESCAPE_TRIALS):
+        promised = -0.5 * curvature * length**2
+        # Beside a valley of minimisers the curvature is slightly negative, but no more so than the
+        # gradient that remains: that is no saddle.
+        if not promised > max(
+            objective.noise(point.value), abs(length) * norm(direction) * norm(point.reduced)
+        ):
+            break
+        for sign in (1.0, -1.0):
+            x, stopped = objective.feasible.move(point.x, sign * length * direction)
+            step = x - point.x
+            if stopped is not None:
+                promised = -0.5 * dot(step, model.times(step))
+            if promised > 0:
+                value = objective.value(x)
+                if (
+                    value < point.value - 0.1 * promised
+                    and (new := objective.point(x, value)).finite
+                ):
+                    return new
+            if stopped is None:  # without bounds in the way, the other side is much the same
+                break
+        length /= 4
+    return None

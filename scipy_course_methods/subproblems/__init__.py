@@ -1,0 +1,1 @@
+"""Linear and quadratic subproblems: plain arrays in and out."""

@@ -1,0 +1,142 @@
+"""The global minimiser of 1/2 p^T B p + g^T p over |p| <= radius (text 1, sections 6.1, 6.2).
+
+p is that minimiser exactly when, for some multiplier m >= 0,
+
+    (B + m I) p = -g,    B + m I is positive semidefinite,    m (radius - |p|) = 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm
+from .factor import cholesky, cholesky_solve, eigen
+
+FACTORISATIONS = 12  # about the price of one eigendecomposition, which then takes over
+NEWTON_STEPS = 100
+BISECTIONS = 2200  # enough to cross the whole range of floating point
+BISECTION_PRECISION = 1e-10  # the epsilon of Algorithm 12, as a share of the radius
+
+
+class BallSolution(NamedTuple):
+    """The solution of a trust-region subproblem."""
+
+    step: Vector
+    """The minimiser p."""
+    multiplier: float
+    """The m with ``(B + m I) p = -g``."""
+    case: Literal["interior", "boundary", "hard"]
+    """"hard" if p needed an eigenvector of the lowest eigenvalue to reach the boundary."""
+
+
+# Finds how far the multiplier lies above its least value, from (gaps, gradient, radius).
+RootFinder = Callable[[Vector, Vector, float], float]
+
+
+def solve_by_cholesky(
+    matrix: Matrix, factor: Matrix | None, gradient: Vector, radius: float, tolerance: float
+) -> BallSolution | None:
+    """Find the multiplier by safeguarded Newton steps on 1/|p(m)| = 1/radius (Moré and Sorensen).
+
+    `factor` is the Cholesky factor of B, if it has one. |p| may miss the radius by `tolerance`,
+    relatively. Return None near the hard case, where this iteration is slow.
+    """
+    multiplier = low = 0.0
+    high = np.inf
+    if factor is None:
+        low = max(0.0, -matrix.diagonal().min())
+        gershgorin = (np.abs(matrix).sum(axis=1) - 2 * np.maximum(matrix.diagonal(), 0)).max()
+        high = max(gershgorin, 0.0) + norm(gradient) / radius
+    for _ in range(FACTORISATIONS):
+        if factor is None:
+            low = max(low, multiplier)
+        else:
+            step = -cholesky_solve(factor, gradient)
+            length = norm(step)
+            if multiplier == 0 and length <= radius:
+                return BallSolution(step, 0.0, "interior")
+            if abs(length - radius) <= tolerance * radius:
+                return BallSolution(step * min(1.0, radius / length), multiplier, "boundary")
+            low, high = (multiplier, high) if length > radius else (low, multiplier)
+            slope = norm(blas.dtrsv(factor, step, lower=1))
+            multiplier += (length / slope) ** 2 * (length - radius) / radius
+        if not low < multiplier < high:
+            multiplier = max(np.sqrt(low * high), low + 0.01 * (high - low))
+        if not multiplier < np.inf:
+            break
+        factor = cholesky(matrix, multiplier)
+    return None
+
+
+def secular_root(gaps: Vector, gradient: Vector, radius: float) -> float:
+    """Solve |gradient / (gaps + t)| = radius by Newton steps, which rise to the root."""
+    excess = max(0.0, (np.abs(gradient) / radius - gaps).max())
+    for _ in range(NEWTON_STEPS):
+        shifted = gaps + excess
+        step = gradient / shifted / radius
+        length = norm(step)
+        if not length > 1 + 4 * EPS:
+            break
+        excess += (length - 1) * length**2 / dot(step, step / shifted)
+    return excess
+
+
+def bisection_root(gaps: Vector, gradient: Vector, radius: float) -> float:
+    """Solve the same equation as in Algorithm 12: bracket the root by doubling, then bisect."""
+    low, high = 0.0, 1.0
+    while norm(gradient / (gaps + high)) > radius:
+        low, high = high, 2 * high
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        length = norm(gradient / (gaps + middle))
+        if 0 <= radius - length < BISECTION_PRECISION * radius:
+            return middle
+        low, high = (middle, high) if length > radius else (low, middle)
+    return high
+
+
+def solve_diagonal(
+    values: Vector, gradient: Vector, radius: float, root: RootFinder = secular_root
+) -> BallSolution:
+    """Solve the subproblem in the basis of eigenvectors, where B is diag(values).
+
+    The multiplier is sought as its excess over the least value allowed. A tiny excess then keeps
+    all its digits, so problems near the hard case need no treatment of their own.
+    """
+    lowest = int(values.argmin())
+    least = max(0.0, -values[lowest])
+    gaps = values + least
+    # A part of the gradient that is mere rounding must not count as a slope along a flat direction.
+    present = (gradient != 0) & ((gaps > 0) | (np.abs(gradient) > EPS**2 * largest(gradient)))
+    step = np.zeros_like(gradient)
+    step[present] = -gradient[present] / gaps[present]
+    length = norm(step)
+    if length <= radius:
+        if least == 0:
+            return BallSolution(step, 0.0, "interior")
+        step[lowest] = radius * np.sqrt(1 - (length / radius) ** 2)
+        return BallSolution(step, least, "hard")
+    excess = root(gaps[present], gradient[present], radius)
+    step[present] = -gradient[present] / (gaps[present] + excess)
+    return BallSolution(step, least + excess, "boundary")
+
+
+def solve_by_eigenvalues(
+    decomposition: tuple[Vector, Matrix],
+    gradient: Vector,
+    radius: float,
+    root: RootFinder = secular_root,
+) -> BallSolution:
+    """Solve the subproblem to rounding, given the eigenvalues and eigenvectors of B."""
+    values, vectors = decomposition
+    step, multiplier, case = solve_diagonal(values, gradient @ vectors, radius, root)
+    return BallSolution(vectors @ step, multiplier, case)
+
+
+def solve_in_ball(matrix: Matrix, gradient: Vector, radius: float) -> BallSolution:
+    """Solve the subproblem to rounding, for a finite symmetric matrix."""
+    return solve_by_eigenvalues(eigen(matrix), gradient, radius)

@@ -1,0 +1,121 @@
+"""The trust-region subproblem in a Krylov space, for a matrix known only by its products."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+from scipy import linalg
+
+from ..problem.arrays import EPS, Matrix, Product, Vector, dot, norm, scattered
+from .ball import BallSolution, solve_by_eigenvalues
+from .linear_cg import conjugate_gradients
+
+BASIS_ENTRIES = 30_000_000  # the stored Lanczos vectors take at most 240 MB
+MOST_VECTORS = 500
+REORTHOGONALISE_UP_TO = 5_000  # variables; above, it would cost more than the products it saves
+CHECK_GROWTH = 1.3  # the space grows by this factor between solves of the small problem
+
+
+class Lanczos:
+    """An orthonormal basis of span(v, B v, B^2 v, ...), in which B is tridiagonal."""
+
+    def __init__(self, times: Product, start: Vector) -> None:
+        n = start.size
+        self.capacity = max(2, min(n, MOST_VECTORS, BASIS_ENTRIES // n))
+        self.diagonal: list[float] = []
+        self.couplings: list[float] = []  # the last one leads out of the space
+        self.exhausted = False
+        self._times = times
+        self._vectors = np.empty((self.capacity, n))  # memory is claimed only as rows are written
+        self._next = start / norm(start)
+
+    @property
+    def basis(self) -> Matrix:
+        """The basis vectors, as rows."""
+        return self._vectors[: len(self.diagonal)]
+
+    def grow(self, size: int) -> None:
+        """Extend the basis to `size` vectors, or as far as it goes."""
+        while len(self.diagonal) < size and not self.exhausted:
+            k = len(self.diagonal)
+            vector = self._vectors[k] = self._next
+            product = self._times(vector)
+            curvature = dot(vector, product)
+            if not np.isfinite(curvature):
+                self.exhausted = True
+                break
+            self.diagonal.append(curvature)
+            rest = product - curvature * vector
+            if k:
+                rest -= self.couplings[-1] * self._vectors[k - 1]
+            if vector.size <= REORTHOGONALISE_UP_TO:
+                rest -= (self.basis @ rest) @ self.basis
+            coupling = norm(rest)
+            invariant = coupling <= 10 * EPS * norm(product) or k + 1 == vector.size
+            self.couplings.append(0.0 if invariant else coupling)
+            self.exhausted = invariant or k + 1 == self.capacity
+            rest /= coupling
+            self._next = rest
+
+    def eigen(self) -> tuple[Vector, Matrix]:
+        """Return the eigenvalues and eigenvectors of the tridiagonal matrix."""
+        if len(self.diagonal) == 1:
+            return np.array(self.diagonal), np.ones((1, 1))
+        return cast(
+            tuple[Vector, Matrix],
+            linalg.eigh_tridiagonal(
+                self.diagonal, self.couplings[:-1], check_finite=False, lapack_driver="stev"
+            ),
+        )
+
+
+def solve_in_krylov_space(
+    times: Product, gradient: Vector, radius: float, tolerance: float
+) -> BallSolution:
+    """Grow the space until the residual |(B + m I) p + g| is below `tolerance` times |g|."""
+    slope = norm(gradient)
+    if slope == 0:
+        return BallSolution(np.zeros_like(gradient), 0.0, "interior")
+    lanczos = Lanczos(times, gradient)
+    while True:
+        lanczos.grow(int(CHECK_GROWTH * len(lanczos.diagonal)) + 1)
+        if not lanczos.diagonal:
+            return BallSolution(np.full_like(gradient, np.nan), np.nan, "interior")
+        first = np.zeros(len(lanczos.diagonal))
+        first[0] = slope
+        small = solve_by_eigenvalues(lanczos.eigen(), first, radius)
+        converged = abs(lanczos.couplings[-1] * small.step[-1]) <= tolerance * slope
+        if converged or lanczos.exhausted:
+            break
+    step = small.step @ lanczos.basis
+    if not converged and small.case == "interior":
+        del lanczos  # out of room for vectors; conjugate gradients need none
+        rest = conjugate_gradients(times, gradient + times(step), tolerance * slope, step.size)
+        if norm(step + rest.x) <= radius:
+            step = step + rest.x
+    return small._replace(step=step * min(1.0, radius / norm(step)))
+
+
+def solve_globally(
+    times: Product, gradient: Vector, radius: float, tolerance: float
+) -> BallSolution:
+    """Solve in a Krylov space, then mend the hard case, whose eigenvector that space lacks."""
+    found = solve_in_krylov_space(times, gradient, radius, tolerance)
+    lanczos = Lanczos(times, scattered(gradient.size))
+    lanczos.grow(lanczos.capacity)
+    if not lanczos.diagonal:
+        return found
+    values, vectors = lanczos.eigen()
+    least = -values[0]
+    if found.multiplier >= least - tolerance * np.abs(values).max():
+        return found
+    lowest = vectors[:, 0] @ lanczos.basis
+    lowest /= norm(lowest)
+    across = gradient - dot(gradient, lowest) * lowest
+    step = conjugate_gradients(
+        lambda v: times(v) + least * v, across, tolerance * norm(gradient), 10 * gradient.size
+    ).x
+    step -= dot(step, lowest) * lowest
+    along = np.sqrt(max(radius**2 - dot(step, step), 0.0))
+    return BallSolution(step - np.copysign(along, dot(gradient, lowest)) * lowest, least, "hard")

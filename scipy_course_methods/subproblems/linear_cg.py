@@ -1,0 +1,60 @@
+"""Conjugate gradients for the quadratic 1/2 p^T B p + g^T p (text 1, Algorithm 5)."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..problem.arrays import Product, Vector, dot, norm
+
+
+class CGResult(NamedTuple):
+    """What conjugate gradients found."""
+
+    x: Vector
+    """The last iterate."""
+    iterations: int
+    """The number of products with the matrix."""
+    reason: Literal["converged", "negative curvature", "maxiter", "not finite"]
+    """Why the iteration ended."""
+    direction: Vector
+    """The last search direction. It descends from `x`."""
+    curvature: float
+    """``direction @ B @ direction`` if `reason` is "negative curvature", else NaN."""
+
+
+def conjugate_gradients(
+    times: Product,
+    gradient: Vector,
+    tolerance: float,
+    maxiter: int,
+    precondition: Product | None = None,
+) -> CGResult:
+    """Iterate from 0 until |B x + g| <= tolerance or a direction has no positive curvature."""
+    x = np.zeros_like(gradient)
+    residual = gradient.copy()
+    direction = np.zeros_like(gradient)
+    scratch = np.empty_like(gradient)
+    previous = np.inf
+    for k in range(maxiter + 1):
+        squared = dot(residual, residual)
+        if np.sqrt(squared) <= tolerance and (squared > 0 or norm(residual) <= tolerance):
+            return CGResult(x, k, "converged", direction, np.nan)
+        if k == maxiter:
+            break
+        scaled = residual if precondition is None else precondition(residual)
+        current = squared if precondition is None else dot(residual, scaled)
+        direction *= current / previous
+        direction -= scaled
+        product = times(direction)
+        curvature = dot(direction, product)
+        if not np.isfinite(curvature):
+            return CGResult(x, k + 1, "not finite", direction, np.nan)
+        if curvature <= 0:
+            return CGResult(x, k + 1, "negative curvature", direction, curvature)
+        step = current / curvature
+        x += np.multiply(direction, step, out=scratch)
+        residual += np.multiply(product, step, out=scratch)
+        previous = current
+    return CGResult(x, maxiter, "maxiter", direction, np.nan)

@@ -89,7 +89,8 @@ def _numeric(
     inputs: list[casadi.SX], output: casadi.SX, shape: tuple[int, ...]
 ) -> Callable[..., Any]:
     """Return the expression as a function of arrays. Buffers avoid CasADi's slow conversions."""
-    buffer, run = casadi.Function("g", inputs, [casadi.densify(output.T)]).buffer()
+    function: Any = casadi.Function("g", inputs, [casadi.densify(output.T)])
+    buffer, run = function.buffer()
     arguments = [np.zeros(symbol.numel()) for symbol in inputs]
     result = np.zeros(output.numel())
     for i, argument in enumerate(arguments):

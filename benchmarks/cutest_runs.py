@@ -196,7 +196,7 @@ def solve_with_ipopt(
         "bound_relax_factor": 0.0,
         "hessian_approximation": "exact" if exact_hessian else "limited-memory",
     }
-    settings = {"ipopt": options, "print_time": False, "show_eval_warnings": False}
+    settings: dict[str, Any] = {"ipopt": options, "print_time": False, "show_eval_warnings": False}
     solver = casadi.nlpsol("s", "ipopt", {"x": x, "f": f, "g": c}, settings)
     found = solver(x0=x0, lbx=problem.lb, ubx=problem.ub, lbg=problem.cl, ubg=problem.cu)
     stats = solver.stats()

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import subprocess
 import sys
 import time
@@ -28,7 +29,7 @@ import scipy_course_methods
 
 GTOL = 1e-5
 SECONDS_PER_RACE = 3  # no new pair of runs begins after this
-IMPORT_TARGET, IMPORT_REPEATS = 0.05, 5
+IMPORT_TARGET, IMPORT_RUNS = 0.05, 5
 TIME_IMPORT = """\
 import time, scipy.optimize
 started = time.perf_counter()
@@ -85,11 +86,17 @@ def best_times(race: Race) -> tuple[float, float]:
     return min(ours), min(twin)
 
 
+def import_time() -> float:
+    """Return the best time of the import, with the bytecode cached as after an installation."""
+    command, caching = [sys.executable, "-c", TIME_IMPORT], {"PYTHONDONTWRITEBYTECODE": ""}
+    runs = (subprocess.check_output(command, env=os.environ | caching) for _ in range(IMPORT_RUNS))
+    return min(map(float, runs))
+
+
 def run_race(name: str) -> tuple[str, bool]:
     """Return a race's line of the table, and whether it met its target."""
     if name == "import":
-        command = [sys.executable, "-c", TIME_IMPORT]
-        added = min(float(subprocess.check_output(command)) for _ in range(IMPORT_REPEATS))
+        added = import_time()
         line = f"{name:<22}{added:10.4f} s  on top of scipy.optimize  target {IMPORT_TARGET} s"
         return line, added < IMPORT_TARGET
     race = RACES[name]

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds
 
 import scipy_course_methods as course
 
-SIZE = 10_000
+SIZE = 20_000
 MOST_VECTORS = 60  # 480 MB at a million variables
 KRYLOV_BASIS = 250e6  # bytes, whatever n is; tracemalloc counts them even if they stay untouched
 MOST_ITERATIONS = 300  # steepest descent would do with these, at a condition number of 32

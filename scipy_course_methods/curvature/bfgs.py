@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from typing import Protocol, cast
 
@@ -12,6 +13,9 @@ from ..problem.arrays import EPS, Matrix, Vector, dot, norm
 from ..problem.feasible import Face
 from ..problem.objective import Point
 from ..subproblems.factor import cholesky, cholesky_solve
+from .secant_fit import fit_to_pairs
+
+FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
 
 
 class InverseModel(Protocol):
@@ -65,14 +69,22 @@ class DenseInverse:
         )
         self._scale = 1.0  # H is this times the stored matrix, so rescaling touches no entry
         self.informed = first is not None
+        remembered = 3 * size + 10 if self_scaling and size <= FIT_UP_TO else 0
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=remembered)
 
     def times(self, vector: Vector) -> Vector:
         """Return H @ vector."""
         return cast(Vector, blas.dsymv(self._scale, self._lower, vector, lower=1))
 
-    def to_array(self) -> Matrix:
-        """Return H."""
-        return symmetric_from_lower(self._lower) * self._scale
+    def estimate(self) -> Matrix:
+        """Return the best estimate of the inverse Hessian: H, refitted if it was self-scaled."""
+        inverse = symmetric_from_lower(self._lower) * self._scale
+        if len(self._pairs) < 2:
+            return inverse
+        inverse = np.asfortranarray(fit_to_pairs(inverse, self._pairs))
+        s, y = self._pairs[-1]  # like H, the estimate obeys the last secant equation exactly
+        hy = inverse @ y
+        return symmetric_from_lower(self._formula(inverse, s, hy, dot(s, y), dot(y, hy)))
 
     def reset(self) -> None:
         self._lower = np.eye(len(self._lower), order="F")
@@ -103,6 +115,7 @@ class DenseInverse:
         elif self._self_scaling and new.step is not None:
             self._scale *= _enlargement(s, sy, old, new.step)
         self.informed = True
+        self._pairs.append((s, y))
         hy = blas.dsymv(1.0, self._lower, y, lower=1)
         self._lower = self._formula(self._lower, s / self._scale, hy, sy / self._scale, dot(y, hy))
 

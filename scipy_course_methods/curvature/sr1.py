@@ -10,6 +10,8 @@ from ..problem.objective import Point
 from .dense import DenseModel
 from .model import Model
 
+LARGEST_ROOT = 1e70  # of an update: keeps B, and what is computed from it, clear of overflow
+
 
 class SymmetricRankOne:
     """B, which may be indefinite. With `rescale`, B takes the scale of the first step."""
@@ -27,7 +29,7 @@ class SymmetricRankOne:
 
     def guess_scale(self, curvature: float) -> None:
         """Set the scale of a B that has learnt nothing yet."""
-        if self._rescale and not self.informed and 0 < curvature < np.inf:
+        if self._rescale and not self.informed and 0 < curvature < LARGEST_ROOT**2:
             np.fill_diagonal(self.matrix, curvature)
 
     def model(self) -> Model:
@@ -45,9 +47,8 @@ class SymmetricRankOne:
             self.informed = True
         miss = y - blas.dsymv(1.0, self.matrix, s)
         denominator = dot(miss, s)
-        length = norm(miss)
-        if (
-            abs(denominator) > self._skip_below * norm(s) * length
-            and length * length / abs(denominator) < 1e300
-        ):
-            self.matrix = blas.dger(1 / denominator, miss, miss, a=self.matrix, overwrite_a=1)
+        if abs(denominator) > self._skip_below * norm(s) * norm(miss):
+            root = miss / np.sqrt(abs(denominator))  # so that the update is exactly symmetric
+            if norm(root) < LARGEST_ROOT:
+                sign = np.sign(denominator)
+                self.matrix = blas.dger(sign, root, root, a=self.matrix, overwrite_a=1)

@@ -45,8 +45,8 @@ BAD_HESSIAN = Ending(
 )
 UNBOUNDED = Ending(
     NO_PROGRESS,
-    "f appears to be unbounded below: it fell to {value:.3g}, with |x| at {size:.3g}. Check the "
-    "sign of f, or add bounds.",
+    "f appears to be unbounded below, or to fall for ever towards a limit: it reached "
+    "{value:.3g} with |x| at {size:.3g}. Check the sign of f, add bounds, or start elsewhere.",
 )
 WRONG_JAC = Ending(
     NO_PROGRESS,

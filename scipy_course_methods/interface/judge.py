@@ -22,7 +22,7 @@ from .convergence import GTOL, GradientTest
 from .endings import Ending
 from .options import Options
 
-RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e20  # times max(1, the start's): f is then unbounded below
+RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's): f is then unbounded below
 PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
 RESTARTS = 2  # after stalls with no progress between them
 MOST_RESTARTS = 30
@@ -87,6 +87,7 @@ class MinimumJudge:
             return self._unbounded(point)
         if self._sharpen(point):
             return point
+        self._all_restarts += 1
         noisier = self._measure_noise(point)
         if noisier and objective.differences is not None:
             self._refresh(point)
@@ -102,7 +103,6 @@ class MinimumJudge:
         if wrong := self._wrong_jac(point, -point.reduced):
             return wrong
         self._restarts = 1 if point.value < self._value_at_stall - noise else self._restarts + 1
-        self._all_restarts += 1
         self._value_at_stall = point.value
         if self._restarts <= RESTARTS and self._all_restarts <= MOST_RESTARTS:
             if self._reset is not None and (self._restarts > 1 or not noisier):
@@ -130,8 +130,9 @@ class MinimumJudge:
             if wrong := self._suspicious_step(previous, point):
                 return wrong
         elif not (differences.pinned and self._resolves_tolerance(point)):
-            if self._sharpen(point) and not self._gradient_test.passes(point):
-                return None
+            while self._sharpen(point):
+                if not self._gradient_test.passes(point):
+                    return None
             if self._is_noisy(point):
                 return None
         return self._unless_saddle(point, endings.CONVERGED)
@@ -146,7 +147,10 @@ class MinimumJudge:
     def _suspicious_step(self, previous: Point, point: Point) -> Ending | None:
         """Test `jac` if the last change in f was not what the gradients led one to expect."""
         step = point.x - previous.x
-        before, after = dot(previous.reduced, step), dot(point.reduced, step)
+        before, after = (
+            dot(previous.reduced, step),
+            dot(previous.face.project(point.gradient), step),
+        )
         surprise = abs(point.value - previous.value - (before + after) / 2)
         if surprise <= 0.25 * abs(before) + 10 * self._objective.noise(point.value):
             return None
@@ -209,7 +213,7 @@ class MinimumJudge:
 
     def _sharpen(self, point: Point) -> bool:
         differences = self._objective.differences
-        if differences is None or not differences.sharpen():
+        if differences is None or not (differences.sharpen() or differences.extrapolate()):
             return False
         self._refresh(point)
         return True
@@ -231,10 +235,8 @@ class MinimumJudge:
         objective = self._objective
         noise = objective.function.measured_noise
         span = max(abs(point.value), objective.start_value - point.value)
-        # Where f is 0 at a minimiser that was also the start, the span says nothing.
-        return (
-            noise > ROUNDING * span > 0 and point.x is not objective.x0
-        ) or noise > ROUNDING * max(span, 1e-6)
+        # At a start where f is 0 the span says nothing, but f itself may be exact.
+        return noise > ROUNDING * (span or ROUNDING)
 
     def _outlook(self, point: Point) -> Outlook:
         hessians = self._hessians
@@ -242,11 +244,14 @@ class MinimumJudge:
         return newton_outlook(self._objective, point, model)
 
     def _lower_point(self, point: Point, outlook: Outlook) -> Point | None:
-        """Return a point along the outlook's step that is lower beyond doubt, if there is one."""
-        if self._options.by_the_book:
+        """Return a point along the outlook's step that is better beyond doubt, if there is one."""
+        objective = self._objective
+        if self._options.by_the_book or self._all_restarts > MOST_RESTARTS:
             return None
-        try:
-            found = StrongWolfe(trials=20)(Line(self._objective, point, outlook.step), 1.0)
-        except Stalled:
-            return None
-        return found if found.value < point.value - self._objective.noise(point.value) else None
+        with contextlib.suppress(Stalled):
+            found = StrongWolfe(trials=20)(Line(objective, point, outlook.step), 1.0)
+            if found.value < point.value - objective.noise(point.value):
+                return found
+            if point.optimality > GTOL and found.optimality < 0.7 * point.optimality:
+                return found
+        return None

@@ -95,9 +95,9 @@ class Method(Generic[OptionsT]):
             outcome = drive(plan.algorithm, objective.start(), judge, monitor, maxiter)
             point = outcome.point
             result = basic_result(outcome, calls, self.statuses)
-            result.update(feasible.result_fields(point.x, point.gradient))
             if plan.result_fields is not None:
                 result.update(plan.result_fields(point))
+            result.update(feasible.result_fields(point.x, point.gradient))
             if plan.hessians is not None:
                 result["nhev"] = calls.nhev
         return monitor.finish(result)

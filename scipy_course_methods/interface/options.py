@@ -34,6 +34,7 @@ class Options:
     TOL_SETS: ClassVar[str] = "gtol"  # the option that `minimize`'s tol stands for
     ALIASES: ClassVar[Mapping[str, str]] = {}  # a twin's name for an option -> ours
     INERT: ClassVar[frozenset[str]] = frozenset()  # a twin's options that mean nothing here
+    MINUS_ONE_IS_DEFAULT: ClassVar[frozenset[str]] = frozenset()  # as TNC has it
 
     gtol: float | None = option(None, checks.nonnegative)
     norm: float = option(math.inf, checks.norm_order)
@@ -70,7 +71,7 @@ class Options:
         for key, value in given.items():
             name = cls.ALIASES.get(key, key)
             if name in known and name.islower():
-                if value is not None:
+                if value is not None and not (key in cls.MINUS_ONE_IS_DEFAULT and value == -1):
                     chosen[name] = value
             elif name != "tol" and name not in cls.INERT:
                 nearest = difflib.get_close_matches(key.lower(), cls.names(), n=1, cutoff=0.0)[0]

@@ -60,7 +60,7 @@ def plan(problem: Problem, options: BFGSOptions) -> Plan:
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
         reset=inverse.reset,
-        result_fields=lambda point: {"hess_inv": inverse.to_array()},
+        result_fields=lambda point: {"hess_inv": inverse.estimate()},
     )
 
 

@@ -17,10 +17,8 @@ from ..interface.step_options import (
     LINE_SEARCH_OPTIONS,
     LineSearchOptions,
 )
-from ..problem.arrays import Vector, dot
-from ..problem.feasible import Face
+from ..problem.arrays import Vector, dot, norm
 from ..problem.objective import Objective, Point
-from ..steps.faces import feasible_direction
 from ..steps.line import Line, first_step
 from ..steps.searches import Search
 
@@ -28,37 +26,34 @@ from ..steps.searches import Search
 BetaRule = Callable[[Vector, Vector, Vector], float]
 
 
+DESCENT = 1e-3  # a direction must keep this share of the steepest one's slope
+MOST_STRETCH = 10.0  # a first trial goes at most this many times as far as the last step
+
+
 def conjugate_descent(
     objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
 ) -> Iterator[Point]:
     """Search along -g + beta d; start afresh from -g every `restart` steps, or if that ascends."""
-    direction = feasible_direction(objective.feasible, point, _against)
-    step, age = first_step(point, direction), 0
+    direction, age = -point.reduced, 0
+    step = first_step(point, direction)
     while True:
         line = Line(objective, point, direction)
         previous, point = point, search(line, step)
         yield point
-        age += 1
+        gradient, age = point.reduced, age + 1
         kept = point.face.project(direction)
-        weight = beta(point.reduced, point.face.project(previous.reduced), kept)
-        direction = feasible_direction(objective.feasible, point, lambda _, g: weight * kept - g)  # noqa: B023
-        if age >= restart or not dot(direction, point.reduced) < -DESCENT * dot(
-            point.reduced, point.reduced
-        ):
-            direction, age = feasible_direction(objective.feasible, point, _against), 0
+        weight = beta(gradient, point.face.project(previous.reduced), kept)
+        direction = objective.feasible.inward(point.x, weight * kept - gradient)
+        if age >= restart or not dot(direction, gradient) < -DESCENT * dot(gradient, gradient):
+            direction, age = -gradient, 0
         step = step_like_last(line, point, direction)
-
-
-DESCENT = 1e-3  # a direction must keep this share of the steepest one's slope
-
-
-def _against(face: Face, gradient: Vector) -> Vector:
-    return -gradient
 
 
 def step_like_last(last: Line, point: Point, direction: Vector) -> float:
     """Return the step length that promises the same decrease as the last step did."""
-    return (point.step or 1.0) * last.origin.slope / dot(point.reduced, direction)
+    same_decrease = last.origin.slope / dot(point.reduced, direction)
+    same_distance = norm(last.direction) / norm(direction)
+    return (point.step or 1.0) * min(same_decrease, MOST_STRETCH * same_distance)
 
 
 def fletcher_reeves(gradient: Vector, previous: Vector, direction: Vector) -> float:

@@ -37,7 +37,7 @@ def heavy_ball(
     while True:
         last = point.face.project(point.x - previous.x)
         step, momentum = pair(point, last, point.gradient - previous.gradient)
-        move = point.face.project(momentum * last - step * point.reduced)
+        move = objective.feasible.inward(point.x, momentum * last - step * point.reduced)
         previous, point = point, search(Line(objective, point, move), 1.0)
         yield point
 

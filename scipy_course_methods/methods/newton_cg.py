@@ -98,6 +98,7 @@ class NewtonCGOptions(LineSearchOptions, TextbookOptions):
         {"scale", "offset", "eta", "stepmx", "accuracy", "minfev", "rescale", "mesg_num"}  # TNC's
         | {"initial_trust_radius", "max_trust_radius", "inexact"}
     )
+    MINUS_ONE_IS_DEFAULT = frozenset({"gtol", "ftol", "xtol", "maxCGit"})
     ALIASES: ClassVar[Mapping[str, str]] = {"maxCGit": "cg_maxiter"}
 
     forcing: Any = option("superlinear", checks.one_of(*POWERS, or_else=_constant_or_callable))

@@ -67,6 +67,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
             "optimality": point.optimality,
             "tr_radius": region.radius,
             "execution_time": calls.seconds,
+            "constr_violation": 0.0,
             "nhev": 0,
         }
 

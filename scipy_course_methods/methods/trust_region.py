@@ -40,7 +40,9 @@ def plan(problem: Problem, options: ExactTrustRegionOptions) -> Plan:
     if options.textbook:
         problem.require_dense()
     differenced = problem.hessp is None and not callable(problem.hess)
-    hessians = problem.hessians(form_up_to=FORM_UP_TO if differenced else 0)
+    hessians = problem.hessians(
+        form_up_to=min(FORM_UP_TO, problem.max_dense_size) if differenced else 0
+    )
     algorithm = partial(trust_region, hessians, options.region(problem.objective))
     return Plan(algorithm, hessians, result_fields=hessians.result_fields)
 

@@ -61,6 +61,9 @@ class Affine(FeasibleSet, Face):
     def face(self, x: Vector, gradient: Vector) -> Face:
         return self
 
+    def inward(self, x: Vector, direction: Vector) -> Vector:
+        return self.project(direction)
+
     def multipliers(self, gradient: Vector) -> Vector:
         """Return the multipliers that make gradient + A^T multipliers shortest."""
         return -self._solve(gradient, 0.0)[1] / self._lengths

@@ -16,6 +16,7 @@ RESOLVED = 100.0  # a change in f counts once it is this many times the noise
 GROWTH = 30.0  # for a central step whose change in f was lost in the noise
 LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|)
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
+TRUNCATION = 1e3  # extrapolation is trusted with an error of this many times the noise
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
 
@@ -25,9 +26,14 @@ class Differences:
     A variable's size is |x_i|, but no less than it was at the start (or 1, if that is less or
     the start is 0). Forward steps are sqrt(precision) times the size. Central steps balance noise
     against truncation, using the second derivatives that central differences give for free.
+    After `extrapolate`, a second central difference cancels the truncation error of the first.
 
     A `scheme` or a step that the user names is kept until `sharpen` is called.
     """
+
+    # A central step is shortened if the slope changes by more than this share over it. That suits
+    # the residuals of a fit, whose slopes, unlike that of f, do not vanish at the solution.
+    most_bend = np.inf
 
     def __init__(
         self,
@@ -48,6 +54,9 @@ class Differences:
         self._typical = typical_size(x0)
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
+        self._extrapolating = False
+        self._longest_smooth = np.full(x0.size, np.inf)  # steps over which f is nearly a parabola
+        self._latest: tuple[Vector, float, Matrix] | None = None  # x, noise, central derivative
 
     def sharpen(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
@@ -55,6 +64,13 @@ class Differences:
             return False
         self.scheme, self.pinned = "3-point", False
         self._absolute_step = self._relative_step = None
+        return True
+
+    def extrapolate(self) -> bool:
+        """Move on from central differences to those of fourth order; return whether that is new."""
+        if self.scheme != "3-point" or self._extrapolating:
+            return False
+        self._extrapolating = True
         return True
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
@@ -72,7 +88,19 @@ class Differences:
             if not self.pinned and change <= RESOLVED * self.function.noise(value):
                 self.sharpen()
         if self.scheme == "3-point":
-            self._central(x, value, size, result)
+            noise = self.function.noise(value)
+            if (
+                self._extrapolating
+                and self._latest
+                and self._latest[0] is x
+                and self._latest[1] == noise
+            ):
+                result = self._latest[2].copy()
+            else:
+                self._central(x, value, size, result)
+            self._latest = None if self._extrapolating else (x, noise, result)
+            if self._extrapolating:
+                self._remove_truncation(x, value, noise, result)
         return result if np.ndim(value) else result[:, 0]
 
     def _sample(self, x: NDArray[Any], indices: NDArray[np.intp], entries: NDArray[Any]) -> Any:
@@ -126,6 +154,7 @@ class Differences:
         noise = self.function.noise(value)
         longest = LONGEST * np.maximum(size, 1.0)
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
+        steps = np.minimum(steps, self._longest_smooth)
         curvature = np.zeros(x.size)
         which = self._movable
         for _ in range(ATTEMPTS):
@@ -138,6 +167,12 @@ class Differences:
                 & (steps[which] < longest[which])
                 & ~np.bool_(self.pinned)
             )
+            if self.most_bend < np.inf and not self.pinned:
+                bent = second * steps[which] > self.most_bend * _row_norms(first)
+                # Noise looks like a bend too, so only a step that is long for a large x is cut.
+                usual = self.function.precision ** (1 / 3) * self._typical[which]
+                bent &= (steps[which] > GROWTH * usual) & (change > GROWTH**2 * RESOLVED * noise)
+                good &= ~bent
             grow, shrink = which[lost], which[~good]
             steps[grow] = np.minimum(GROWTH * steps[grow], longest[grow])
             steps[shrink] /= GROWTH
@@ -150,6 +185,19 @@ class Differences:
         self.steps = steps
         floor = np.maximum(_row_norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
+
+    def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Matrix) -> None:
+        """Apply Richardson's extrapolation, and shorten the steps that it shows to be too long."""
+        steps = self.steps
+        which = np.flatnonzero(np.minimum(self._upper - x, x - self._lower) >= 2 * steps)
+        error = (self._parabolas(x, value, which, 2 * steps)[0] - result[which]) / 3
+        excess = _row_norms(error) * steps[which] / (TRUNCATION * noise)
+        known = np.isfinite(excess)
+        which, error, excess = which[known], error[known], excess[known]
+        result[which] -= error
+        shortest = self.function.precision ** (2 / 3) * np.maximum(np.abs(x), steps)[which]
+        factor = np.clip(excess ** (-1 / 3), 1 / GROWTH, GROWTH)
+        self._longest_smooth[which] = np.maximum(factor * steps[which], shortest)
 
     def _balanced_steps(self, x: Vector, size: Vector, noise: float) -> Vector:
         """Minimise noise / h + h^2 f''' / 6 over h, guessing f''' as f'' / size."""

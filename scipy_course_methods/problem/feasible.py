@@ -57,6 +57,10 @@ class FeasibleSet:
         """Return the share of the step that each variable can take, or None if all can take all."""
         return None
 
+    def inward(self, x: Vector, direction: Vector) -> Vector:
+        """Return the direction without the entries that point out of the set at x."""
+        return direction
+
     def conflict(self, x: Vector) -> str | None:
         """Return why the set is empty, if it is. `x` comes from `nearest`."""
         return None
@@ -96,3 +100,6 @@ class Box(FeasibleSet):
         room = np.where(step > 0, self.upper, self.lower) - x
         crossing = np.abs(step) > np.abs(room)
         return np.where(crossing, room / step, 1.0) if crossing.any() else None
+
+    def inward(self, x: Vector, direction: Vector) -> Vector:
+        return direction * (x != np.where(direction > 0, self.upper, self.lower))

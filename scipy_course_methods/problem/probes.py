@@ -57,4 +57,5 @@ def slope_mismatch(
         allowance * float(np.abs(step).sum()),
         10 * objective.noise(point.value),
     )
-    return (claimed / length, shown / length) if floor < mismatch < np.inf else None
+    smooth = abs(shown - shown_wide) <= AGREEMENT * abs(near) + objective.noise(point.value)
+    return (claimed / length, shown / length) if smooth and floor < mismatch < np.inf else None

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ..problem.arrays import Mask, Vector, dot, largest, norm
+from ..problem.arrays import Mask, Vector, dot, largest
 from ..problem.objective import Objective, Point, Stalled
 
 
@@ -81,9 +81,12 @@ class Line:
 def first_step(point: Point, direction: Vector) -> float:
     """Return a step length for a direction whose own length means nothing.
 
-    The step moves x by one unit, or by a hundredth of x if that is more.
+    The step moves a variable by one unit, or by a hundredth of x if that is more. It is cut, at
+    most a hundredfold, if a parabola with this slope and the least value 0 would turn sooner.
     """
-    return max(1.0, 0.01 * largest(point.x)) / norm(direction)
+    step = max(1.0, 0.01 * largest(point.x)) / largest(direction)
+    to_zero = -2 * point.value / dot(point.reduced, direction)
+    return min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step
 
 
 def interpolate(low: Trial, high: Trial, noise: float) -> float:

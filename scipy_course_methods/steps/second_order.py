@@ -56,30 +56,26 @@ def leave_saddle(objective: Objective, point: Point, model: Model) -> Point | No
     if direction is None:
         return None
     direction = point.face.project(direction)
-    direction = direction / largest(direction / objective.size(point.x).max())
-    curvature, slope = dot(direction, model.times(direction)), dot(point.reduced, direction)
-    length = -1.0 if slope > 0 else 1.0
+    direction *= np.copysign(1 / norm(direction), -dot(point.reduced, direction))
+    curvature, noise = dot(direction, model.times(direction)), objective.noise(point.value)
+    if not curvature < 0:
+        return None
+    # Beside a valley of minimisers the curvature is slightly negative too. A saddle's curvature
+    # outweighs both the noise and the gradient that remains, within a distance like x's own.
+    shortest = max(np.sqrt(-20 * noise / curvature), -2 * norm(point.reduced) / curvature)
+    length = max(1.0, largest(point.x))
     for _ in range(ESCAPE_TRIALS):
-        promised = -0.5 * curvature * length**2
-        # Beside a valley of minimisers the curvature is slightly negative, but no more so than the
-        # gradient that remains: that is no saddle.
-        if not promised > max(
-            objective.noise(point.value), abs(length) * norm(direction) * norm(point.reduced)
-        ):
+        if length < shortest:
             break
         for sign in (1.0, -1.0):
             x, stopped = objective.feasible.move(point.x, sign * length * direction)
-            step = x - point.x
+            promised = -0.5 * curvature * length**2
             if stopped is not None:
-                promised = -0.5 * dot(step, model.times(step))
-            if promised > 0:
-                value = objective.value(x)
-                if (
-                    value < point.value - 0.1 * promised
-                    and (new := objective.point(x, value)).finite
-                ):
-                    return new
-            if stopped is None:  # without bounds in the way, the other side is much the same
+                promised = -0.5 * dot(x - point.x, model.times(x - point.x))
+            value = objective.value(x) if promised > noise else np.inf
+            if value < point.value - 0.1 * promised and (new := objective.point(x, value)).finite:
+                return new
+            if stopped is None:  # with no bound in the way, the other side is much the same
                 break
         length /= 4
     return None

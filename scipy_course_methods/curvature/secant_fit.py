@@ -1,0 +1,62 @@
+"""A better inverse Hessian for the result, fitted to the steps that a run has taken anyway.
+
+BFGS makes H agree with the last step only, and self-scaling blurs what earlier steps showed. That
+does no harm to the iteration, but users read error bars from H.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from ..problem.arrays import Matrix, Vector
+from ..subproblems.factor import cholesky, eigen
+
+PRIOR_ERROR = 0.5  # how far off, relatively, the iteration's own H is taken to be
+LEAST_ERROR = 1e-6  # of a pair
+MOST_CHANGE = 1e3  # the factor by which the fit may change the curvature in any direction
+
+
+def fit_to_pairs(inverse: Matrix, pairs: Sequence[tuple[Vector, Vector]]) -> Matrix:
+    """Return the inverse of the symmetric B that best meets B s = y for all pairs (s, y).
+
+    The fit is by weighted least squares, with `inverse` as the prior, in the coordinates where
+    that is the identity. The pairs are in the order of the run.
+    """
+    factor = cholesky(inverse)
+    if factor is None or len(pairs) < 2:
+        return inverse
+    factor = np.tril(factor)
+    steps = linalg.solve_triangular(factor, np.array([s for s, _ in pairs]).T, lower=True).T
+    changes = np.array([y for _, y in pairs]) @ factor
+    lengths = np.linalg.norm(steps, axis=1)
+    distances = np.linalg.norm(np.cumsum(steps[::-1], axis=0)[::-1], axis=1) + lengths
+    steps, changes = steps / lengths[:, None], changes / lengths[:, None]
+    weights = PRIOR_ERROR / _errors(steps @ changes.T, distances)
+    steps, misses = steps * weights[:, None], (changes - steps) * weights[:, None]
+    if not np.isfinite(misses).all():
+        return inverse
+    # B = I + D, where D A + A D = M^T S + S^T M and A = I + S^T S: diagonal in A's eigenvectors.
+    spread, basis = eigen(steps.T @ steps)
+    spread = 1 + np.maximum(spread, 0.0)
+    pull = (misses @ basis).T @ (steps @ basis)
+    values, vectors = eigen((pull + pull.T) / np.add.outer(spread, spread))
+    curvatures = np.where(values > 1 / MOST_CHANGE - 1, np.minimum(1 + values, MOST_CHANGE), 1.0)
+    root = factor @ basis @ vectors / np.sqrt(curvatures)
+    fitted: Matrix = root @ root.T
+    return fitted
+
+
+def _errors(products: Matrix, distances: Vector) -> Vector:
+    """Estimate how far each pair is from the Hessian at the end of the run.
+
+    On a quadratic, s_i^T y_j is symmetric in i and j. Its asymmetry shows how fast the Hessian
+    changes with distance, and a pair's own curvature s^T y shows whether it was far out of scale.
+    """
+    asymmetry = np.abs(products - products.T)
+    later = np.triu(asymmetry, 1).sum(axis=1) / np.maximum(np.arange(len(products))[::-1], 1)
+    rate = np.median(later[:-1] / distances[:-1])
+    errors: Vector = np.maximum(np.maximum(later, rate * distances), LEAST_ERROR)
+    return 3 * errors

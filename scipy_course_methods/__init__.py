@@ -1,5 +1,9 @@
 """The algorithms of five optimisation courses as methods for `scipy.optimize.minimize`."""
 
+from .fitting.curve_fit import course_curve_fit
+from .fitting.incremental import incremental_gradient
+from .fitting.kalman import ExtendedKalmanFilter, KalmanFilter
+from .fitting.least_squares import course_least_squares
 from .interface.monitor import Iteration
 from .interface.public_quadratics import (
     conjugate_directions,
@@ -21,19 +25,24 @@ from .methods.trust_region import course_trust_region
 __version__ = "0.1.0"
 
 __all__ = [
+    "ExtendedKalmanFilter",
     "Iteration",
+    "KalmanFilter",
     "backtracking_search",
     "conjugate_directions",
     "conjugate_gradient",
     "course_bfgs",
     "course_cg",
+    "course_curve_fit",
     "course_heavy_ball",
     "course_lbfgs",
+    "course_least_squares",
     "course_newton",
     "course_newton_cg",
     "course_sr1",
     "course_steepest_descent",
     "course_trust_region",
+    "incremental_gradient",
     "solve_equality_qp",
     "solve_trust_region_subproblem",
     "strong_wolfe_search",

@@ -1,0 +1,1 @@
+"""Least squares: batch fits with SciPy's interface, and estimators that take data in blocks."""

@@ -1,0 +1,139 @@
+"""Reads the arguments of `scipy.optimize.least_squares` into the parts of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds
+
+from ..interface import checks
+from ..interface.arguments import box_between
+from ..interface.checks import refuse
+from ..problem.arrays import Vector, as_matrix, as_real
+from ..problem.calls import Calls
+from ..problem.differences import SCHEMES, Differences
+from ..problem.feasible import FeasibleSet
+from ..problem.function import Function
+from .cost import Cost
+from .iterative import SparseSolver
+from .jacobians import GroupedDifferences
+from .losses import LOSSES, Loss
+from .scaling import ByJacobian, Scaling, by_size
+
+MOST_BEND = 1e-3  # leaves 7 digits in the slopes of a narrow peak that lies far from 0
+LSMR_OPTIONS = {
+    "atol": checks.nonnegative,
+    "btol": checks.nonnegative,
+    "conlim": checks.nonnegative,
+    "maxiter": checks.count(1),
+}
+
+
+def read_box(bounds: Any, size: int) -> FeasibleSet:
+    """Return the box for a `Bounds` or a pair of sides."""
+    if isinstance(bounds, Bounds):
+        return box_between(bounds.lb, bounds.ub, size)
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        refuse("bounds", "a Bounds or a pair (all lower bounds, all upper bounds)", bounds)
+    return box_between(lower, upper, size)
+
+
+def require_inside(box: FeasibleSet, x0: Vector) -> None:
+    """Refuse a start outside the bounds, as SciPy does."""
+    if (outside := box.nearest(x0) != x0).any():
+        i = int(outside.argmax())
+        raise ValueError(f"the start must lie within the bounds, got {x0[i]} at index {i}")
+
+
+def read_extras(args: Any, kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the further arguments of `fun` and `jac`."""
+    if not np.iterable(args):
+        refuse("args", "a tuple", args)
+    if not (kwargs is None or isinstance(kwargs, Mapping)):
+        refuse("kwargs", "a dict", kwargs)
+    return tuple(args), dict(kwargs or {})
+
+
+def read_loss(loss: Any, f_scale: Any, calls: Calls) -> Loss:
+    """Return the loss for a name, or for a function that gives rho and two derivatives."""
+    scale = checks.positive_finite("f_scale", f_scale)
+    if not callable(loss):
+        return Loss(LOSSES[checks.one_of(*LOSSES)("loss", loss)], scale)
+    call = calls.guard("loss", loss)
+
+    def rho(z: Vector) -> Any:
+        values = as_real("the value of loss", call(z.copy()))
+        if values.shape != (3, z.size):
+            expected = (3, z.size)
+            raise ValueError(f"the value of loss must have shape {expected}, got {values.shape}")
+        return values
+
+    return Loss(rho, scale)
+
+
+def read_derivative(
+    jac: Any,
+    residuals: Function,
+    x0: Vector,
+    box: FeasibleSet,
+    guard: Callable[[Any], Callable[[Vector], Any]],
+    unused: Mapping[str, Any],
+) -> Callable[[Vector], Any] | Differences:
+    """Return the user's `jac` or differences. `unused` holds what only differences can use."""
+    if callable(jac):
+        for name, value in unused.items():
+            if value is not None:
+                refuse(name, "None when jac is a function", value)
+        return guard(jac)
+    if not (isinstance(jac, str) and jac in SCHEMES):
+        refuse("jac", f"callable or one of {SCHEMES}", jac)
+    scheme = None if jac == "2-point" else jac  # the default, which turns central at the end
+    step, sparsity = unused.get("diff_step"), unused.get("jac_sparsity")
+    step = None if step is None else per_variable("diff_step", step, x0.size)
+    if sparsity is None:
+        differences = Differences(residuals, x0, box.lower, box.upper, scheme, relative_step=step)
+        differences.most_bend = MOST_BEND
+        return differences
+    pattern = sparse.csr_array(as_matrix("jac_sparsity", sparsity, None, x0.size) != 0)
+    return GroupedDifferences(residuals, x0, box, pattern, scheme, step)
+
+
+def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | None]:
+    """Return the solver for large problems, and whether the user asks for QR or against it."""
+    if tr_solver is not None:
+        checks.one_of("exact", "lsmr")("tr_solver", tr_solver)
+    if not (tr_options is None or isinstance(tr_options, Mapping)):
+        refuse("tr_options", "a dict", tr_options)
+    options = {}
+    for name, value in (tr_options or {}).items():
+        check = LSMR_OPTIONS[checks.one_of(*LSMR_OPTIONS)("each key of tr_options", name)]
+        options[name] = check(f"tr_options[{name!r}]", value)
+    if options and tr_solver == "exact":
+        refuse("tr_options", "empty when tr_solver is 'exact'", tr_options)
+    if options or tr_solver == "lsmr":
+        return SparseSolver(may_factorise=False, lsmr_options=options), False
+    return SparseSolver(), True if tr_solver == "exact" else None
+
+
+def read_scaling(x_scale: Any, cost: Cost) -> Scaling:
+    """Return the scaling for None, "jac" or the size of each variable."""
+    if x_scale is None:
+        return by_size(cost)
+    if isinstance(x_scale, str):
+        checks.one_of("jac")("x_scale", x_scale)
+        return ByJacobian()
+    scale = 1 / per_variable("x_scale", x_scale, cost.x0.size)
+    return lambda point: scale
+
+
+def per_variable(name: str, value: Any, size: int) -> Vector:
+    """Return one positive number for each variable."""
+    values = checks.step_sizes(name, value)
+    if values.size not in (1, size):
+        refuse(name, f"one number or {size}", value)
+    return np.full(size, values)

@@ -1,0 +1,191 @@
+"""`course_curve_fit`: a model and data in, parameters and their covariance out."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from ..interface import checks
+from ..interface.options import warn
+from ..problem.arrays import (
+    Matrix,
+    Vector,
+    describe,
+    finite_vector,
+)
+from ..problem.feasible import FreeVariables
+from .arguments import read_box
+from .cost import Cost, FitPoint
+from .covariance import covariance_of
+from .jacobians import dense
+from .least_squares import course_least_squares, solve
+from .linearised import Factored, triangle
+from .observations import Misfit, read_data
+
+NOT_PASSED_ON = ("fun", "x0", "args", "kwargs")
+
+
+def course_curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: ArrayLike,
+    p0: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Callable[..., Any] | str | None = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """Fit ``f(xdata, *params)`` to `ydata`. Replaces `scipy.optimize.curve_fit`.
+
+    Parameters
+    ----------
+    f : callable
+        The model, called as ``f(xdata, *params)``.
+    xdata : array_like or object
+        The independent variables. A list, tuple or array becomes a float array; anything else
+        reaches `f` as it is.
+    ydata : array_like, shape (m,)
+        The observations.
+    p0 : array_like, optional
+        The start. The default is 1 for each parameter in the signature of `f`, or a point inside
+        its bounds.
+    sigma : float or array_like, shape (m,) or (m, m), optional
+        The standard deviations of `ydata`, or its covariance matrix.
+    absolute_sigma : bool
+        Whether `sigma` is in the units of `ydata`. If not, `pcov` is scaled to the scatter that
+        the fit leaves.
+    check_finite : bool, optional
+        Whether to refuse NaN and inf in the data. The default is to, unless `nan_policy` is given.
+    bounds : `Bounds` or (lower, upper)
+        Limits on the parameters. Equal bounds fix one, and its variance is 0.
+    method : str, optional
+        As in `course_least_squares`.
+    jac : callable or str, optional
+        ``jac(xdata, *params)`` returns the m x n Jacobian of `f`. A string names a scheme.
+    full_output : bool
+        Whether to return `infodict`, `mesg` and `ier` too.
+    nan_policy : {"raise", "omit"}, optional
+        Whether NaN in the data is an error, or its observation is left out.
+    **kwargs
+        Passed to `course_least_squares`. `maxfev` stands for `max_nfev`.
+
+    Returns
+    -------
+    popt : ndarray, shape (n,)
+        The fitted parameters.
+    pcov : ndarray, shape (n, n)
+        Their covariance. The row and column of a parameter that the data do not determine are
+        inf, and an `OptimizeWarning` names it.
+    infodict, mesg, ier : dict, str and int
+        With `full_output`: `nfev` and the weighted residuals `fvec`, the message and the status.
+
+    Raises
+    ------
+    RuntimeError
+        If the fit fails. Its attribute `result` holds the best point that was reached.
+
+    Examples
+    --------
+    >>> popt, pcov = course_curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3, 4, 7])
+    >>> popt.round(4).tolist(), (pcov.diagonal() ** 0.5).round(4).tolist()
+    ([1.9, 0.9], [0.2646, 0.495])
+    """
+    settings = _read_settings(kwargs)
+    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
+    full_output = checks.flag("full_output", full_output)
+    names = _parameter_names(f)
+    start = _default_start(len(names), bounds) if p0 is None else finite_vector("p0", p0)
+    data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    residuals = Misfit(f, jac, *data)
+    settings.update(bounds=bounds, method="lm" if method is None else method)
+    if jac is not None:
+        settings["jac"] = residuals.jacobian if callable(jac) else jac
+    result, cost, point = solve(residuals, start, **settings)
+    if not result.success:
+        error = RuntimeError(f"Optimal parameters not found: {result.message}")
+        error.result = result  # type: ignore[attr-defined]
+        raise error
+    pcov = _covariance(result, cost, point, absolute_sigma, names)
+    if not full_output:
+        return result.x, pcov
+    return result.x, pcov, {"nfev": result.nfev, "fvec": result.fun}, result.message, result.status
+
+
+def _read_settings(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return every argument of `course_least_squares` but the first two."""
+    parameters = inspect.signature(course_least_squares).parameters
+    if "maxfev" in kwargs:
+        if "max_nfev" in kwargs:
+            raise TypeError("give either maxfev or max_nfev, got both")
+        kwargs["max_nfev"] = kwargs.pop("maxfev") or None  # SciPy's 0 asks for the default
+    known = [name for name in parameters if name not in NOT_PASSED_ON]
+    for name in kwargs.keys() - known:
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.0)[0]
+        raise TypeError(f"course_curve_fit has no argument {name!r}. The nearest is {nearest!r}.")
+    return {name: each.default for name, each in list(parameters.items())[2:]} | kwargs
+
+
+def _parameter_names(f: Any) -> list[str]:
+    if not callable(f):
+        raise TypeError(f"f must be callable, got {describe(f)}")
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):  # some built-ins have no signature
+        return []
+    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
+
+
+def _default_start(size: int, bounds: Any) -> Vector:
+    """Return SciPy's: 1, or 1 inside a lone bound, or the middle of two."""
+    if not size:
+        raise ValueError("p0 must be given when the signature of f names no parameters, got None")
+    box = read_box(bounds, size)
+    lower, upper = np.full(size, box.lower), np.full(size, box.upper)
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    with np.errstate(all="ignore"):
+        choices = [lower / 2 + upper / 2, lower + 1, upper - 1]
+    start: Vector = np.select([has_lower & has_upper, has_lower, has_upper], choices, 1.0)
+    return start
+
+
+def _covariance(
+    result: OptimizeResult, cost: Cost, point: FitPoint, absolute: bool, names: list[str]
+) -> Matrix:
+    """Return the covariance, with a warning for whatever part of it cannot be had."""
+    assert point.model is not None
+    box, n = cost.feasible, point.x.size
+    jacobian = dense(result.jac) if isinstance(result.jac, LinearOperator) else result.jac
+    face = FreeVariables(np.full(n, box.lower < box.upper))
+    with np.errstate(all="ignore"):
+        model = Factored(
+            *triangle(jacobian, None, result.fun), point.model.errors, np.ones(n), face
+        )
+        pcov, undetermined = covariance_of(model)
+        spare = result.fun.size - model.resolved.values.size
+        if not absolute:
+            pcov[np.isfinite(pcov) & (pcov != 0)] *= 2 * result.cost / spare if spare else np.inf
+    problem = "Covariance of the parameters could not be estimated"
+    if undetermined.any():
+        listed = (names[i] if i < len(names) else f"p[{i}]" for i in np.flatnonzero(undetermined))
+        warn(
+            f"{problem} in full: the data do not determine {', '.join(listed)}. Fix or remove a "
+            "parameter, or add data that depend on it."
+        )
+    elif not (spare or absolute):
+        warn(
+            f"{problem}: no observation is left to show the scatter. Give sigma and absolute_sigma."
+        )
+    return np.where(np.isfinite(pcov), pcov, np.inf)

@@ -1,0 +1,27 @@
+"""The Gauss-Newton method with a line search (text 4, 6.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import cast
+
+from ..curvature.metrics import DirectionRule
+from ..steps.faces import feasible_direction
+from ..steps.line import Line
+from ..steps.searches import Backtracking
+from .cost import Cost, FitPoint
+from .scaling import Scaling
+
+
+def gauss_newton(cost: Cost, scaling: Scaling, point: FitPoint) -> Iterator[FitPoint]:
+    """Go towards the minimiser of the linearised problem, as far as the Armijo rule allows."""
+    search = Backtracking()
+    while True:
+        direction = feasible_direction(cost.feasible, point, _least_step(cost, scaling, point))
+        point = cast(FitPoint, search(Line(cost, point, direction), 1.0))
+        yield point
+
+
+def _least_step(cost: Cost, scaling: Scaling, point: FitPoint) -> DirectionRule:
+    model = point.linearised(scaling(point), cost.trust)
+    return lambda face, gradient: model.restrict(face).least_step() / model.scale

@@ -1,0 +1,230 @@
+"""`course_least_squares`: from the arguments of SciPy's `least_squares` to its result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..interface import checks, endings
+from ..interface.arguments import open_workers
+from ..interface.callbacks import adapt_callback
+from ..interface.driver import Outcome, drive
+from ..interface.monitor import Monitor
+from ..interface.options import Options
+from ..problem.arrays import EPS, finite_vector
+from ..problem.calls import Calls
+from ..problem.function import Function
+from . import arguments, judge
+from .cost import Cost, FitPoint
+from .gauss_newton import gauss_newton
+from .jacobians import scale_rows
+from .judge import FitJudge, Tolerances
+from .levenberg_marquardt import levenberg_marquardt
+
+ALGORITHMS = {
+    "lm": levenberg_marquardt,
+    "trf": levenberg_marquardt,
+    "dogbox": levenberg_marquardt,
+    "gauss-newton": gauss_newton,
+}
+LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
+LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
+STATUSES = {
+    judge.GTOL: 1,
+    judge.EXACT: 1,
+    judge.FTOL: 2,
+    judge.AT_ROUNDING: 2,
+    judge.XTOL: 3,
+    judge.BOTH: 4,
+    endings.STOPPED: STOPPED,
+}
+OUT_OF_CALLS = (
+    "The maximum number of function evaluations is exceeded. Raise max_nfev, which counts the "
+    "calls for finite differences too, or start again from x."
+)
+OUT_OF_ITERATIONS = (
+    "The fit has not converged in {} iterations; a parameter may be running off to infinity. "
+    "Start elsewhere, add bounds, or set max_nfev, which replaces this limit."
+)
+
+
+def course_least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: Callable[..., Any] | str = "2-point",
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "lm",
+    ftol: float | None = None,
+    xtol: float | None = 1e-8,
+    gtol: float | None = None,
+    x_scale: ArrayLike | str | None = None,
+    loss: Callable[..., Any] | str = "linear",
+    f_scale: float = 1.0,
+    diff_step: ArrayLike | None = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int = 0,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+) -> OptimizeResult:
+    """Minimise half the sum of squares of ``fun(x)``. Replaces `scipy.optimize.least_squares`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the m residuals. NaN or inf leads to a shorter step.
+    x0 : array_like, shape (n,)
+        The start, within the bounds. n may exceed m.
+    jac : callable or {"2-point", "3-point", "cs"}
+        A function that returns the m x n Jacobian as an array, a sparse matrix or a
+        `LinearOperator`, or a difference scheme. "2-point" turns central for the last steps.
+    bounds : `Bounds` or (lower, upper)
+        `fun` is never called outside them. Equal bounds fix a variable.
+    method : {"lm", "gauss-newton", "trf", "dogbox"}
+        Levenberg-Marquardt, or Gauss-Newton with a line search. "trf" and "dogbox" mean "lm".
+    ftol : float, optional
+        Stop once a Gauss-Newton step would lower the cost by less than this share of it.
+    xtol : float or None
+        Stop once a Gauss-Newton step would change each variable by less than this share of it.
+        Whatever the tolerances, a run ends where rounding stops its progress.
+    gtol : float, optional
+        Stop once `optimality` is below this.
+    x_scale : array_like or "jac", optional
+        The size of each variable, which shapes the trust region. "jac" takes it from the columns
+        of the Jacobian. The default takes it from x.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+        The rho in the cost ``sum(f_scale**2 * rho((r / f_scale)**2)) / 2``. A function maps z to
+        an array of shape (3, m): rho and its first two derivatives.
+    f_scale : float
+        The size of residual at which outliers begin.
+    diff_step : array_like, optional
+        The difference step, relative to x. It is used for as long as it makes progress.
+    tr_solver : {"exact", "lsmr"}, optional
+        "exact" solves by QR and SVD, which is the default for a dense Jacobian and a sparse one of
+        up to 50 columns. The default for others is LSMR, and sparse LU if that is slow.
+    tr_options : dict, optional
+        `atol`, `btol`, `conlim` and `maxiter` for LSMR. They imply ``tr_solver="lsmr"``.
+    jac_sparsity : array_like or sparse matrix, shape (m, n), optional
+        Nonzero where the Jacobian may be. Variables that share no residual are then differenced
+        in one call, and the Jacobian is sparse.
+    max_nfev : int, optional
+        The most calls of `fun`, finite differences included. Without it the limit is
+        max(5000, 100 n) iterations.
+    verbose : {0, 1, 2}
+        1 prints a summary, and 2 a table of the iterations as well.
+    args, kwargs : tuple and dict
+        Further arguments of `fun` and `jac`.
+    callback : callable, optional
+        Called after each iteration as ``callback(x)`` or ``callback(intermediate_result)``. It may
+        raise StopIteration to end the run.
+    workers : int or map-like callable, optional
+        Spreads the calls of a finite difference over processes.
+
+    Returns
+    -------
+    OptimizeResult
+        With SciPy's `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`, `nfev`, `njev`,
+        `status`, `message` and `success`, and with `nit`. The status is 1 for `gtol` or zero
+        residuals, 2 for `ftol` or the limit of rounding, 3 for `xtol`, 4 for both, 0 for a limit,
+        -1 for no progress and -2 for the callback. If `max_nfev` left no calls for the Jacobian at
+        x, `jac` is None and `grad` is NaN.
+
+    Examples
+    --------
+    >>> result = course_least_squares(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1])
+    >>> result.success, result.x.round(6).tolist()
+    (True, [1.0, 1.0])
+    """
+    return solve(**locals())[0]
+
+
+def solve(
+    fun: Callable[..., Any], x0: ArrayLike, **given: Any
+) -> tuple[OptimizeResult, Cost, FitPoint]:
+    """Run a fit, given every argument of `course_least_squares`. Return its parts as well."""
+    algorithm = ALGORITHMS[checks.one_of(*ALGORITHMS)("method", given["method"])]
+    tolerances = Tolerances(
+        *(checks.nonnegative(name, given[name] or 0.0) for name in Tolerances._fields)
+    )
+    verbose = checks.number("0, 1 or 2", (0, 1, 2).__contains__)("verbose", given["verbose"])
+    max_nfev, callback = given["max_nfev"], given["callback"]
+    max_nfev = None if max_nfev is None else checks.count(1)("max_nfev", max_nfev)
+    with Calls(max_nfev) as calls, ExitStack() as cleanup:
+        cost = _make_cost(fun, x0, given, calls, cleanup)
+        scaling = arguments.read_scaling(given["x_scale"], cost)
+        monitor = Monitor(
+            "course_least_squares",
+            Options(disp=verbose == 1, verbose=verbose == 2),
+            calls,
+            None if callback is None else adapt_callback(callback, calls),
+            lambda point: {"fun": point.residuals.copy(), "cost": point.value},
+        )
+        maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
+        steps = partial(algorithm, cost, scaling)
+        outcome = drive(steps, cost.start(), FitJudge(cost, tolerances), monitor, maxiter)
+        result = _result(cost, outcome)
+    return monitor.finish(result), cost, outcome.point
+
+
+def _make_cost(
+    fun: Callable[..., Any], x0: Any, given: Mapping[str, Any], calls: Calls, cleanup: ExitStack
+) -> Cost:
+    x0 = finite_vector("x0", x0)
+    box = arguments.read_box(given["bounds"], x0.size)
+    arguments.require_inside(box, x0)
+    args, kwargs = arguments.read_extras(given["args"], given["kwargs"])
+
+    def bound(function: Any) -> Any:
+        return partial(function, **kwargs) if kwargs and callable(function) else function
+
+    workers = given["workers"]
+    workers = None if workers is None else open_workers(checks.workers("workers", workers), cleanup)
+    residuals = Function("fun", bound(fun), args, calls, scalar=False, workers=workers)
+    jac = arguments.read_derivative(
+        given["jac"],
+        residuals,
+        x0,
+        box,
+        lambda function: calls.guard("jac", bound(function), args),
+        {name: given[name] for name in ("diff_step", "jac_sparsity", "workers")},
+    )
+    loss = arguments.read_loss(given["loss"], given["f_scale"], calls)
+    solver, by_qr = arguments.read_solver(given["tr_solver"], given["tr_options"])
+    return Cost(residuals, jac, x0, box, calls, loss, solver, by_qr)
+
+
+def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
+    point, ending, iterations = outcome
+    status, message = STATUSES.get(ending, FAILED), ending.message
+    if ending.status == endings.LIMIT:
+        status = LIMIT
+        message = (
+            OUT_OF_ITERATIONS.format(iterations) if ending is endings.MAXITER else OUT_OF_CALLS
+        )
+    weights = cost.loss.derivatives(point.residuals, EPS)[1]
+    x, box = point.x, cost.feasible
+    return OptimizeResult(
+        x=x,
+        cost=np.float64(point.value),
+        fun=point.residuals,
+        jac=None if point.jacobian is None else scale_rows(point.jacobian, weights),
+        grad=point.gradient,
+        optimality=point.optimality,
+        active_mask=np.where(x == box.lower, -1, np.where(x == box.upper, 1, 0)),
+        nit=iterations,
+        nfev=cost.calls.nfev,
+        njev=cost.calls.njev,
+        status=status,
+        message=message,
+        success=ending.success,
+    )

@@ -9,12 +9,14 @@ from typing import Protocol, cast
 import numpy as np
 from scipy.linalg import blas
 
-from ..problem.arrays import EPS, Matrix, Vector, dot, norm
+from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
 from ..subproblems.factor import cholesky, cholesky_solve
+from .secant import curvature_correction, has_curvature
 from .secant_fit import fit_to_pairs
 
+FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
 
 
@@ -55,21 +57,22 @@ FORMULAS: dict[str, Formula] = {"bfgs": bfgs_formula, "dfp": dfp_formula}
 class DenseInverse:
     """H as a dense matrix, of which the lower triangle is kept. An update costs O(n^2).
 
-    With `self_scaling`, an H that starts as the identity takes the scale of the first step, and H
+    If `tuned`, an H that starts as the identity takes the scale of the first step, and H
     is enlarged whenever a step shows it to be too small (Al-Baali). BFGS soon corrects an H that
-    is too large, but is slow to correct one that is too small.
+    is too large, but is slow to correct one that is too small. H also learns the curvature near
+    the end of each step rather than the mean over it.
     """
 
     def __init__(
-        self, size: int, formula: Formula, self_scaling: bool, first: Matrix | None = None
+        self, size: int, formula: Formula, tuned: bool, first: Matrix | None = None
     ) -> None:
-        self._formula, self._self_scaling = formula, self_scaling
+        self._formula, self._tuned = formula, tuned
         self._lower: Matrix = (
             np.eye(size, order="F") if first is None else np.array(first, order="F")
         )
         self._scale = 1.0  # H is this times the stored matrix, so rescaling touches no entry
         self.informed = first is not None
-        remembered = 3 * size + 10 if self_scaling and size <= FIT_UP_TO else 0
+        remembered = 3 * size + 10 if tuned and size <= FIT_UP_TO else 0
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=remembered)
 
     def times(self, vector: Vector) -> Vector:
@@ -109,25 +112,21 @@ class DenseInverse:
         sy = dot(s, y)
         if not has_curvature(s, y, sy):
             return
-        if self._self_scaling and not self.informed:
-            moved = old.face.project(y)
-            self._scale = sy / dot(moved, moved)
-        elif self._self_scaling and new.step is not None:
-            self._scale *= _enlargement(s, sy, old, new.step)
-        self.informed = True
         self._pairs.append((s, y))
+        if self._tuned:
+            self._rescale(old, new, s, y, sy)
+            correction = curvature_correction(old, new, s, sy)
+            y, sy = correction * y, correction * sy
+        self.informed = True
         hy = blas.dsymv(1.0, self._lower, y, lower=1)
         self._lower = self._formula(self._lower, s / self._scale, hy, sy / self._scale, dot(y, hy))
 
-
-def _enlargement(s: Vector, sy: float, old: Point, step: float) -> float:
-    """Return s^T H^-1 s / s^T y if that is above 1. Along s = -step H g it costs no solve."""
-    return max(1.0, -step * dot(s, old.reduced) / sy)
-
-
-def has_curvature(s: Vector, y: Vector, sy: float) -> bool:
-    """Return whether s^T y is positive beyond rounding, as a positive definite update needs."""
-    return bool(EPS**1.5 * norm(s) * norm(y) < sy < np.inf)
+    def _rescale(self, old: Point, new: Point, s: Vector, y: Vector, sy: float) -> None:
+        if not self.informed:
+            moved = old.face.project(y)
+            self._scale = FIRST_SCALE * sy / dot(moved, moved)
+        elif new.step is not None:  # s^T H^-1 s / s^T y, which along s = -step H g costs no solve
+            self._scale *= max(1.0, -new.step * dot(s, old.reduced) / sy)
 
 
 def symmetric_from_lower(lower: Matrix) -> Matrix:

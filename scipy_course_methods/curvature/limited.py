@@ -10,7 +10,7 @@ from scipy.optimize import LbfgsInvHessProduct
 from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
-from .bfgs import has_curvature
+from .secant import has_curvature
 
 
 class LimitedInverse:

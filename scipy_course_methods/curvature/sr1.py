@@ -9,15 +9,20 @@ from ..problem.arrays import Matrix, dot, norm
 from ..problem.objective import Point
 from .dense import DenseModel
 from .model import Model
+from .secant import curvature_correction
 
 LARGEST_ROOT = 1e70  # of an update: keeps B, and what is computed from it, clear of overflow
 
 
 class SymmetricRankOne:
-    """B, which may be indefinite. With `rescale`, B takes the scale of the first step."""
+    """B, which may be indefinite.
 
-    def __init__(self, size: int, skip_below: float, rescale: bool, factorise_up_to: float) -> None:
-        self._skip_below, self._rescale = skip_below, rescale
+    If `tuned`, B takes its scale from the first step, and learns the curvature at the end of each
+    step rather than the mean over it.
+    """
+
+    def __init__(self, size: int, skip_below: float, tuned: bool, factorise_up_to: float) -> None:
+        self._skip_below, self._tuned = skip_below, tuned
         self._factorise = size <= factorise_up_to
         self._size = size
         self.reset()
@@ -29,7 +34,7 @@ class SymmetricRankOne:
 
     def guess_scale(self, curvature: float) -> None:
         """Set the scale of a B that has learnt nothing yet."""
-        if self._rescale and not self.informed and 0 < curvature < LARGEST_ROOT**2:
+        if self._tuned and not self.informed and 0 < curvature < LARGEST_ROOT**2:
             np.fill_diagonal(self.matrix, curvature)
 
     def model(self) -> Model:
@@ -43,8 +48,10 @@ class SymmetricRankOne:
         s, y = new.x - old.x, new.gradient - old.gradient
         if not self.informed:
             moved = old.face.project(y)
-            self.guess_scale(dot(moved, moved) / abs(dot(s, y)))
+            self.guess_scale(0.5 * dot(moved, moved) / abs(dot(s, y)))
             self.informed = True
+        if self._tuned:
+            y *= curvature_correction(old, new, s, dot(s, y))
         miss = y - blas.dsymv(1.0, self.matrix, s)
         denominator = dot(miss, s)
         if abs(denominator) > self._skip_below * norm(s) * norm(miss):

@@ -23,7 +23,7 @@ from ..problem.arrays import norm
 from ..problem.objective import Point
 from ..steps.region import TrustRegion
 
-WILD = -10.0  # a step with a lower ratio went where f says nothing about the region
+WILD = -1.0  # a step with a lower ratio went where f says nothing about the region
 FACTORISE_UP_TO = 100  # variables; above, the subproblem is solved in a Krylov space
 
 

@@ -128,7 +128,7 @@ class TunedTrustRegion(TrustRegion):
     def _shrinkage(self, point: Point, attempt: Attempt, step: Vector) -> float:
         """Shrink to the minimiser of the parabola through f along the step, within limits."""
         slope = dot(point.reduced, step)
-        return min(0.5, max(0.1, -0.5 * slope / (attempt.value - point.value - slope)))
+        return min(0.5, max(0.2, -0.5 * slope / (attempt.value - point.value - slope)))
 
     def _growth(self, attempt: Attempt) -> float:
         return 4.0 if abs(attempt.ratio - 1) < 0.05 else 2.0

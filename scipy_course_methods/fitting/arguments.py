@@ -23,7 +23,7 @@ from .jacobians import GroupedDifferences
 from .losses import LOSSES, Loss
 from .scaling import ByJacobian, Scaling, by_size
 
-MOST_BEND = 1e-3  # leaves 7 digits in the slopes of a narrow peak that lies far from 0
+MOST_BEND = 1e-3  # leaves about 6 digits in the slopes of a narrow peak that lies far from 0
 LSMR_OPTIONS = {
     "atol": checks.nonnegative,
     "btol": checks.nonnegative,

@@ -115,10 +115,13 @@ class Cost(Objective):
         errors = term_sizes(jacobian, point.x)
         errors += np.abs(point.residuals)
         errors *= self.residuals.precision
-        point.noise = norm(errors * (np.abs(slopes) + errors))
+        weighted = errors if weights is None else weights * errors
+        point.noise = norm(errors * slopes) + norm(weighted) ** 2
+        noise = 0.0
         if self.differences is not None:
             self.residuals.measured_noise = max(norm(errors), self._measured_noise(slopes))
-        point.jacobian, point.model = jacobian, self._linearise(jacobian, slopes, weights)
+            noise = self.residuals.measured_noise * norm(weighted) / (norm(errors) or 1.0)
+        point.jacobian, point.model = jacobian, self._linearise(jacobian, slopes, weights, noise)
         if np.isfinite(point.model.errors).all():
             point.set_gradient(gradient, self.feasible.face(point.x, gradient))
 
@@ -139,8 +142,13 @@ class Cost(Objective):
         noise = self.function.measured_noise
         return noise and noise / (norm(slopes) / math.sqrt(slopes.size) + math.sqrt(noise))
 
-    def _linearise(self, jacobian: Jacobian, slopes: Vector, weights: Vector | None) -> Linearised:
-        """Return the model whose gradient is J^T slopes and whose Hessian is |weights J|^2."""
+    def _linearise(
+        self, jacobian: Jacobian, slopes: Vector, weights: Vector | None, noise: float
+    ) -> Linearised:
+        """Return the model of diag(weights) J whose gradient is J^T slopes.
+
+        `noise` is that of the weighted residuals, which differences magnify.
+        """
         m, n = jacobian.shape
         residuals = slopes if weights is None else np.where(weights > 0, slopes / weights, 0.0)
         if self._factorises(jacobian):
@@ -149,8 +157,7 @@ class Cost(Objective):
             matrix = scale_rows(jacobian, weights)
         errors = column_norms(matrix) * (self.residuals.precision + EPS * math.sqrt(m))
         if (differences := self.differences) is not None and differences.scheme != "cs":
-            mean_weight = 1.0 if weights is None else norm(weights) / math.sqrt(m)
-            errors += mean_weight * self.residuals.measured_noise / differences.steps
+            errors += noise / differences.steps
         errors = np.where(errors == 0, 1.0, MARGIN * errors)  # such a column is zero
         if self._factorises(jacobian):
             return Factored(matrix, residuals, errors, np.ones(n))

@@ -26,7 +26,7 @@ from ..problem.objective import Point, Stalled
 from .blocks import Block
 from .jacobians import column_norms
 
-CANCELLED = 1e-3  # the default test: the sum of the blocks' gradients, over the sum of their sizes
+CANCELLED = 0.01  # the default test: the gradient, over the scatter of the blocks' gradients
 VANISHED = 1e-16  # or the cost over the first one, for data that can be fitted exactly
 CYCLING = 0.5  # a pass that moves x less than this share of step * gradient is going in circles
 HALVINGS = 60  # in a row
@@ -44,14 +44,14 @@ class Survey(Point):
 
     def __init__(self, blocks: Iterable[Block], x: Vector) -> None:
         value, gradient = 0.0, np.zeros(x.size)
-        self.spread = np.zeros(x.size)  # the sum of the sizes of the blocks' gradients
+        self.spread = np.zeros(x.size)  # the root sum of squares of the blocks' gradients
         self.curvature = 0.0  # a bound on the greatest of any one block
         for block in blocks:
             residuals, jacobian = block.linearise(x)
             part = jacobian.T @ residuals
             value += 0.5 * dot(residuals, residuals)
             gradient += part
-            self.spread += np.abs(part)
+            self.spread = np.hypot(self.spread, part)
             self.curvature = max(self.curvature, norm(column_norms(jacobian)) ** 2)
         super().__init__(x, value, gradient, EVERY_DIRECTION)
 
@@ -150,8 +150,9 @@ def incremental_gradient(
         The step length, or a function that gives it for pass 0, 1, ... The default starts at the
         inverse of the blocks' greatest curvature, and is halved whenever the passes stop helping.
     gtol : float, optional
-        Stop once no entry of the whole gradient exceeds this. The default is to stop once the
-        blocks' gradients cancel to 1e-3 in each entry, or the residuals have shrunk by 1e-8.
+        Stop once no entry of the whole gradient exceeds this. The default is to stop once each
+        entry is 1% of the root sum of squares of the blocks' own, or the residuals have shrunk by
+        1e-8. Strongly correlated parameters may then still be far off.
     maxiter : int
         The most passes.
     callback : callable, optional

@@ -17,7 +17,7 @@ from ..subproblems.ball import BallSolution
 from .jacobians import column_norms
 from .linearised import Factored, Linearised, triangle
 
-LSMR_TOLERANCE = 1e-10
+LSMR_TOLERANCE = 1e-14  # it is blind to directions that J shrinks by more than this
 LSMR_PATIENCE = 200  # iterations after which a sparse factorisation is likely to be cheaper
 LSMR_GAVE_UP = (3, 6, 7)  # its codes for the limits on the condition number and the iterations
 LEAST_DAMPING = 1e-12  # beside columns of length 1; keeps a deficient J from a zero pivot

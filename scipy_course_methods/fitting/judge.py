@@ -38,6 +38,7 @@ PATIENCE = 3  # iterations on level ground in which the step that is left does n
 CRAWL = 1e-3  # a step that gains less than this share of what the model offers is a crawl
 LONGEST_CRAWL = 5  # such steps, and one for each variable, before the run counts as stalled
 CENTRAL_AHEAD = 10.0  # differences turn central when the next step is forecast at this times xtol
+LONG_STEP = 1e-3  # noise can force central steps beyond this share of x, which leaves 6 digits
 JAC_ALLOWANCE = 1e-3  # a relative error in jac that is not reported
 PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # as shares of x
 RETREATS = (0.5, 0.9, 0.99, 0.999)  # of the way to 0, for a variable that has lost its effect
@@ -46,7 +47,7 @@ FORM_UP_TO = 30  # variables, for which the Hessian that reveals a saddle is for
 
 
 class Tolerances(NamedTuple):
-    """SciPy's three tolerances. 0 turns a test off."""
+    """SciPy's three tolerances; 0 turns a test off."""
 
     ftol: float
     xtol: float
@@ -95,9 +96,8 @@ class FitJudge:
         remainder = self._remainder(point)
         if ending := self._within_tolerance(point, remainder):
             differences = self._cost.differences
-            if point.rough and differences is not None and not differences.pinned:
-                return self.stalled(point)
-            return self._confirm(point, ending)
+            chosen = differences is not None and differences.pinned
+            return point if not chosen and self._sharpen(point) else self._confirm(point, ending)
         if previous is not point:
             self._watch_progress(point, previous.value - point.value, remainder)
         return None
@@ -105,8 +105,7 @@ class FitJudge:
     def stalled(self, point: FitPoint) -> Ending | FitPoint:
         cost = self._cost
         self._shortest, self._idle, self._crawled = math.inf, 0, 0
-        if cost.differences is not None and (cost.differences.sharpen() or point.rough):
-            cost.refresh(point)
+        if self._sharpen(point):
             return point
         if self._remainder(point).decrease <= cost.noise(point.value):
             return self._confirm(point, AT_ROUNDING)
@@ -141,9 +140,9 @@ class FitJudge:
         ftol, xtol, gtol = self._tolerances
         if point.optimality < gtol:
             return GTOL
-        # A step that removes most of the cost doubles the digits, however short it is.
-        last_word = remainder.decrease < point.value / 2 or self._latest < xtol
-        settled = remainder.move < xtol and (last_word or point.value <= point.noise)
+        # However short, a step is worth taking once if the cost would show it.
+        invisible = remainder.decrease <= max(xtol * point.value, point.noise)
+        settled = remainder.move < xtol and (invisible or self._latest < xtol)
         if remainder.decrease < ftol * point.value:
             return BOTH if settled else FTOL
         return XTOL if settled else None
@@ -165,6 +164,17 @@ class FitJudge:
             raise Stalled
         if self._idle >= PATIENCE:
             raise Stalled
+
+    def _sharpen(self, point: FitPoint) -> bool:
+        """Work out the Jacobian by better differences, if there are any worth having."""
+        cost, differences = self._cost, self._cost.differences
+        if differences is None:
+            return False
+        long = largest(differences.steps / cost.size(point.x)) > LONG_STEP
+        if not (differences.sharpen() or point.rough or (long and differences.extrapolate())):
+            return False
+        cost.refresh(point)
+        return True
 
     def _confirm(self, point: FitPoint, ending: Ending) -> Ending | FitPoint:
         """Look for what the linearised problem cannot show: a wrong J, or a way that J misses."""

@@ -99,13 +99,13 @@ class Hessians:
         return self._model
 
     @property
-    def loosest_residual(self) -> float:
-        """The relative residual up to which a Newton system counts as solved.
+    def forcing_factor(self) -> float:
+        """The factor on the relative residual to which a Newton system is solved.
 
         Products with a small dense matrix cost no call and little time, so they are not spared.
         """
         cheap = isinstance(self._model, DenseModel) and self._model.size <= CHEAP_UP_TO
-        return 1e-6 if cheap else 0.25
+        return 1e-4 if cheap else 1.0
 
     def result_fields(self, point: Point) -> dict[str, Any]:
         """Return `hess` for the result, if the Hessian has entries and can be had at the point."""

@@ -152,6 +152,7 @@ def make_differences(
     feasible: FeasibleSet,
     options: Options,
     scheme: str | None = None,
+    relative_step: Any = None,
 ) -> Differences:
     """Return the finite differences of a function as the options ask for them."""
     for name in ("eps", "finite_diff_rel_step"):
@@ -164,7 +165,7 @@ def make_differences(
         feasible.upper,
         options.finite_diff or scheme,
         options.eps,
-        options.finite_diff_rel_step,
+        options.finite_diff_rel_step if relative_step is None else relative_step,
     )
 
 

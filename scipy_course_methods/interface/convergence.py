@@ -16,6 +16,15 @@ STRICTEST = 1e-4  # for a smaller function the test is relative, and up to this 
 MILESTONE = 0.01  # an iterate is remembered when the gradient has shrunk by this factor
 MILESTONES = 4
 LEVELLED_OFF = 0.01  # the present slope, over the mean slope of the way here
+RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
+
+
+def ran_away(objective: Objective, point: Point) -> bool:
+    """Return whether f or x has grown so far beyond its start that f seems unbounded below."""
+    if point.value < -RUNAWAY_VALUE * max(1.0, abs(objective.start_value)):
+        return True
+    size = largest(point.x)
+    return size > RUNAWAY_X and size > RUNAWAY_X * largest(objective.x0)
 
 
 class GradientTest:
@@ -42,8 +51,11 @@ class GradientTest:
             return point.optimality
         return float(np.linalg.norm(point.reduced, self._order))
 
-    def passes(self, point: Point) -> bool:
-        """Test an iterate. Every iterate must come by, in order."""
+    def passes(self, point: Point, known_scale: float = 0.0) -> bool:
+        """Test an iterate. Every iterate must come by, in order.
+
+        `known_scale` is a size that the gradient of f is known to have near the point.
+        """
         size = self.measure(point)
         if not self._default:
             if math.isnan(self._first):
@@ -55,9 +67,11 @@ class GradientTest:
             self._latest_milestone = size
         if size > GTOL:
             return False
-        scale = min(1.0, self._local_scale(point.x, size))
+        scale = min(1.0, max(known_scale, self._local_scale(point.x, size)))
         self.tolerance = GTOL * scale * max(scale, STRICTEST)
-        return size == 0 or (size <= self.tolerance and self._has_levelled_off(point))
+        if size <= LEVELLED_OFF * min(known_scale, self.tolerance):
+            return True
+        return size <= self.tolerance and self._has_levelled_off(point)
 
     def _local_scale(self, x: Vector, size: float) -> float:
         reach = max(largest(x), min(1.0, largest(self._objective.x0)))
@@ -74,5 +88,5 @@ class GradientTest:
         """Tell a minimum from the long slope of a function like -log x."""
         objective = self._objective
         onward = abs(dot(point.reduced, point.x - objective.x0))
-        descent = objective.start_value - point.value + objective.noise(point.value)
+        descent = abs(objective.start_value - point.value) + objective.noise(point.value)
         return onward <= LEVELLED_OFF * descent

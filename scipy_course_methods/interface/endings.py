@@ -74,3 +74,8 @@ INCONSISTENT = Ending(
     "The equality constraints are inconsistent, so the problem is infeasible: at the point that "
     "fits them best, {detail}. Correct or remove the rows that conflict.",
 )
+NO_FEASIBLE_POINT = Ending(
+    INFEASIBLE,
+    "The problem appears to be infeasible. At the least infeasible point found, the most violated "
+    "are {detail}. Check these constraints and the bounds, or start elsewhere.",
+)

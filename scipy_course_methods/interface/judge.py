@@ -18,11 +18,10 @@ from ..steps.line import Line
 from ..steps.searches import StrongWolfe
 from ..steps.second_order import Outlook, leave_saddle, newton_outlook
 from . import endings
-from .convergence import GTOL, GradientTest
+from .convergence import GTOL, GradientTest, ran_away
 from .endings import Ending
 from .options import Options
 
-RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's): f is then unbounded below
 PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
 RESTARTS = 2  # after stalls with no progress between them
 MOST_RESTARTS = 30
@@ -56,7 +55,6 @@ class MinimumJudge:
     def begin(self, point: Point) -> Ending | None:
         objective = self._objective
         self._best = self._previous = point
-        self._floor = -RUNAWAY_VALUE * max(1.0, abs(point.value))
         if conflict := objective.feasible.conflict(point.x):
             return endings.INCONSISTENT.saying(detail=conflict)
         if not math.isfinite(point.value):
@@ -75,7 +73,7 @@ class MinimumJudge:
             return self._unless_saddle(point, endings.CONVERGED)
         if self._watches_steps and (ending := self._within_tolerance(previous, point)):
             return self._unless_saddle(point, ending)
-        if point.value < self._floor or (self._iterations % 8 == 0 and self._ran_away(point)):
+        if self._iterations % 4 == 0 and ran_away(self._objective, point):
             return self._unbounded(point)
         self._watch_progress(point)
         return None
@@ -83,7 +81,7 @@ class MinimumJudge:
     def stalled(self, point: Point) -> Ending | Point:
         objective = self._objective
         self._idle = 0
-        if self._ran_away(point):
+        if ran_away(objective, point):
             return self._unbounded(point)
         if self._sharpen(point):
             return point
@@ -204,9 +202,6 @@ class MinimumJudge:
             self._idle += 1
             if self._idle > PATIENCE + self._iterations // 10:
                 raise Stalled
-
-    def _ran_away(self, point: Point) -> bool:
-        return largest(point.x) > RUNAWAY_X * max(1.0, largest(self._objective.x0))
 
     def _unbounded(self, point: Point) -> Ending:
         return endings.UNBOUNDED.saying(value=point.value, size=largest(point.x))

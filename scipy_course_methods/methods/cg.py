@@ -26,6 +26,7 @@ from ..steps.searches import Search
 BetaRule = Callable[[Vector, Vector, Vector], float]
 
 
+ORTHOGONAL = 0.2  # Powell's bound on g^T g_old / |g|^2
 DESCENT = 1e-3  # a direction must keep this share of the steepest one's slope
 MOST_STRETCH = 10.0  # a first trial goes at most this many times as far as the last step
 
@@ -33,7 +34,7 @@ MOST_STRETCH = 10.0  # a first trial goes at most this many times as far as the 
 def conjugate_descent(
     objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
 ) -> Iterator[Point]:
-    """Search along -g + beta d; start afresh from -g every `restart` steps, or if that ascends."""
+    """Search along -g + beta d; start afresh from -g every `restart` steps, or sooner if need be."""
     direction, age = -point.reduced, 0
     step = first_step(point, direction)
     while True:
@@ -44,9 +45,16 @@ def conjugate_descent(
         kept = point.face.project(direction)
         weight = beta(gradient, point.face.project(previous.reduced), kept)
         direction = objective.feasible.inward(point.x, weight * kept - gradient)
-        if age >= restart or not dot(direction, gradient) < -DESCENT * dot(gradient, gradient):
+        if age >= restart or has_lost_conjugacy(gradient, previous.reduced, direction):
             direction, age = -gradient, 0
         step = step_like_last(line, point, direction)
+
+
+def has_lost_conjugacy(gradient: Vector, previous: Vector, direction: Vector) -> bool:
+    """On a quadratic, successive gradients are orthogonal and each direction descends."""
+    squared = dot(gradient, gradient)
+    orthogonal = abs(dot(gradient, previous)) < ORTHOGONAL * squared
+    return not (orthogonal and dot(direction, gradient) < -DESCENT * squared)
 
 
 def step_like_last(last: Line, point: Point, direction: Vector) -> float:
@@ -57,11 +65,8 @@ def step_like_last(last: Line, point: Point, direction: Vector) -> float:
 
 
 def fletcher_reeves(gradient: Vector, previous: Vector, direction: Vector) -> float:
-    """|g|^2 / |g_old|^2, or 0 once the gradients are far from orthogonal (Powell's restart)."""
-    squared = dot(gradient, gradient)
-    return (
-        0.0 if abs(dot(gradient, previous)) >= 0.2 * squared else squared / dot(previous, previous)
-    )
+    """|g|^2 / |g_old|^2."""
+    return dot(gradient, gradient) / dot(previous, previous)
 
 
 def polak_ribiere_plus(gradient: Vector, previous: Vector, direction: Vector) -> float:
@@ -89,7 +94,7 @@ class CGOptions(LineSearchOptions):
     SEARCHES = ("strong_wolfe", "weak_wolfe", "exact", "limited")
     DEFAULT_C2 = 0.1
 
-    beta: str = option("hager_zhang", checks.one_of(*BETAS))
+    beta: str = option("polak_ribiere", checks.one_of(*BETAS))
     restart: int | None = option(None, checks.count(1))
 
 
@@ -111,7 +116,7 @@ def course_cg(
     Parameters
     ----------
     {arguments}
-    beta : {"hager_zhang", "polak_ribiere", "fletcher_reeves"}
+    beta : {"polak_ribiere", "hager_zhang", "fletcher_reeves"}
         The rule for the weight of the last direction. Polak-Ribiere's is cut off at 0.
     restart : int, default 6 n
         The most steps between restarts from steepest descent.

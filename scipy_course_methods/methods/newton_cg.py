@@ -65,6 +65,7 @@ def truncated_cg(
     )
 
 
+LOOSEST, TIGHTEST = 0.25, 1e-10  # relative residuals
 POWERS = {"superlinear": 0.5, "quadratic": 1.0}
 
 
@@ -82,8 +83,8 @@ class RelativeForcing:
 
     def __call__(self, slope: float) -> float:
         self._steepest = max(self._steepest, slope)
-        loosest = self._hessians.loosest_residual
-        return max(1e-10, min(loosest, float((slope / self._steepest) ** self._power)))
+        relative = float((slope / self._steepest) ** self._power)
+        return max(TIGHTEST, self._hessians.forcing_factor * min(LOOSEST, relative))
 
 
 def _constant_or_callable(name: str, value: Any) -> Any:
@@ -154,6 +155,7 @@ def course_newton_cg(
     forcing : {"superlinear", "quadratic"}, float or callable
         The relative residual to which each Newton system is solved: of the order of the root of
         the gradient's norm (the default), of that norm, a constant, or ``forcing(norm)``.
+        The named ones are 1e4 times smaller for a dense `hess` of up to 200 variables.
     preconditioner : array_like, sparse matrix, LinearOperator or callable
         A positive definite approximation of the inverse Hessian.
     cg_maxiter, maxCGit : int, default 20 n

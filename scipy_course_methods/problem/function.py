@@ -30,6 +30,8 @@ class Function:
         Told how many calls are about to be made. The default counts them in ``nfev``.
     workers
         A map-like callable that `values` spreads its calls over.
+    flatten
+        Whether an array of any shape counts as a vector.
     """
 
     def __init__(
@@ -42,13 +44,14 @@ class Function:
         scalar: bool = True,
         count: Callable[[int], None] | None = None,
         workers: MapLike | None = None,
+        flatten: bool = False,
     ) -> None:
         self.name = name
         self.precision = EPS  # of the least precise type that the function has returned
         self.measured_noise = 0.0
         self._call = calls.guard(name, function, args)
         self._count = count or calls.count_values
-        self._scalar = scalar
+        self._scalar, self._flatten = scalar, flatten
         self._size: int | None = None
         self._portable = WithArguments(function, args)
         self._map = None
@@ -92,7 +95,9 @@ class Function:
             if array.size != 1:
                 raise ValueError(f"{name} must be a scalar, got shape {array.shape}")
             return array.flat[0]
-        vector = as_vector(name, value, self._size)
+        vector = as_vector(
+            name, as_real(name, value).ravel() if self._flatten else value, self._size
+        )
         self._size = vector.size
         return vector
 

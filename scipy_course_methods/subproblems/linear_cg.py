@@ -8,6 +8,10 @@ import numpy as np
 
 from ..problem.arrays import Product, Vector, dot, norm
 
+# Rounding makes the residuals lose their orthogonality, and an ill-conditioned system then takes
+# many times n steps. Up to this size, restoring it costs less than the steps that it saves.
+REORTHOGONALISE_UP_TO = 300
+
 
 class CGResult(NamedTuple):
     """What conjugate gradients found."""
@@ -37,12 +41,20 @@ def conjugate_gradients(
     direction = np.zeros_like(gradient)
     scratch = np.empty_like(gradient)
     previous = np.inf
+    n = gradient.size
+    basis = np.empty((n, n)) if precondition is None and n <= REORTHOGONALISE_UP_TO else None
     for k in range(maxiter + 1):
+        if basis is not None and k % n:
+            residual -= (basis[: k % n] @ residual) @ basis[: k % n]
+        elif basis is not None:  # n steps are done; solve afresh for what rounding has left
+            previous = np.inf
         squared = dot(residual, residual)
         if np.sqrt(squared) <= tolerance and (squared > 0 or norm(residual) <= tolerance):
             return CGResult(x, k, "converged", direction, np.nan)
         if k == maxiter:
             break
+        if basis is not None:
+            basis[k % n] = residual / np.sqrt(squared)
         scaled = residual if precondition is None else precondition(residual)
         current = squared if precondition is None else dot(residual, scaled)
         direction *= current / previous

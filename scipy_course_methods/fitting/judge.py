@@ -152,9 +152,11 @@ class FitJudge:
         cost, move = self._cost, remainder.move
         level = remainder.decrease <= cost.noise(point.value)
         forecast = move * min(1.0, move / self._latest) if self._latest < math.inf else move
-        near = level or forecast < CENTRAL_AHEAD * self._tolerances.xtol
-        if near and cost.differences is not None and not cost.differences.pinned:
-            cost.differences.sharpen()
+        if point.rough and cost.differences is not None and not cost.differences.pinned:
+            if forecast < CENTRAL_AHEAD * self._tolerances.xtol:
+                cost.differences.sharpen()
+            elif level:  # start afresh, as errors in J may have shrunk the trust region to nothing
+                raise Stalled
         self._latest = move
         self._idle = self._idle + 1 if level and not move < 0.9 * self._shortest else 0
         self._shortest = min(self._shortest, move) if level else math.inf

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas
 
-from ..problem.arrays import Matrix, dot, norm
+from ..problem.arrays import Matrix, Vector, dot, norm
 from ..problem.objective import Point
 from .dense import DenseModel
 from .model import Model
@@ -21,7 +21,9 @@ class SymmetricRankOne:
     step rather than the mean over it.
     """
 
-    def __init__(self, size: int, skip_below: float, tuned: bool, factorise_up_to: float) -> None:
+    def __init__(
+        self, size: int, skip_below: float, tuned: bool = False, factorise_up_to: float = np.inf
+    ) -> None:
         self._skip_below, self._tuned = skip_below, tuned
         self._factorise = size <= factorise_up_to
         self._size = size
@@ -44,7 +46,7 @@ class SymmetricRankOne:
         return Model(lambda vector: blas.dsymv(1.0, self.matrix, vector), self._size)
 
     def update(self, old: Point, new: Point) -> None:
-        """Make B obey the secant equation B s = y, unless that needs a huge change."""
+        """Learn from a step, whether it was taken or not."""
         s, y = new.x - old.x, new.gradient - old.gradient
         if not self.informed:
             moved = old.face.project(y)
@@ -52,6 +54,10 @@ class SymmetricRankOne:
             self.informed = True
         if self._tuned:
             y *= curvature_correction(old, new, s, dot(s, y))
+        self.learn(s, y)
+
+    def learn(self, s: Vector, y: Vector) -> None:
+        """Make B obey the secant equation B s = y, unless that needs a huge change."""
         miss = y - blas.dsymv(1.0, self.matrix, s)
         denominator = dot(miss, s)
         if abs(denominator) > self._skip_below * norm(s) * norm(miss):

@@ -177,7 +177,7 @@ def make_objective(
     feasible: FeasibleSet,
     options: Options,
     calls: Calls,
-    cleanup: ExitStack,
+    workers: MapLike | None = None,
 ) -> Objective:
     """Return the counted objective. `x0` is feasible already."""
     if jac is True:  # `minimize` splits such a function itself; a direct caller does not
@@ -190,7 +190,7 @@ def make_objective(
         return Objective(function, calls.guard("jac", jac, args), x0, feasible, calls, paired)
     if not (jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)):
         refuse("jac", f"callable, True, None or one of {SCHEMES}", jac)
-    function = Function("fun", fun, args, calls, workers=open_workers(options.workers, cleanup))
+    function = Function("fun", fun, args, calls, workers=workers)
     differences = make_differences(function, x0, feasible, options, jac or None)
     return Objective(function, differences, x0, feasible, calls)
 

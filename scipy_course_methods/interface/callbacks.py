@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..problem.calls import Calls
@@ -38,6 +39,6 @@ def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> C
                 answer = callback(state.x.copy(), state) if with_state else callback(state.x)
         except StopIteration:
             return True
-        return (with_state or stop_on_true) and bool(answer)
+        return (with_state or stop_on_true) and (answer is True or answer is np.True_)
 
     return calls.guard("callback", call)

@@ -74,6 +74,17 @@ INCONSISTENT = Ending(
     "The equality constraints are inconsistent, so the problem is infeasible: at the point that "
     "fits them best, {detail}. Correct or remove the rows that conflict.",
 )
+WRONG_JACOBIAN = Ending(
+    NO_PROGRESS,
+    "The jac of {name} disagrees with its fun. Find the fault with check_derivatives, or leave "
+    "that jac out.",
+)
+DEGENERATE = Ending(
+    NO_PROGRESS,
+    "No KKT point was found: the multipliers grow without bound, because the gradients of the "
+    "active constraints are dependent. x is feasible and may still be a minimiser. State the "
+    "constraints another way, or start elsewhere.",
+)
 NO_FEASIBLE_POINT = Ending(
     INFEASIBLE,
     "The problem appears to be infeasible. At the least infeasible point found, the most violated "

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..curvature.source import Hessians
-from ..problem.arrays import dot, largest, norm
+from ..problem.arrays import largest, norm
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point, Stalled
-from ..problem.probes import measure_noise, slope_mismatch
+from ..problem.probes import is_surprising, measure_noise, slope_mismatch
 from ..steps.line import Line
 from ..steps.searches import StrongWolfe
 from ..steps.second_order import Outlook, leave_saddle, newton_outlook
@@ -26,6 +26,13 @@ PATIENCE = 50  # iterations that lower neither f nor the gradient before a run c
 RESTARTS = 2  # after stalls with no progress between them
 MOST_RESTARTS = 30
 ROUNDING = 1e-6  # noise above this share of f, or of its fall, is not mere rounding
+
+
+def is_noisy(objective: Objective, point: Point) -> bool:
+    """Return whether the noise that was measured in f is more than rounding."""
+    span = max(abs(point.value), objective.start_value - point.value)
+    # At a start where f is 0 the span says nothing, but f itself may be exact.
+    return objective.function.measured_noise > ROUNDING * (span or ROUNDING)
 
 
 class MinimumJudge:
@@ -91,7 +98,7 @@ class MinimumJudge:
             self._refresh(point)
         noise = objective.noise(point.value)
         outlook = self._outlook(point)
-        if outlook.decrease <= noise and not self._is_noisy(point):
+        if outlook.decrease <= noise and not is_noisy(self._objective, point):
             if lower := self._lower_point(point, outlook):
                 return lower
             ending = endings.AT_ROUNDING.saying(norm=point.optimality)
@@ -106,7 +113,7 @@ class MinimumJudge:
             if self._reset is not None and (self._restarts > 1 or not noisier):
                 self._reset()
             return self._lower_point(point, outlook) or point
-        if self._is_noisy(point):
+        if is_noisy(self._objective, point):
             return endings.NOISY.saying(noise=objective.function.measured_noise)
         return self._wrong_jac(point, outlook.step) or endings.STUCK.saying(norm=point.optimality)
 
@@ -125,13 +132,15 @@ class MinimumJudge:
         """Check that a small gradient is real, and that the point is no saddle."""
         differences = self._objective.differences
         if differences is None:
-            if wrong := self._suspicious_step(previous, point):
-                return wrong
+            if is_surprising(self._objective, previous, point):
+                allowance = 10 * self._gradient_test.tolerance
+                if wrong := self._wrong_jac(point, previous.x - point.x, allowance):
+                    return wrong
         elif not (differences.pinned and self._resolves_tolerance(point)):
             while self._sharpen(point):
                 if not self._gradient_test.passes(point):
                     return None
-            if self._is_noisy(point):
+            if is_noisy(self._objective, point):
                 return None
         return self._unless_saddle(point, endings.CONVERGED)
 
@@ -141,18 +150,6 @@ class MinimumJudge:
         assert objective.differences is not None
         steps = objective.differences.steps
         return bool(objective.function.noise(point.value) <= tolerance * steps.min())
-
-    def _suspicious_step(self, previous: Point, point: Point) -> Ending | None:
-        """Test `jac` if the last change in f was not what the gradients led one to expect."""
-        step = point.x - previous.x
-        before, after = (
-            dot(previous.reduced, step),
-            dot(previous.face.project(point.gradient), step),
-        )
-        surprise = abs(point.value - previous.value - (before + after) / 2)
-        if surprise <= 0.25 * abs(before) + 10 * self._objective.noise(point.value):
-            return None
-        return self._wrong_jac(point, -step, 10 * self._gradient_test.tolerance)
 
     def _wrong_jac(
         self, point: Point, direction: np.ndarray, allowance: float = 0.0
@@ -225,13 +222,6 @@ class MinimumJudge:
         assumed = function.noise(point.value)
         function.measured_noise = measure_noise(self._objective, point)
         return not assumed / 4 <= function.noise(point.value) <= 4 * assumed
-
-    def _is_noisy(self, point: Point) -> bool:
-        objective = self._objective
-        noise = objective.function.measured_noise
-        span = max(abs(point.value), objective.start_value - point.value)
-        # At a start where f is 0 the span says nothing, but f itself may be exact.
-        return noise > ROUNDING * (span or ROUNDING)
 
     def _outlook(self, point: Point) -> Outlook:
         hessians = self._hessians

@@ -15,7 +15,7 @@ from ..curvature.source import Hessians, refuse_if_oversized
 from ..problem.arrays import finite_vector
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
-from .arguments import make_objective, read_feasible_set
+from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
 from .driver import Algorithm, Outcome, drive
 from .judge import MinimumJudge
@@ -85,7 +85,8 @@ class Method(Generic[OptionsT]):
             x0 = finite_vector("x0", x0)
             feasible = read_feasible_set(bounds, constraints, x0.size, self.name)
             x0 = feasible.nearest(x0)
-            objective = make_objective(fun, x0, args, jac, feasible, options, calls, cleanup)
+            workers = open_workers(options.workers, cleanup) if not callable(jac) else None
+            objective = make_objective(fun, x0, args, jac, feasible, options, calls, workers)
             plan = self.plan(Problem(objective, hess, hessp, args, options.max_dense_size), options)
             if callback is not None:
                 callback = adapt_callback(callback, calls, self.stop_on_true)
@@ -98,6 +99,8 @@ class Method(Generic[OptionsT]):
             if plan.result_fields is not None:
                 result.update(plan.result_fields(point))
             result.update(feasible.result_fields(point.x, point.gradient))
+            if plan.state_fields is not None:
+                result["niter"] = result.nit  # trust-constr has both
             if plan.hessians is not None:
                 result["nhev"] = calls.nhev
         return monitor.finish(result)
@@ -125,6 +128,18 @@ def basic_result(
         nfev=calls.nfev,
         njev=calls.njev,
     )
+
+
+def kkt_fields(point: Point, calls: Calls) -> dict[str, Any]:
+    """Return the fields of trust-constr's state and result that any point has."""
+    return {
+        "grad": point.gradient.copy(),
+        "lagrangian_grad": point.reduced.copy(),
+        "optimality": point.optimality,
+        "constr_violation": point.violation,
+        "execution_time": calls.seconds,
+        "nhev": calls.nhev,
+    }
 
 
 def scipy_method(**sections: str) -> Callable[[MethodT], MethodT]:

@@ -87,7 +87,7 @@ class Monitor:
             x=point.x.copy(), fun=point.value, nit=iteration, nfev=calls.nfev, njev=calls.njev
         )
         if self._describe is not None:
-            state.update(self._describe(point))
+            state.update(self._describe(point), niter=iteration)
         return self._callback(state)
 
     def close(self) -> None:

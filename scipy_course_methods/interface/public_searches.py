@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +105,7 @@ def _run_search(
     direction = finite_vector("direction", direction, x.size)
     step = checks.positive_finite("step", step)
     with Calls() as calls:
-        objective = make_objective(fun, x, (), jac, FeasibleSet(), Options(), calls, ExitStack())
+        objective = make_objective(fun, x, (), jac, FeasibleSet(), Options(), calls)
         point = objective.start()
         objective.refresh(point)
         slope = dot(point.gradient, direction)

@@ -34,7 +34,7 @@ MOST_STRETCH = 10.0  # a first trial goes at most this many times as far as the 
 def conjugate_descent(
     objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
 ) -> Iterator[Point]:
-    """Search along -g + beta d; start afresh from -g every `restart` steps, or sooner if need be."""
+    """Search along -g + beta d; restart from -g every `restart` steps, or sooner if need be."""
     direction, age = -point.reduced, 0
     step = first_step(point, direction)
     while True:

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from ..curvature.sr1 import SymmetricRankOne
 from ..interface import checks
-from ..interface.method import Method, Plan, Problem, scipy_method
+from ..interface.method import Method, Plan, Problem, kkt_fields, scipy_method
 from ..interface.options import option
 from ..interface.step_options import (
     TRUST_REGION_OPTIONS,
@@ -61,15 +61,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
     region, calls = options.region(problem.objective), problem.objective.calls
 
     def state(point: Point) -> dict[str, Any]:
-        return {
-            "grad": point.gradient.copy(),
-            "lagrangian_grad": point.reduced.copy(),
-            "optimality": point.optimality,
-            "tr_radius": region.radius,
-            "execution_time": calls.seconds,
-            "constr_violation": 0.0,
-            "nhev": 0,
-        }
+        return {**kkt_fields(point, calls), "tr_radius": region.radius}
 
     return Plan(
         partial(sr1, hessian, region, WILD if tuned else -math.inf),

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Matrix, Vector
+from .arrays import Mask, Matrix, Vector
 from .function import Function
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -97,7 +97,7 @@ class Differences:
             ):
                 result = self._latest[2].copy()
             else:
-                self._central(x, value, size, result)
+                self._central(x, value, size, noise, result)
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
@@ -150,33 +150,31 @@ class Differences:
             if not which.size:
                 break
 
-    def _central(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
-        noise = self.function.noise(value)
+    def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Matrix) -> None:
         longest = LONGEST * np.maximum(size, 1.0)
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.minimum(steps, self._longest_smooth)
-        curvature = np.zeros(x.size)
+        curvature, sides = np.zeros(x.size), np.zeros(x.size)
         which = self._movable
-        for _ in range(ATTEMPTS):
-            first, second, change = self._parabolas(x, value, which, steps)
-            good = np.isfinite(change)
-            result[which], curvature[which] = first, np.where(good, second, 0.0)
-            longest[which[~good]] = 0.0  # f is not finite out there: never grow again
-            lost = (
-                (change <= RESOLVED * noise)
-                & (steps[which] < longest[which])
-                & ~np.bool_(self.pinned)
-            )
-            if self.most_bend < np.inf and not self.pinned:
-                bent = second * steps[which] > self.most_bend * _row_norms(first)
-                # Noise looks like a bend too, so only a step that is long for a large x is cut.
-                usual = self.function.precision ** (1 / 3) * self._typical[which]
-                bent &= (steps[which] > GROWTH * usual) & (change > GROWTH**2 * RESOLVED * noise)
-                good &= ~bent
-            grow, shrink = which[lost], which[~good]
+        for attempt in range(ATTEMPTS):
+            first, second, change = self._parabolas(x, value, which, steps, sides[which])
+            finite = np.isfinite(change)
+            result[which], curvature[which] = first, np.where(finite, second, 0.0)
+            # Where f is not finite, a shorter step comes first, and then each side alone.
+            outside = which[~finite]
+            longest[outside] = 0.0
+            sides[outside] = (0.0, 1.0, -1.0)[attempt % 3]
+            shrink = outside if attempt % 3 == 0 else outside[:0]
+            grow = which[:0]
+            if not self.pinned:
+                grow = which[(change <= RESOLVED * noise) & (steps[which] < longest[which])]
+                bent = self._too_bent(which, steps, first, second) & (
+                    change > GROWTH**2 * RESOLVED * noise
+                )
+                shrink = np.union1d(shrink, which[bent])
             steps[grow] = np.minimum(GROWTH * steps[grow], longest[grow])
             steps[shrink] /= GROWTH
-            which = np.union1d(grow, shrink)
+            which = np.unique(np.concatenate([grow, shrink, outside]))
             if not which.size:
                 break
         undefined = np.flatnonzero(~np.isfinite(_row_norms(result)))
@@ -185,6 +183,14 @@ class Differences:
         self.steps = steps
         floor = np.maximum(_row_norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
+
+    def _too_bent(
+        self, which: NDArray[np.intp], steps: Vector, first: Matrix, second: Vector
+    ) -> Mask:
+        """Noise looks like a bend too, so only a step that is long for a large x counts."""
+        usual = self.function.precision ** (1 / 3) * self._typical[which]
+        bent: Mask = second * steps[which] > self.most_bend * _row_norms(first)
+        return bent & (steps[which] > GROWTH * usual)
 
     def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Matrix) -> None:
         """Apply Richardson's extrapolation, and shorten the steps that it shows to be too long."""
@@ -210,10 +216,16 @@ class Differences:
         return cast(Vector, np.fmax(balanced, shortest))
 
     def _parabolas(
-        self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector
+        self,
+        x: Vector,
+        value: Any,
+        which: NDArray[np.intp],
+        steps: Vector,
+        sides: Vector | float = 0.0,
     ) -> tuple[Matrix, Vector, Vector]:
         """Return f', |f''| and the change in f from three points, on one side if need be."""
         above, below, step = (self._upper - x)[which], (x - self._lower)[which], steps[which]
+        above, below = np.where(sides < 0, 0.0, above), np.where(sides > 0, 0.0, below)
         one_sided = np.copysign(np.minimum(step, np.maximum(above, below) / 2), above - below)
         centred = np.minimum(above, below) >= step
         a, slope_a = self._slopes(x, value, which, np.where(centred, step, one_sided))

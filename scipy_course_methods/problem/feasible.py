@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -102,4 +102,4 @@ class Box(FeasibleSet):
         return np.where(crossing, room / step, 1.0) if crossing.any() else None
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
-        return direction * (x != np.where(direction > 0, self.upper, self.lower))
+        return cast(Vector, direction * (x != np.where(direction > 0, self.upper, self.lower)))

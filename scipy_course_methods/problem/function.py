@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class Function:
         self.name = name
         self.precision = EPS  # of the least precise type that the function has returned
         self.measured_noise = 0.0
+        self.admits: Callable[[Vector], bool] | None = None  # elsewhere, `values` gives NaN
         self._call = calls.guard(name, function, args)
         self._count = count or calls.count_values
         self._scalar, self._flatten = scalar, flatten
@@ -71,12 +72,13 @@ class Function:
         remaining = iter(points)
         length = 1 if self._map is None else max(2, BATCH_ENTRIES // size)
         while batch := list(islice(remaining, length)):
-            self._count(len(batch))
-            found = (
-                [self._call(batch[0])] if self._map is None else self._map(self._portable, batch)
-            )
+            allowed = [self.admits is None or self.admits(point.real) for point in batch]
             check = self._checked if batch[0].dtype.kind == "f" else self._checked_complex
-            yield from map(check, found)
+            batch = list(compress(batch, allowed))
+            self._count(len(batch))
+            found = iter(self._map(self._portable, batch) if self._map else map(self._call, batch))
+            for is_allowed in allowed:
+                yield check(next(found)) if is_allowed else np.nan
 
     def noise(self, value: Any) -> float:
         """Return the likely error of a value of this size."""

@@ -5,7 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Vector, dot, largest, scattered
+from .calls import Calls
+from .constraints import Block
+from .feasible import EVERY_DIRECTION
+from .function import Function
 from .objective import Objective, Point
+from .program import ConstrainedPoint, Program
 
 SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative; widened until the values of f differ
 SAMPLES = 10
@@ -47,7 +52,10 @@ def slope_mismatch(
     if not np.isfinite(step).all() or objective.feasible.reach(point.x, 4 * step) is not None:
         return None
     length = largest(step)
-    near, middle, far = (objective.function(point.x + k * step) - point.value for k in (1, 2, 4))
+    points = (objective.feasible.move(point.x, k * step)[0] for k in (1, 2, 4))
+    near, middle, far = (
+        value - point.value for value in objective.function.values(points, step.size)
+    )
     claimed = dot(point.gradient, step)
     shown, shown_wide = 2 * near - middle / 2, middle - far / 4
     mismatch = abs(shown - claimed)
@@ -59,3 +67,29 @@ def slope_mismatch(
     )
     smooth = abs(shown - shown_wide) <= AGREEMENT * abs(near) + objective.noise(point.value)
     return (claimed / length, shown / length) if smooth and floor < mismatch < np.inf else None
+
+
+def is_surprising(objective: Objective, previous: Point, point: Point) -> bool:
+    """Return whether the change in f over a step is far from what the gradients imply."""
+    step = point.x - previous.x
+    before, after = (dot(previous.face.project(end.gradient), step) for end in (previous, point))
+    surprise = abs(point.value - previous.value - (before + after) / 2)
+    return surprise > 0.25 * max(abs(before), abs(after)) + 10 * objective.noise(point.value)
+
+
+def wrong_block(program: Program, point: ConstrainedPoint) -> Block | None:
+    """Return a constraint whose `jac` clearly disagrees with its values, if there is one."""
+    box, constraints = program.objective.feasible, program.constraints
+    direction = box.inward(point.x, scattered(point.x.size) * program.sizes(point.x))
+    for block, rows in zip(constraints.blocks, constraints.slices, strict=True):
+        if callable(block.jacobian):
+            weights, calls = 1 + scattered(block.lower.size) / 2, Calls()
+            mix = Function(block.name, lambda x, b, w: w @ b.values(x), (block, weights), calls)
+            mix.measured_noise = dot(weights, point.rounding[rows])
+            slope = weights @ point.jacobian[rows]
+            here = Point(point.x, dot(weights, point.values[rows]), slope, EVERY_DIRECTION)
+            if slope_mismatch(
+                Objective(mix, block.jacobian, program.objective.x0, box, calls), here, direction
+            ):
+                return block
+    return None

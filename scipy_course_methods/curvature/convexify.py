@@ -1,0 +1,57 @@
+"""Makes the Hessian of the Lagrangian positive definite while changing the step least.
+
+At a minimiser that Hessian need be definite only along the active constraints. Adding a multiple
+of N^T N, for their normals N, makes it definite across them too and leaves the step as it is. A
+multiple of the identity, which does shorten the step, is added only if that is not enough.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.arrays import Mask, Matrix, Sparse
+from ..subproblems.factor import cholesky, sparse_cholesky
+from ..subproblems.kkt import plus_diagonal
+
+STIFFNESSES = (1.0, 1e2, 1e4, 1e6)  # the multiples of N^T N to try, relative to the Hessian
+SHIFTS = 3.0 ** np.arange(-20, 12)  # those of the identity
+MARGIN = 2.0  # over the shift that only just works
+LONGEST_ROW = 200  # entries; a longer sparse row would make N^T N dense
+
+
+def convexify(
+    matrix: Matrix | Sparse, rows: Matrix | Sparse, active: Mask
+) -> tuple[Matrix | Sparse, np.ndarray]:
+    """Return the definite matrix, and the multiple of each normal's square that went into it.
+
+    `active` marks rows and then variables; the rows have about unit length.
+    """
+    m, n = rows.shape
+    if _is_definite(matrix):
+        return matrix, np.zeros(m + n)
+    if isinstance(rows, np.ndarray):
+        normals = rows[active[:m]]
+    else:
+        active = active & np.concatenate([np.diff(rows.indptr) <= LONGEST_ROW, np.ones(n, bool)])
+        normals = rows[np.flatnonzero(active[:m])]
+    scale = abs(matrix).max() or 1.0
+    square = scale * plus_diagonal(normals.T @ normals, active[m:].astype(float))
+    stiffest = matrix + STIFFNESSES[-1] * square
+    if not _is_definite(stiffest):
+        low, high = -1, SHIFTS.size - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            works = _is_definite(stiffest, scale * SHIFTS[middle])
+            low, high = (low, middle) if works else (middle, high)
+        matrix = plus_diagonal(matrix, np.full(n, MARGIN * scale * SHIFTS[high]))
+    for stiffness in STIFFNESSES:
+        if stiffness == STIFFNESSES[-1] or _is_definite(matrix + stiffness / 2 * square):
+            break
+    return matrix + stiffness * square, stiffness * scale * active
+
+
+def _is_definite(matrix: Matrix | Sparse, shift: float = 0.0) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return cholesky(matrix, shift) is not None
+    return sparse_cholesky(sparse.csr_array(matrix), shift) is not None

@@ -1,0 +1,109 @@
+"""Sequential quadratic programming: Newton's method on the KKT conditions (text 1, chapter 6)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..curvature.lagrangian import LagrangianHessian, quasi_newton_model
+from ..interface.arguments import list_constraints
+from ..interface.constrained_run import (
+    ConstrainedOptions,
+    fields_without_constraints,
+    solve_constrained,
+)
+from ..interface.method import Method, Plan, Problem, scipy_method
+from ..problem.objective import Stalled
+from ..problem.program import ConstrainedPoint, Program
+from ..steps.merit import MeritSearch
+from ..steps.multipliers import fit_multipliers
+from ..steps.steering import Steering
+from .choice import choose_method
+
+NAME = "course_constrained"
+
+
+def sqp(
+    program: Program, hessian: LagrangianHessian, point: ConstrainedPoint
+) -> Iterator[ConstrainedPoint]:
+    """Minimise a quadratic model under the linearised constraints, and search along that step."""
+    if not hessian.definite and not point.multipliers.any():  # an exact Hessian needs some
+        _, first = Steering(program, quasi_newton_model(program)).propose(point)
+        fit_multipliers(program, point, first.states, first.multipliers)
+    steering, search = Steering(program, hessian), MeritSearch(program)
+    while True:
+        model, proposal = steering.propose(point)
+        try:
+            new = search(model, proposal)
+        except Stalled:  # x may be a solution that only lacks its multipliers
+            fit_multipliers(program, point, proposal.states, proposal.multipliers)
+            raise
+        fit_multipliers(program, new, proposal.states, proposal.multipliers)
+        hessian.update(point, new)
+        steering.observe(proposal, new.step or 1.0)
+        point = new
+        yield point
+
+
+def plan_without_constraints(has_bounds: bool, problem: Problem, _: ConstrainedOptions) -> Plan:
+    """With bounds at most, the iterates can stay feasible, which the other methods do best."""
+    limit = problem.max_dense_size
+    method = choose_method(problem.size, limit, problem.hess, problem.hessp, wants_operator=False)
+    fields = partial(fields_without_constraints, problem.objective.calls, has_bounds)
+    return replace(
+        method.plan(problem, method.options()), result_fields=fields, state_fields=fields
+    )
+
+
+@scipy_method()
+def course_constrained(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
+) -> OptimizeResult:
+    """Minimise under any bounds and constraints. Replaces SciPy's SLSQP and trust-constr.
+
+    It takes every form of constraint that either takes, mixed. It uses the Hessians that are
+    given, and a quasi-Newton model for the rest. Sparse Jacobians keep the algebra sparse.
+
+    Under constraints, `gtol` bounds the Lagrangian's gradient, and the violation if it is below
+    1e-6; the default for the violation is 1e-8. `ftol` can only tighten the test, and `xtol` and
+    `xrtol` have no effect. `maxiter` defaults to 3000.
+
+    Parameters
+    ----------
+    {arguments}
+    sparse_jacobian : bool
+        Whether to use sparse algebra. By default it is used above 200 variables if a Jacobian is
+        sparse, and always above 1500.
+    {common}
+
+    Returns
+    -------
+    OptimizeResult
+        With SLSQP's fields, `multipliers` among them, and trust-constr's `v`, `optimality`,
+        `constr_violation`, `grad`, `lagrangian_grad`, `constr` and counts. `jac` is the gradient.
+        Status 0 is success, 1 a limit, 2 no progress, 3 NaN at the start, 4 infeasible.
+
+    Notes
+    -----
+    These are accepted and have no effect: `iprint`, `barrier_tol`, `initial_tr_radius`,
+    `initial_constr_penalty`, `initial_barrier_parameter`, `initial_barrier_tolerance`,
+    `factorization_method`.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> disc = {"type": "ineq", "fun": lambda x: 2 - x @ x}
+    >>> result = minimize(sum, [0.5, 0.0], constraints=disc, method=course_constrained)
+    >>> result.success, result.x.round(4).tolist(), result.multipliers.round(4).tolist()
+    (True, [-1.0, -1.0], [0.5])
+    """
+    options["constraints"] = list_constraints(options.get("constraints"))
+    if options["constraints"]:
+        return solve_constrained(NAME, sqp, fun, x0, args, options)
+    plan = partial(plan_without_constraints, options.get("bounds") is not None)
+    return Method(NAME, ConstrainedOptions, plan, stop_on_true=True).solve(fun, x0, args, options)

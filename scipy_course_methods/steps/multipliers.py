@@ -1,0 +1,37 @@
+"""Estimates of the Lagrange multipliers at a point."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.arrays import Vector, largest
+from ..problem.program import ConstrainedPoint, Program
+from ..subproblems.elastic import ACTIVE, ElasticQP, States, solve_on_face
+from ..subproblems.kkt import Curvature
+from .linearised import scaling_at
+
+
+def fit_multipliers(
+    program: Program, point: ConstrainedPoint, states: States, guess: Vector
+) -> None:
+    """Give a point's active rows the least-squares multipliers, or `guess` if that fits better.
+
+    A violated row gets none. Its multiplier in the model is just the penalty, and would feed a
+    larger Hessian, which calls for a larger penalty.
+    """
+    sizes, units, rows = scaling_at(point, program.sizes(point.x))
+    active = np.abs(states) == ACTIVE
+    guess = guess * active
+    identity = np.eye(sizes.size) if program.constraints.dense else sparse.identity(sizes.size)
+    projection = ElasticQP(Curvature(identity), point.gradient * sizes, rows, units, units, units)
+    fitted = solve_on_face(projection, active, np.zeros(units.size), guess * units)[1] / units
+    fitted[~program.equality & (fitted * states < 0)] = 0.0
+    misfits = [largest(point.lagrangian_gradient(each)) for each in (fitted, guess)]
+    program.set_multipliers(point, fitted if misfits[0] <= misfits[1] else guess)
+
+
+def refit_multipliers(program: Program, point: ConstrainedPoint) -> None:
+    """Fit a point's multipliers afresh, on the rows that have one and on the equalities."""
+    states = np.where(program.equality, ACTIVE, np.sign(point.multipliers))
+    fit_multipliers(program, point, states.astype(int), point.multipliers)

@@ -1,0 +1,1 @@
+"""Compares, diagnoses and draws runs, and fits the methods to other libraries."""

@@ -1,0 +1,147 @@
+"""Draws the paths of runs over the contours of a function of two variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..interface import checks
+from ..interface.monitor import Iteration
+from ..problem.arrays import Matrix
+from ..problem.calls import Calls
+from .canvas import axes, draw, histories, legend
+from .subject import Statement, Subject
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GRID = 120  # points a side
+MARGIN = 0.15  # around the paths, as a share of their extent
+STRAY = 2.0  # an iterate this many times further from the start than any end is left outside
+# Contours enclose these shares of the picture, so they suit any f and crowd round its minimum.
+LEVELS = np.linspace(0.07, 0.98, 14) ** 2
+MOST_MARKERS = 200  # a longer path is drawn as a bare line
+
+
+def plot_paths(
+    fun: Callable[..., Any],
+    runs: Any,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    constraints: Any = (),
+    limits: ArrayLike | None = None,
+    trust_regions: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the iterates of runs in two variables over the contours of f.
+
+    Parameters
+    ----------
+    fun, args, bounds, constraints
+        As in `scipy.optimize.minimize`. What is infeasible is shaded, and an equality is a line.
+        `fun` gives f alone. It is called at 14,400 points, but not outside the bounds.
+    runs : Comparison, OptimizeResult or mapping
+        As in `plot_convergence`.
+    limits : ((left, right), (bottom, top)), optional
+        The window. The default holds the paths, but for iterates that stray far.
+    trust_regions : bool
+        Also draw the region within which each step of a course method was sought.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen
+    >>> from scipy_course_methods import compare
+    >>> ax = plot_paths(rosen, compare(rosen, [-1.2, 1], ["course_sr1", "BFGS"]))
+    """
+    runs = histories(runs)
+    paths = {label: np.array([entry.x for entry in history]) for label, history in runs.items()}
+    if sizes := {path.shape[1] for path in paths.values()} - {2}:
+        checks.refuse("the number of variables in runs", "2", sizes.pop())
+    window = _window(list(paths.values()), limits)
+    grid = np.stack(np.meshgrid(*(np.linspace(window[:, 0], window[:, 1], GRID).T)), axis=-1)
+    statement = Statement(fun, args, bounds=bounds, constraints=constraints)
+    ax = axes(ax)
+    with np.errstate(all="ignore"), Calls() as calls:
+        subject = Subject(statement, next(iter(paths.values()))[0], calls)
+        _contours(ax, subject, grid)
+        _constraints(ax, subject, grid)
+    for label, path in paths.items():
+        marker = "o" if len(path) <= MOST_MARKERS else ""
+        line = draw(ax, path[:, 0], path[:, 1], label, marker=marker, markersize=3, linewidth=1.3)
+        colour = line.get_color()
+        ax.plot(*path[0], "s", color="black", markersize=5, zorder=3)
+        ax.plot(*path[-1], "*", color=colour, markersize=13, markeredgecolor="black", zorder=3)
+        if checks.flag("trust_regions", trust_regions):
+            _regions(ax, runs[label], colour)
+    ax.set(xlim=window[0], ylim=window[1], xlabel="x[0]", ylabel="x[1]")
+    legend(ax)
+    return ax
+
+
+def _window(paths: list[Matrix], limits: Any) -> Matrix:
+    if limits is not None:
+        window: Matrix = checks.finite_array("limits", limits)
+        if window.shape != (2, 2) or (window[:, 0] >= window[:, 1]).any():
+            checks.refuse("limits", "((left, right), (bottom, top)), each pair rising", limits)
+        return window
+    points = np.vstack(paths)
+    distances = np.linalg.norm(points - points[0], axis=1)
+    usual = np.nanmax([np.linalg.norm(path[-1] - path[0]) for path in paths], initial=0.0)
+    points = points[distances < (STRAY * usual or np.inf)]
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = MARGIN * np.where(high > low, high - low, (high - low).max() or 1.0)
+    return np.column_stack([low - margin, high + margin])
+
+
+def _sample(function: Callable[[Any], Any], subject: Subject, grid: Matrix, size: int) -> Matrix:
+    """Return a function's values on the grid, with NaN where it is out of bounds or undefined."""
+    values = np.full((GRID, GRID, size), np.nan)
+    inside = (subject.box.nearest(grid) == grid).all(axis=-1)
+    for row, column in np.argwhere(inside):
+        with suppress(ArithmeticError):
+            values[row, column] = function(grid[row, column])
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _contours(ax: Axes, subject: Subject, grid: Matrix) -> None:
+    values = _sample(subject.objective.function, subject, grid, 1)[..., 0]
+    if (known := values[np.isfinite(values)]).size and known.min() < known.max():
+        levels = np.unique(np.quantile(known, LEVELS))
+        style: dict[str, Any] = {"colors": "0.72", "linewidths": 0.7, "linestyles": "solid"}
+        ax.contour(grid[..., 0], grid[..., 1], values, levels, zorder=1, **style)
+
+
+def _constraints(ax: Axes, subject: Subject, grid: Matrix) -> None:
+    """Draw the edge of every constraint and bound, and shade what lies beyond an inequality."""
+    rows, mesh = subject.rows, (grid[..., 0], grid[..., 1])
+    values = _sample(rows.values, subject, grid, rows.lower.size)
+    values[..., rows.slices[-1]] = grid
+    excess = np.concatenate([rows.lower - values, values - rows.upper], axis=-1)
+    for side in np.moveaxis(excess, -1, 0):
+        if (side < 0).any() and (side > 0).any():
+            ax.contour(*mesh, side, [0.0], colors="black", linewidths=1.0, zorder=1.5)
+    sides = excess[..., np.tile(rows.lower < rows.upper, 2)]
+    worst = np.fmax.reduce(sides, axis=-1, initial=-np.inf)
+    if (worst > 0).any():
+        ax.contourf(*mesh, worst, [0.0, np.inf], colors="black", alpha=0.12, zorder=1.2)
+
+
+def _regions(ax: Axes, history: list[Iteration], colour: Any) -> None:
+    from matplotlib.patches import Circle
+
+    for start, entry in pairwise(history):
+        if entry.radius is not None:
+            style: dict[str, Any] = {"fill": False, "color": colour, "alpha": 0.4, "linewidth": 0.7}
+            ax.add_patch(Circle((start.x[0], start.x[1]), entry.radius, **style))

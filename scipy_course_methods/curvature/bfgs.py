@@ -82,10 +82,10 @@ class DenseInverse:
     def estimate(self) -> Matrix:
         """Return the best estimate of the inverse Hessian: H, refitted if it was self-scaled."""
         inverse = symmetric_from_lower(self._lower) * self._scale
-        if len(self._pairs) < 2:
+        if not self._pairs:
             return inverse
         inverse = np.asfortranarray(fit_to_pairs(inverse, self._pairs))
-        s, y = self._pairs[-1]  # like H, the estimate obeys the last secant equation exactly
+        s, y = self._pairs[-1]  # the estimate obeys the last secant equation exactly
         hy = inverse @ y
         return symmetric_from_lower(self._formula(inverse, s, hy, dot(s, y), dot(y, hy)))
 

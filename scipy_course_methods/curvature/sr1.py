@@ -33,6 +33,7 @@ class SymmetricRankOne:
         """Forget what was learnt."""
         self.matrix: Matrix = np.eye(self._size, order="F")
         self.informed = False
+        self._last_pair: tuple[Vector, Vector] | None = None
 
     def guess_scale(self, curvature: float) -> None:
         """Set the scale of a B that has learnt nothing yet."""
@@ -53,8 +54,15 @@ class SymmetricRankOne:
             self.guess_scale(0.5 * dot(moved, moved) / abs(dot(s, y)))
             self.informed = True
         if self._tuned:
-            y *= curvature_correction(old, new, s, dot(s, y))
+            self._last_pair = s, y
+            y = y * curvature_correction(old, new, s, dot(s, y))
         self.learn(s, y)
+
+    def estimate(self) -> Matrix:
+        """Return B for the result, made to obey the last step's plain secant equation."""
+        if self._last_pair is not None:
+            self.learn(*self._last_pair)
+        return self.matrix
 
     def learn(self, s: Vector, y: Vector) -> None:
         """Make B obey the secant equation B s = y, unless that needs a huge change."""

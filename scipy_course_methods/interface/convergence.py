@@ -1,20 +1,24 @@
-"""The first-order stopping test: is the gradient small enough?"""
+"""The stopping tests: is the gradient small, are the steps short, has progress ended?"""
 
 from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
-from ..problem.arrays import Vector, dot, largest
+from ..problem.arrays import Vector, dot, largest, norm
 from ..problem.objective import Objective, Point
+from ..steps.second_order import Outlook
 from .options import Options
 
 GTOL = 1e-5  # SciPy's default, for a function whose gradient changes by 1 or more near x
 STRICTEST = 1e-4  # for a smaller function the test is relative, and up to this much stricter
 MILESTONE = 0.01  # an iterate is remembered when the gradient has shrunk by this factor
 MILESTONES = 4
+MOST_SLOPE = 100.0  # a gradient is believed up to this many times the mean slope that f showed
+PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
 LEVELLED_OFF = 0.01  # the present slope, over the mean slope of the way here
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
 
@@ -41,7 +45,7 @@ class GradientTest:
         self._default = not options.replaces_default_test
         self._gtol, self._relative = options.gtol or 0.0, options.gtol_rel or 0.0
         self._first = math.nan
-        self._milestones: deque[tuple[Vector, float]] = deque(maxlen=MILESTONES)
+        self._milestones: deque[tuple[Vector, float, float]] = deque(maxlen=MILESTONES)
         self._latest_milestone = math.inf
         self.tolerance = GTOL  # the one that the latest point was held to
 
@@ -63,25 +67,27 @@ class GradientTest:
             self.tolerance = max(self._gtol, self._relative * self._first)
             return size <= self.tolerance
         if not MILESTONE * self._latest_milestone < size < self._latest_milestone / MILESTONE:
-            self._milestones.append((point.x, size))
+            self._milestones.append((point.x, point.value, size))
             self._latest_milestone = size
         if size > GTOL:
             return False
-        scale = min(1.0, max(known_scale, self._local_scale(point.x, size)))
+        scale = min(1.0, max(known_scale, self._local_scale(point, size)))
         self.tolerance = GTOL * scale * max(scale, STRICTEST)
         if size <= LEVELLED_OFF * min(known_scale, self.tolerance):
             return True
         return size <= self.tolerance and self._has_levelled_off(point)
 
-    def _local_scale(self, x: Vector, size: float) -> float:
+    def _local_scale(self, point: Point, size: float) -> float:
+        x, noise = point.x, self._objective.noise(point.value)
         reach = max(largest(x), min(1.0, largest(self._objective.x0)))
         scale = 0.0
-        for earlier, earlier_size in reversed(self._milestones):
+        for earlier, value, earlier_size in reversed(self._milestones):
             distance = largest(x - earlier)
             if distance > reach and scale > 0:
                 break  # far away, f may be on quite another scale
             if distance > 0 and earlier_size > 2 * size:
-                scale = max(scale, (earlier_size - size) * reach / distance)
+                shown = MOST_SLOPE * (abs(value - point.value) + noise) / distance
+                scale = max(scale, min(earlier_size - size, shown) * reach / distance)
         return scale
 
     def _has_levelled_off(self, point: Point) -> bool:
@@ -90,3 +96,58 @@ class GradientTest:
         onward = abs(dot(point.reduced, point.x - objective.x0))
         descent = abs(objective.start_value - point.value) + objective.noise(point.value)
         return onward <= LEVELLED_OFF * descent
+
+
+class StepTest:
+    """Applies `ftol`, `xtol` and `xrtol`. A short step only prompts a look at what is left."""
+
+    def __init__(
+        self, objective: Objective, options: Options, outlook: Callable[[Point], Outlook]
+    ) -> None:
+        self._objective, self._options, self._outlook = objective, options, outlook
+        self._wait = self._looks = 0
+
+    def passes(self, previous: Point, point: Point) -> str | None:
+        """Return the name of the tolerance that both the last step and a Newton step meet."""
+        options = self._options
+        ftol = options.ftol * max(abs(point.value), 1.0)
+        xtol = (options.xtol or 0.0) + options.xrtol * norm(point.x)
+        small_fall = 0 <= previous.value - point.value < ftol
+        short_step = norm(point.x - previous.x) < xtol
+        self._wait -= 1
+        if point is previous or self._wait > 0 or not (small_fall or short_step):
+            return None
+        self._looks += 1
+        self._wait = self._looks**2  # a look is dear, so look ever more rarely
+        outlook = self._outlook(point)
+        # ftol is absolute below |f| = 1, so a tiny f must have made most of its descent as well.
+        descent = self._objective.start_value - point.value
+        if small_fall and outlook.decrease <= min(ftol, LEVELLED_OFF**2 * descent):
+            return "ftol"
+        if short_step and outlook.decrease < math.inf and norm(outlook.step) <= xtol:
+            return "xtol" if options.xtol else "xrtol"
+        return None
+
+
+class Progress:
+    """Notices a run that goes on taking steps without getting anywhere."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._iterations = self._idle = 0
+        self._mark = self._least_gradient = math.inf
+
+    def has_ended(self, point: Point) -> bool:
+        """Return whether the run has run away, or long lowered neither f nor the gradient."""
+        self._iterations += 1
+        if point.value < self._mark:
+            self._mark = point.value - self._objective.noise(point.value)
+            self._least_gradient, self._idle = point.optimality, 0
+        elif point.optimality < 0.99 * self._least_gradient:
+            self._least_gradient, self._idle = point.optimality, 0
+        else:
+            self._idle += 1
+        if self._idle > PATIENCE + self._iterations // 10:
+            self._idle = 0
+            return True
+        return self._iterations % 4 == 0 and ran_away(self._objective, point)

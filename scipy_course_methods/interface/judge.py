@@ -9,37 +9,36 @@ from collections.abc import Callable
 import numpy as np
 
 from ..curvature.source import Hessians
-from ..problem.arrays import largest, norm
+from ..problem.arrays import scattered
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point, Stalled
-from ..problem.probes import is_surprising, measure_noise, slope_mismatch
+from ..problem.probes import (
+    FEW_LENGTHS,
+    MANY_LENGTHS,
+    is_noisy,
+    is_surprising,
+    measure_noise,
+    refute,
+)
 from ..steps.line import Line
 from ..steps.searches import StrongWolfe
 from ..steps.second_order import Outlook, leave_saddle, newton_outlook
 from . import endings
-from .convergence import GTOL, GradientTest, ran_away
+from .convergence import GTOL, GradientTest, Progress, StepTest, ran_away
+from .diagnosis import no_progress, unbounded, wrong_jac
 from .endings import Ending
 from .options import Options
 
-PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
-RESTARTS = 2  # after stalls with no progress between them
-MOST_RESTARTS = 30
-ROUNDING = 1e-6  # noise above this share of f, or of its fall, is not mere rounding
-
-
-def is_noisy(objective: Objective, point: Point) -> bool:
-    """Return whether the noise that was measured in f is more than rounding."""
-    span = max(abs(point.value), objective.start_value - point.value)
-    # At a start where f is 0 the span says nothing, but f itself may be exact.
-    return objective.function.measured_noise > ROUNDING * (span or ROUNDING)
+RESTARTS, MOST_RESTARTS = 2, 30  # after stalls with no progress between them, and in all
+POLISHED = 0.7  # on level ground, a point is better if its gradient is smaller by this factor
 
 
 class MinimumJudge:
     """The judge of the methods that keep every iterate feasible.
 
     `hessians` is given by second-order methods, which then leave saddles. `extra_test` is a
-    stopping test of the method's own.
+    stopping test of the method's own, and `reset` makes the method forget its model.
     """
 
     def __init__(
@@ -50,14 +49,15 @@ class MinimumJudge:
         extra_test: Callable[[Point], bool] | None = None,
         reset: Callable[[], None] | None = None,
     ) -> None:
-        self._reset = reset
-        self._objective, self._options, self._extra_test = objective, options, extra_test
+        self._objective, self._options = objective, options
+        self._extra_test, self._reset = extra_test, reset
         self._hessians = hessians if hessians is not None and hessians.exact else None
         self._gradient_test = GradientTest(objective, options)
-        self._watches_steps = bool(options.ftol or options.xtol or options.xrtol)
-        self._iterations = self._next_outlook = self._idle = 0
+        watches_steps = options.ftol or options.xtol or options.xrtol
+        self._step_test = StepTest(objective, options, self._outlook) if watches_steps else None
+        self._progress = Progress(objective)
         self._restarts = self._all_restarts = 0
-        self._value_at_stall = self._least_gradient = self._mark = math.inf
+        self._value_at_stall = math.inf
 
     def begin(self, point: Point) -> Ending | None:
         objective = self._objective
@@ -71,51 +71,39 @@ class MinimumJudge:
 
     def assess(self, point: Point) -> Ending | Point | None:
         previous, self._previous = self._previous, point
-        self._iterations += 1
         if point.value <= self._best.value:
             self._best = point
         if self._gradient_test.passes(point) and (verdict := self._confirm(previous, point)):
             return verdict
         if self._extra_test is not None and self._extra_test(point):
             return self._unless_saddle(point, endings.CONVERGED)
-        if self._watches_steps and (ending := self._within_tolerance(previous, point)):
-            return self._unless_saddle(point, ending)
-        if self._iterations % 4 == 0 and ran_away(self._objective, point):
-            return self._unbounded(point)
-        self._watch_progress(point)
+        if self._step_test is not None and (name := self._step_test.passes(previous, point)):
+            return self._unless_saddle(point, endings.WITHIN.saying(name=name))
+        if self._progress.has_ended(point):
+            raise Stalled
         return None
 
     def stalled(self, point: Point) -> Ending | Point:
+        """Find out why: coarse differences, rounding at a minimiser, a wrong jac, a poor model."""
         objective = self._objective
-        self._idle = 0
         if ran_away(objective, point):
-            return self._unbounded(point)
+            return unbounded(point)
         if self._sharpen(point):
             return point
         self._all_restarts += 1
         noisier = self._measure_noise(point)
-        if noisier and objective.differences is not None:
-            self._refresh(point)
-        noise = objective.noise(point.value)
-        outlook = self._outlook(point)
-        if outlook.decrease <= noise and not is_noisy(self._objective, point):
-            if lower := self._lower_point(point, outlook):
-                return lower
-            ending = endings.AT_ROUNDING.saying(norm=point.optimality)
-            return self._wrong_jac(point, -point.reduced, GTOL) or self._unless_saddle(
-                point, ending
-            )
-        if wrong := self._wrong_jac(point, -point.reduced):
+        noise, outlook = objective.noise(point.value), self._outlook(point)
+        if outlook.decrease <= noise and not is_noisy(objective, point):
+            return self._at_rounding(point, outlook)
+        if wrong := wrong_jac(objective, point, -point.reduced):
             return wrong
         self._restarts = 1 if point.value < self._value_at_stall - noise else self._restarts + 1
         self._value_at_stall = point.value
-        if self._restarts <= RESTARTS and self._all_restarts <= MOST_RESTARTS:
-            if self._reset is not None and (self._restarts > 1 or not noisier):
-                self._reset()
-            return self._lower_point(point, outlook) or point
-        if is_noisy(self._objective, point):
-            return endings.NOISY.saying(noise=objective.function.measured_noise)
-        return self._wrong_jac(point, outlook.step) or endings.STUCK.saying(norm=point.optimality)
+        if self._restarts > RESTARTS or self._all_restarts > MOST_RESTARTS:
+            return wrong_jac(objective, point, outlook.step) or no_progress(objective, point)
+        if self._reset is not None and (self._restarts > 1 or not noisier):
+            self._reset()
+        return self._better_point(point, outlook) or point
 
     def salvage(self, latest: Point) -> Point:
         objective = self._objective
@@ -130,34 +118,49 @@ class MinimumJudge:
 
     def _confirm(self, previous: Point, point: Point) -> Ending | Point | None:
         """Check that a small gradient is real, and that the point is no saddle."""
-        differences = self._objective.differences
-        if differences is None:
-            if is_surprising(self._objective, previous, point):
-                allowance = 10 * self._gradient_test.tolerance
-                if wrong := self._wrong_jac(point, previous.x - point.x, allowance):
-                    return wrong
-        elif not (differences.pinned and self._resolves_tolerance(point)):
+        objective, test = self._objective, self._gradient_test
+        if objective.differences is None:
+            way_back = None
+            if point.x is objective.x0 and not self._options.replaces_default_test:
+                way_back = objective.feasible.inward(
+                    point.x, point.gradient + scattered(point.x.size) * (point.gradient == 0)
+                )
+            elif is_surprising(objective, previous, point):
+                way_back = previous.x - point.x
+            if way_back is not None and (
+                wrong := wrong_jac(objective, point, way_back, test.tolerance)
+            ):
+                return wrong
+        elif not objective.differences.suffice(point.value, test.tolerance):
             while self._sharpen(point):
-                if not self._gradient_test.passes(point):
+                if not test.passes(point):
                     return None
-            if is_noisy(self._objective, point):
+            if is_noisy(objective, point):
                 return None
+            if verdict := self._refuted(point, 10 * test.tolerance, FEW_LENGTHS):
+                return verdict
         return self._unless_saddle(point, endings.CONVERGED)
 
-    def _resolves_tolerance(self, point: Point) -> bool:
-        """Return whether differences could have shown a gradient as large as the tolerance."""
-        objective, tolerance = self._objective, self._gradient_test.tolerance
-        assert objective.differences is not None
-        steps = objective.differences.steps
-        return bool(objective.function.noise(point.value) <= tolerance * steps.min())
+    def _at_rounding(self, point: Point, outlook: Outlook) -> Ending | Point:
+        """Call it a success, unless an experiment finds a better point after all."""
+        return (
+            self._better_point(point, outlook)
+            or wrong_jac(self._objective, point, -point.reduced, GTOL)
+            or self._refuted(point, 0.0, MANY_LENGTHS)
+            or self._unless_saddle(point, endings.AT_ROUNDING.saying(norm=point.optimality))
+        )
 
-    def _wrong_jac(
-        self, point: Point, direction: np.ndarray, allowance: float = 0.0
-    ) -> Ending | None:
-        if self._objective.differences is not None:
+    def _refuted(
+        self, point: Point, slope: float, lengths: tuple[float, ...]
+    ) -> Ending | Point | None:
+        objective = self._objective
+        if (found := refute(objective, point, slope, lengths)) is None:
             return None
-        slopes = slope_mismatch(self._objective, point, direction, allowance)
-        return slopes and endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
+        self._all_restarts += 1
+        may_move = not self._options.by_the_book and self._all_restarts <= MOST_RESTARTS
+        if may_move and (lower := objective.point(*found)).finite:
+            return lower
+        return no_progress(objective, point)
 
     def _unless_saddle(self, point: Point, ending: Ending) -> Ending | Point:
         if self._hessians is None:
@@ -166,42 +169,6 @@ class MinimumJudge:
         if lower is None:
             return ending
         return endings.SADDLE if self._options.by_the_book else lower
-
-    def _within_tolerance(self, previous: Point, point: Point) -> Ending | None:
-        """Apply `ftol` and `xtol`. A short step only prompts a look at what is left to gain."""
-        options = self._options
-        if point is previous or self._iterations < self._next_outlook:
-            return None
-        ftol = options.ftol * max(abs(point.value), 1.0)
-        xtol = (options.xtol or 0.0) + options.xrtol * norm(point.x)
-        small_fall = 0 <= previous.value - point.value <= ftol and ftol > 0
-        short_step = norm(point.x - previous.x) <= xtol
-        if not (small_fall or short_step):
-            return None
-        self._next_outlook = 2 * self._iterations  # an outlook is dear: look ever more rarely
-        outlook = self._outlook(point)
-        # ftol is absolute below |f| = 1, so a tiny f must have made most of its descent as well.
-        if small_fall and outlook.decrease <= min(
-            ftol, 1e-3 * (self._objective.start_value - point.value)
-        ):
-            return endings.WITHIN.saying(name="ftol")
-        if short_step and outlook.decrease < math.inf and norm(outlook.step) <= xtol:
-            return endings.WITHIN.saying(name="xtol" if options.xtol else "xrtol")
-        return None
-
-    def _watch_progress(self, point: Point) -> None:
-        if point.value < self._mark:
-            self._mark, self._idle = point.value - self._objective.noise(point.value), 0
-            self._least_gradient = point.optimality
-        elif point.optimality < 0.99 * self._least_gradient:
-            self._least_gradient, self._idle = point.optimality, 0
-        else:
-            self._idle += 1
-            if self._idle > PATIENCE + self._iterations // 10:
-                raise Stalled
-
-    def _unbounded(self, point: Point) -> Ending:
-        return endings.UNBOUNDED.saying(value=point.value, size=largest(point.x))
 
     def _sharpen(self, point: Point) -> bool:
         differences = self._objective.differences
@@ -218,25 +185,27 @@ class MinimumJudge:
 
     def _measure_noise(self, point: Point) -> bool:
         """Measure the noise in f, and return whether it is far from what was assumed."""
-        function = self._objective.function
+        objective, function = self._objective, self._objective.function
         assumed = function.noise(point.value)
-        function.measured_noise = measure_noise(self._objective, point)
-        return not assumed / 4 <= function.noise(point.value) <= 4 * assumed
+        function.measured_noise = measure_noise(objective, point)
+        changed = not assumed / 4 <= function.noise(point.value) <= 4 * assumed
+        if changed and objective.differences is not None:
+            self._refresh(point)
+        return changed
 
     def _outlook(self, point: Point) -> Outlook:
         hessians = self._hessians
         model = hessians.at(point) if hessians is not None and hessians.given else None
         return newton_outlook(self._objective, point, model)
 
-    def _lower_point(self, point: Point, outlook: Outlook) -> Point | None:
+    def _better_point(self, point: Point, outlook: Outlook) -> Point | None:
         """Return a point along the outlook's step that is better beyond doubt, if there is one."""
         objective = self._objective
         if self._options.by_the_book or self._all_restarts > MOST_RESTARTS:
             return None
         with contextlib.suppress(Stalled):
             found = StrongWolfe(trials=20)(Line(objective, point, outlook.step), 1.0)
-            if found.value < point.value - objective.noise(point.value):
-                return found
-            if point.optimality > GTOL and found.optimality < 0.7 * point.optimality:
+            lower = found.value < point.value - objective.noise(point.value)
+            if lower or GTOL < point.optimality > found.optimality / POLISHED:
                 return found
         return None

@@ -8,19 +8,27 @@ import numpy as np
 
 from ..curvature.given import GivenHessians
 from ..curvature.lagrangian import LagrangianHessian
-from ..problem.arrays import Vector, largest, norm
+from ..problem.arrays import Vector, norm
 from ..problem.differences import Differences
 from ..problem.objective import Stalled
-from ..problem.probes import is_surprising, measure_noise, slope_mismatch, wrong_block
+from ..problem.probes import (
+    FEW_LENGTHS,
+    MANY_LENGTHS,
+    is_noisy,
+    is_surprising,
+    measure_noise,
+    refute,
+    wrong_block,
+)
 from ..problem.program import ConstrainedPoint, Program
 from ..steps.multipliers import refit_multipliers
 from ..steps.restoration import less_infeasible
 from ..steps.tangent import leave_constrained_saddle, tangent_outlook
 from ..subproblems.kkt import row_sizes
 from . import endings
-from .convergence import GTOL, ran_away
+from .convergence import ran_away
+from .diagnosis import no_progress, unbounded, wrong_jac
 from .endings import Ending
-from .judge import is_noisy
 from .kkt_test import NEARLY_FEASIBLE, KKTTest
 from .options import Options
 
@@ -58,12 +66,7 @@ class KKTJudge:
         test.note(point)
         self._remember(point)
         if test.is_stationary(point) and test.is_feasible(point):
-            while self._sharpen(point):
-                if not test.is_stationary(point):
-                    return point
-            suspect = objective.differences is None and is_surprising(objective, previous, point)
-            wrong = self._wrong_jac(point, previous.x - point.x) if suspect else None
-            return wrong or self._unless_saddle(point, endings.CONVERGED)
+            return self._confirm(previous, point)
         if ran_away(objective, point) or test.is_hopeless(point):
             raise Stalled
         return None
@@ -73,11 +76,11 @@ class KKTJudge:
         test.restart()
         feasible = test.is_feasible(point, NEARLY_FEASIBLE)
         if feasible and ran_away(self._program.objective, point):
-            return endings.UNBOUNDED.saying(value=point.value, size=largest(point.x))
+            return unbounded(point)
         if self._sharpen(point):
             return point
         if feasible and test.is_stationary(point):
-            return self._unless_saddle(point, endings.CONVERGED)
+            return self._confirm(point, point)
         self._all_restarts += 1
         self._hessian.reset()
         found = self._stalled_feasible(point) if feasible else self._restored(point)
@@ -98,6 +101,40 @@ class KKTJudge:
         if rank(point) <= rank(self._best):
             self._best = point
 
+    def _confirm(
+        self, previous: ConstrainedPoint, point: ConstrainedPoint
+    ) -> Ending | ConstrainedPoint:
+        """Check that the derivatives can be believed, and that the point is no saddle."""
+        objective, test, start = self._program.objective, self._test, self._start
+        while self._sharpen(point):
+            if not test.is_stationary(point):
+                return point
+        if point.value > start.value and not start.excess.any():  # a worse minimum than the start
+            return self._start_over() or self._failure()
+        verdict: Ending | ConstrainedPoint | None = None
+        if objective.differences is not None:
+            verdict = self._refuted(point, 10 * test.tolerance, FEW_LENGTHS)
+        elif point is start:
+            verdict = wrong_jac(objective, point, point.gradient, test.tolerance)
+        elif is_surprising(objective, previous, point):
+            verdict = wrong_jac(objective, point, previous.x - point.x, test.tolerance)
+        return verdict or self._unless_saddle(point, endings.CONVERGED)
+
+    def _refuted(
+        self, point: ConstrainedPoint, slope: float, lengths: tuple[float, ...]
+    ) -> Ending | ConstrainedPoint | None:
+        program, constraints = self._program, self._program.constraints
+
+        def is_feasible(x: Vector) -> bool:
+            return not constraints.excess(constraints.values(x)).any()
+
+        if (found := refute(program.objective, point, slope, lengths, is_feasible)) is None:
+            return None
+        self._all_restarts += 1
+        lower = program.trial(found[0])
+        usable = self._all_restarts <= MOST_RESTARTS and program.differentiate(lower)
+        return lower if usable else self._failure()
+
     def _stalled_feasible(self, point: ConstrainedPoint) -> Ending | ConstrainedPoint | None:
         """Call it a success if rounding is to blame, and otherwise try again a few times."""
         program, objective, test = self._program, self._program.objective, self._test
@@ -108,7 +145,11 @@ class KKTJudge:
         plausible = point.optimality <= TRUSTED * test.steepest and not is_noisy(objective, point)
         if plausible and tangent_outlook(program, point) <= noise:
             ending = endings.AT_ROUNDING.saying(norm=point.optimality)
-            return self._wrong_derivative(point) or self._unless_saddle(point, ending)
+            return (
+                self._wrong_derivative(point)
+                or self._refuted(point, 0.0, MANY_LENGTHS)
+                or self._unless_saddle(point, ending)
+            )
         self._restarts = 1 if point.value < self._value_at_stall - noise else self._restarts + 1
         self._value_at_stall = point.value
         return point if self._restarts <= RESTARTS else None
@@ -150,9 +191,7 @@ class KKTJudge:
         if self._test.is_feasible(best, NEARLY_FEASIBLE):
             if self._test.multiplier_ratio(self._previous) > REGULAR:
                 return endings.DEGENERATE
-            if is_noisy(objective, best):
-                return endings.NOISY.saying(noise=objective.function.measured_noise)
-            return endings.STUCK.saying(norm=best.optimality)
+            return no_progress(objective, best)
         sizes, label = np.abs(best.excess), self._program.constraints.label
         worst = [int(row) for row in np.argsort(-sizes, kind="stable")[:NAMED]]
         named = (
@@ -182,15 +221,7 @@ class KKTJudge:
             return leave_constrained_saddle(self._program, point, exact.base) or ending
         return ending
 
-    def _wrong_jac(self, point: ConstrainedPoint, direction: Vector) -> Ending | None:
-        objective = self._program.objective
-        if objective.differences is not None:
-            return None
-        direction = objective.feasible.inward(point.x, direction)
-        slopes = slope_mismatch(objective, point, direction, 10 * min(GTOL, self._test.tolerance))
-        return slopes and endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
-
     def _wrong_derivative(self, point: ConstrainedPoint) -> Ending | None:
         if block := wrong_block(self._program, point):
             return endings.WRONG_JACOBIAN.saying(name=block.name)
-        return self._wrong_jac(point, -point.reduced)
+        return wrong_jac(self._program.objective, point, -point.reduced, self._test.tolerance)

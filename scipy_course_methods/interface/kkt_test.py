@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..problem.arrays import largest
+from ..problem.arrays import EPS, largest
 from ..problem.program import ConstrainedPoint, Program
 from ..subproblems.kkt import row_sizes
 from .convergence import GradientTest
@@ -31,6 +31,8 @@ class KKTTest:
         self._feasible = min(given, options.ftol or math.inf)
         self.slopes = np.zeros(program.constraints.lower.size)  # the largest of each row so far
         self.steepest = 0.0  # and that of f
+        self._most_rounding = self._row_sizes = self.slopes
+        self._slope = self._latest = math.inf
         self.restart()
 
     @property
@@ -46,19 +48,25 @@ class KKTTest:
 
     def note(self, point: ConstrainedPoint) -> None:
         """Learn the problem's scale from an iterate."""
+        if not self.slopes.any():  # an x that runs away must not excuse any violation as rounding
+            first = point.rounding + EPS * np.abs(point.excess)
+            self._most_rounding = np.maximum(NEARLY_FEASIBLE / 2, 1e6 * first)
         self._row_sizes = row_sizes(point.jacobian)
         self.slopes = np.maximum(self.slopes, self._row_sizes)
-        self.steepest = max(self.steepest, largest(point.gradient))
+        latest = largest(point.gradient)
+        self._slope, self._latest = min(latest, self._latest), latest  # one wild value is ignored
+        self.steepest = max(self.steepest, latest)
 
     def is_feasible(self, point: ConstrainedPoint, tolerance: float | None = None) -> bool:
         """Return whether each constraint holds to a tolerance, by default the final one."""
         scale = np.minimum(1.0, self.slopes * self._program.length(point.x))
-        allowed = (self._feasible if tolerance is None else tolerance) * scale + point.rounding
+        allowed = (self._feasible if tolerance is None else tolerance) * scale
+        allowed += np.minimum(point.rounding, self._most_rounding)
         return bool((np.abs(point.excess) <= allowed).all())
 
     def is_stationary(self, point: ConstrainedPoint) -> bool:
         """Return whether the Lagrangian's gradient and the complementarity are small enough."""
-        options, slope = self._options, largest(point.gradient)
+        options, slope = self._options, self._slope
         passes = self._gradient_test.passes(point, slope)
         if not (passes or options.replaces_default_test) and point.optimality <= RELATIVE * slope:
             passes = bool(

@@ -67,7 +67,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
         partial(sr1, hessian, region, WILD if tuned else -math.inf),
         reset=hessian.reset,
         state_fields=state,
-        result_fields=lambda point: {**state(point), "hess": hessian.matrix},
+        result_fields=lambda point: {**state(point), "hess": hessian.estimate()},
     )
 
 

@@ -73,6 +73,12 @@ class Differences:
         self._extrapolating = True
         return True
 
+    def suffice(self, value: Any, tolerance: float) -> bool:
+        """Return whether the user's own scheme could have shown a slope as large as `tolerance`."""
+        return self.pinned and (
+            self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
+        )
+
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
         """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""
         result = np.zeros((x.size, np.size(value)))
@@ -189,8 +195,9 @@ class Differences:
     ) -> Mask:
         """Noise looks like a bend too, so only a step that is long for a large x counts."""
         usual = self.function.precision ** (1 / 3) * self._typical[which]
-        bent: Mask = second * steps[which] > self.most_bend * _row_norms(first)
-        return bent & (steps[which] > GROWTH * usual)
+        bent: Mask = steps[which] > GROWTH * usual
+        bent &= second * steps[which] > self.most_bend * _row_norms(first)
+        return bent
 
     def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Matrix) -> None:
         """Apply Richardson's extrapolation, and shorten the steps that it shows to be too long."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from .arrays import Vector, dot, largest, scattered
@@ -15,6 +17,8 @@ from .program import ConstrainedPoint, Program
 SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative; widened until the values of f differ
 SAMPLES = 10
 ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
+FEW_LENGTHS, MANY_LENGTHS = (1e-3, 1e-5), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # for `refute`
+ROUNDING = 1e-6  # noise above this share of f, or of its fall, is not mere rounding
 AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and not noise
 
 
@@ -37,6 +41,13 @@ def measure_noise(objective: Objective, point: Point) -> float:
             differences = differences[differences > 0]
             return float(differences[differences.size // 4]) if differences.size else 0.0
     return 0.0
+
+
+def is_noisy(objective: Objective, point: Point) -> bool:
+    """Return whether the noise that was measured in f is more than rounding."""
+    span = max(abs(point.value), objective.start_value - point.value)
+    # At a start where f is 0 the span says nothing, but f itself may be exact.
+    return objective.function.measured_noise > ROUNDING * (span or ROUNDING)
 
 
 def slope_mismatch(
@@ -92,4 +103,28 @@ def wrong_block(program: Program, point: ConstrainedPoint) -> Block | None:
                 Objective(mix, block.jacobian, program.objective.x0, box, calls), here, direction
             ):
                 return block
+    return None
+
+
+def refute(
+    objective: Objective,
+    point: Point,
+    slope: float,
+    lengths: Sequence[float],
+    allowed: Callable[[Vector], bool] | None = None,
+) -> tuple[Vector, float] | None:
+    """Return an x, and f there, that is lower than a slope of this size could explain.
+
+    This needs no derivative, so it holds when they are spoilt. Unless the point is stationary, f
+    falls one way or the other along almost any line. `lengths` are relative to the size of x.
+    """
+    feasible, noise = objective.feasible, objective.noise(point.value)
+    direction = point.face.project(objective.size(point.x) * scattered(point.x.size))
+    for length in lengths:
+        for step in (length * direction, -length * direction):
+            x = feasible.move(point.x, step)[0]
+            if (x != point.x).any() and (allowed is None or allowed(x)):
+                value = objective.value(x)
+                if value < point.value - 10 * noise - slope * np.abs(x - point.x).sum():
+                    return x, value
     return None

@@ -3,26 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .interface.monitor import Iteration
-from .interface.public_quadratics import (
-    conjugate_directions,
-    conjugate_gradient,
-    solve_equality_qp,
-    solve_trust_region_subproblem,
-)
-from .interface.public_searches import backtracking_search, strong_wolfe_search
-from .methods.auto import course_auto
-from .methods.bfgs import course_bfgs
-from .methods.cg import course_cg
-from .methods.constrained import course_constrained
-from .methods.heavy_ball import course_heavy_ball
-from .methods.lbfgs import course_lbfgs
-from .methods.newton import course_newton
-from .methods.newton_cg import course_newton_cg
-from .methods.sr1 import course_sr1
-from .methods.steepest_descent import course_steepest_descent
-from .methods.trust_region import course_trust_region
-
 if TYPE_CHECKING:
     from .analysis.adapters import (
         distribution_optimizer,
@@ -41,6 +21,25 @@ if TYPE_CHECKING:
     from .fitting.incremental import incremental_gradient
     from .fitting.kalman import ExtendedKalmanFilter, KalmanFilter
     from .fitting.least_squares import course_least_squares
+    from .interface.monitor import Iteration
+    from .interface.public_quadratics import (
+        conjugate_directions,
+        conjugate_gradient,
+        solve_equality_qp,
+        solve_trust_region_subproblem,
+    )
+    from .interface.public_searches import backtracking_search, strong_wolfe_search
+    from .methods.auto import course_auto
+    from .methods.bfgs import course_bfgs
+    from .methods.cg import course_cg
+    from .methods.constrained import course_constrained
+    from .methods.heavy_ball import course_heavy_ball
+    from .methods.lbfgs import course_lbfgs
+    from .methods.newton import course_newton
+    from .methods.newton_cg import course_newton_cg
+    from .methods.sr1 import course_sr1
+    from .methods.steepest_descent import course_steepest_descent
+    from .methods.trust_region import course_trust_region
 
 __version__ = "0.1.0"
 
@@ -84,28 +83,46 @@ __all__ = [
     "strong_wolfe_search",
 ]
 
-# These load on first use, so that a user of the methods alone does not wait for them.
-_LAZY = {
-    "distribution_optimizer": "analysis.adapters",
-    "gaussian_process_optimizer": "analysis.adapters",
-    "statsmodels_method": "analysis.adapters",
-    "compare": "analysis.compare",
-    "Comparison": "analysis.comparison",
-    "DerivativeReport": "analysis.derivatives",
-    "check_derivatives": "analysis.derivatives",
-    "OptimalityReport": "analysis.optimality",
-    "check_optimality": "analysis.optimality",
-    "plot_line_search": "analysis.plot_line_search",
-    "plot_paths": "analysis.plot_paths",
-    "plot_convergence": "analysis.plot_progress",
-    "plot_performance_profile": "analysis.plot_progress",
-    "estimate_rate": "analysis.rate",
-    "course_curve_fit": "fitting.curve_fit",
-    "incremental_gradient": "fitting.incremental",
-    "ExtendedKalmanFilter": "fitting.kalman",
-    "KalmanFilter": "fitting.kalman",
-    "course_least_squares": "fitting.least_squares",
+# Each name loads on first use, so that nobody waits for the parts that they do not need.
+_HOMES = {
+    "analysis.adapters": (
+        "distribution_optimizer",
+        "gaussian_process_optimizer",
+        "statsmodels_method",
+    ),
+    "analysis.compare": ("compare",),
+    "analysis.comparison": ("Comparison",),
+    "analysis.derivatives": ("DerivativeReport", "check_derivatives"),
+    "analysis.optimality": ("OptimalityReport", "check_optimality"),
+    "analysis.plot_line_search": ("plot_line_search",),
+    "analysis.plot_paths": ("plot_paths",),
+    "analysis.plot_progress": ("plot_convergence", "plot_performance_profile"),
+    "analysis.rate": ("estimate_rate",),
+    "fitting.curve_fit": ("course_curve_fit",),
+    "fitting.incremental": ("incremental_gradient",),
+    "fitting.kalman": ("ExtendedKalmanFilter", "KalmanFilter"),
+    "fitting.least_squares": ("course_least_squares",),
+    "interface.monitor": ("Iteration",),
+    "interface.public_quadratics": (
+        "conjugate_directions",
+        "conjugate_gradient",
+        "solve_equality_qp",
+        "solve_trust_region_subproblem",
+    ),
+    "interface.public_searches": ("backtracking_search", "strong_wolfe_search"),
+    "methods.auto": ("course_auto",),
+    "methods.bfgs": ("course_bfgs",),
+    "methods.cg": ("course_cg",),
+    "methods.constrained": ("course_constrained",),
+    "methods.heavy_ball": ("course_heavy_ball",),
+    "methods.lbfgs": ("course_lbfgs",),
+    "methods.newton": ("course_newton",),
+    "methods.newton_cg": ("course_newton_cg",),
+    "methods.sr1": ("course_sr1",),
+    "methods.steepest_descent": ("course_steepest_descent",),
+    "methods.trust_region": ("course_trust_region",),
 }
+_LAZY = {name: module for module, names in _HOMES.items() for name in names}
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for a lazy one
 

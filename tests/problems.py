@@ -19,7 +19,11 @@ FIRST_ORDER = [
 ]
 SECOND_ORDER = [course.course_newton, course.course_newton_cg, course.course_trust_region]
 FEASIBLE_METHODS = [*FIRST_ORDER, *SECOND_ORDER]  # these take bounds or linear equalities, no more
-METHODS = [*FEASIBLE_METHODS]  # every method that the contract binds
+METHODS = [
+    *FEASIBLE_METHODS,
+    course.course_constrained,
+    course.course_auto,
+]  # every method that the contract binds
 
 
 def over(methods):

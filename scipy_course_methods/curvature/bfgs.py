@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol, cast
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import blas
@@ -13,9 +13,11 @@ from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
 from ..subproblems.factor import cholesky, cholesky_solve
-from .secant import curvature_correction, has_curvature
+from .secant import curvature_correction
 from .secant_fit import fit_to_pairs
 
+LOWER = IN_PLACE = 1
+TOO_SMALL = 1.5  # a lesser shortfall is left to the update; enlarging H for it overshoots
 FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
 
@@ -35,20 +37,29 @@ class InverseModel(Protocol):
         """Forget what was learnt."""
 
 
-# The formulas change the lower triangle of H in place, given s, H y, s^T y and y^T H y.
-Formula = Callable[[Matrix, Vector, Vector, float, float], Matrix]
+# A formula is given M, c, s, M y, s^T y and y^T M y, for H = c M. It changes M's lower triangle in
+# place. The BLAS arguments are positional because keywords would double the time of a small update.
+Formula = Callable[[Matrix, float, Vector, Vector, float, float], Matrix]
 
 
-def bfgs_formula(inverse: Matrix, s: Vector, hy: Vector, sy: float, yhy: float) -> Matrix:
+def bfgs_formula(m: Matrix, c: float, s: Vector, my: Vector, sy: float, ymy: float) -> Matrix:
     """H + (s^T y + y^T H y) s s^T / (s^T y)^2 - (H y s^T + s y^T H) / s^T y, in one pass."""
-    other = (0.5 + 0.5 * yhy / sy) * s - hy
-    return cast(Matrix, blas.dsyr2(1 / sy, s, other, a=inverse, lower=1, overwrite_a=1))
+    n = s.size
+    other = blas.daxpy(s, my, n, -0.5 * (1 / c + ymy / sy))
+    updated: Matrix = blas.dsyr2(-1 / sy, s, other, LOWER, 1, 0, 1, 0, n, m, IN_PLACE)
+    return updated
 
 
-def dfp_formula(inverse: Matrix, s: Vector, hy: Vector, sy: float, yhy: float) -> Matrix:
+def dfp_formula(m: Matrix, c: float, s: Vector, my: Vector, sy: float, ymy: float) -> Matrix:
     """H + s s^T / s^T y - H y y^T H / y^T H y."""
-    inverse = blas.dsyr(1 / sy, s, a=inverse, lower=1, overwrite_a=1)
-    return cast(Matrix, blas.dsyr(-1 / yhy, hy, a=inverse, lower=1, overwrite_a=1))
+    m = blas.dsyr(1 / (c * sy), s, a=m, lower=LOWER, overwrite_a=IN_PLACE)
+    updated: Matrix = blas.dsyr(-1 / ymy, my, a=m, lower=LOWER, overwrite_a=IN_PLACE)
+    return updated
+
+
+def _times(factor: float, lower: Matrix, vector: Vector) -> Vector:
+    product: Vector = blas.dsymv(factor, lower, vector, 0.0, None, 0, 1, 0, 1, LOWER)
+    return product
 
 
 FORMULAS: dict[str, Formula] = {"bfgs": bfgs_formula, "dfp": dfp_formula}
@@ -75,10 +86,6 @@ class DenseInverse:
         remembered = 3 * size + 10 if tuned and size <= FIT_UP_TO else 0
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=remembered)
 
-    def times(self, vector: Vector) -> Vector:
-        """Return H @ vector."""
-        return cast(Vector, blas.dsymv(self._scale, self._lower, vector, lower=1))
-
     def estimate(self) -> Matrix:
         """Return the best estimate of the inverse Hessian: H, refitted if it was self-scaled."""
         inverse = symmetric_from_lower(self._lower) * self._scale
@@ -87,7 +94,7 @@ class DenseInverse:
         inverse = np.asfortranarray(fit_to_pairs(inverse, self._pairs))
         s, y = self._pairs[-1]  # the estimate obeys the last secant equation exactly
         hy = inverse @ y
-        return symmetric_from_lower(self._formula(inverse, s, hy, dot(s, y), dot(y, hy)))
+        return symmetric_from_lower(self._formula(inverse, 1.0, s, hy, dot(s, y), dot(y, hy)))
 
     def reset(self) -> None:
         self._lower = np.eye(len(self._lower), order="F")
@@ -95,38 +102,38 @@ class DenseInverse:
         self.informed = False
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
-        step = self.times(gradient)
+        step = _times(-self._scale, self._lower, gradient)
         if face.free is not None:
             # The inverse of the free block of the Hessian is a Schur complement of H.
             held = np.flatnonzero(~face.free)
             factor = cholesky(np.asfortranarray(self._lower[np.ix_(held, held)]))
             if factor is not None:
                 reaction = np.zeros_like(step)
-                reaction[held] = cholesky_solve(factor, step[held]) / self._scale
-                step -= self.times(reaction)
-        return -step
+                reaction[held] = cholesky_solve(factor, step[held])
+                step -= _times(1.0, self._lower, reaction)
+        return step
 
     def update(self, old: Point, new: Point) -> None:
         s = new.x - old.x
         y = new.gradient - old.gradient if new.face.rows is None else new.reduced - old.reduced
         sy = dot(s, y)
-        if not has_curvature(s, y, sy):
+        if not 0 < sy < np.inf:  # H would not stay positive definite
             return
         self._pairs.append((s, y))
+        weight = 1.0  # of y
         if self._tuned:
-            self._rescale(old, new, s, y, sy)
-            correction = curvature_correction(old, new, s, sy)
-            y, sy = correction * y, correction * sy
+            gs = dot(old.reduced, s)
+            weight = curvature_correction(old, new, gs, sy)
+            if not self.informed:
+                moved = old.face.project(y)
+                self._scale = FIRST_SCALE * sy / dot(moved, moved)
+            elif (too_small := -(new.step or 0.0) * gs / sy) > TOO_SMALL:  # s^T H^-1 s / s^T y
+                self._scale *= too_small
         self.informed = True
-        hy = blas.dsymv(1.0, self._lower, y, lower=1)
-        self._lower = self._formula(self._lower, s / self._scale, hy, sy / self._scale, dot(y, hy))
-
-    def _rescale(self, old: Point, new: Point, s: Vector, y: Vector, sy: float) -> None:
-        if not self.informed:
-            moved = old.face.project(y)
-            self._scale = FIRST_SCALE * sy / dot(moved, moved)
-        elif new.step is not None:  # s^T H^-1 s / s^T y, which along s = -step H g costs no solve
-            self._scale *= max(1.0, -new.step * dot(s, old.reduced) / sy)
+        my = _times(weight, self._lower, y)
+        self._lower = self._formula(
+            self._lower, self._scale, s, my, weight * sy, weight * dot(y, my)
+        )
 
 
 def symmetric_from_lower(lower: Matrix) -> Matrix:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any, cast
 
 import numpy as np
+from scipy.linalg.blas import dgemv
 from scipy.optimize import LbfgsInvHessProduct
 
 from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
-from .secant import has_curvature
 
 
 class LimitedInverse:
@@ -24,7 +24,7 @@ class LimitedInverse:
     def __init__(self, size: int, memory: int) -> None:
         self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
         self._curvatures = np.zeros(memory)
-        self._inverse_r = np.zeros((memory, memory))
+        self._inverse_r = np.zeros((memory, memory), order="F")
         self.reset()
 
     def reset(self) -> None:
@@ -43,24 +43,23 @@ class LimitedInverse:
             self._inverse_r[:k, :k],
         )
 
-    def times(self, vector: Vector) -> Vector:
-        """Return H @ vector."""
-        steps, changes, curvatures, inverse_r = self._in_use
-        first = inverse_r.dot(steps.dot(vector))
-        result: Vector = vector - first.dot(changes)
-        result *= self._scale
-        second = (curvatures * first - changes.dot(result)).dot(inverse_r)
-        result += second.dot(steps)
-        return result
-
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
-        return self.times(-gradient)
+        if not self.informed:
+            return -gradient
+        steps, changes, curvatures, inverse_r = self._in_use
+        first = inverse_r.dot(steps.dot(gradient))
+        # dgemv(a, M, u, b, v) is a M u + b v in one pass.
+        middle = dgemv(self._scale, changes.T, first, -self._scale, gradient)
+        second = (curvatures * first + changes.dot(middle)).dot(inverse_r)
+        step: Vector = dgemv(-1.0, steps.T, second, 1.0, middle)
+        return step
 
     def update(self, old: Point, new: Point) -> None:
         s = new.x - old.x
         y = old.face.project(new.gradient - old.gradient)  # learn the Hessian of the face only
         sy = dot(s, y)
-        if not has_curvature(s, y, sy):
+        scale = sy / dot(y, y)
+        if not 0 < scale < np.inf:  # H would not stay positive definite
             return
         memory = len(self._curvatures)
         slot = self._count % memory
@@ -70,9 +69,9 @@ class LimitedInverse:
         steps, changes, curvatures, inverse_r = self._in_use
         steps[slot], changes[slot], curvatures[slot] = s, y, sy
         inverse_r[slot] = 0.0  # the oldest pair's column is zero off the diagonal already
-        inverse_r[:, slot] = inverse_r.dot(steps.dot(y)) / -sy
+        inverse_r[:, slot] = dgemv(-1 / sy, inverse_r, steps.dot(y))
         inverse_r[slot, slot] = 1 / sy
-        self._scale = sy / dot(y, y)
+        self._scale = scale
         self.informed = True
 
     def to_operator(self) -> InverseHessianOperator:

@@ -55,7 +55,7 @@ class SymmetricRankOne:
             self.informed = True
         if self._tuned:
             self._last_pair = s, y
-            y = y * curvature_correction(old, new, s, dot(s, y))
+            y = y * curvature_correction(old, new, dot(old.reduced, s), dot(s, y))
         self.learn(s, y)
 
     def estimate(self) -> Matrix:

@@ -17,7 +17,7 @@ GTOL = 1e-5  # SciPy's default, for a function whose gradient changes by 1 or mo
 STRICTEST = 1e-4  # for a smaller function the test is relative, and up to this much stricter
 MILESTONE = 0.01  # an iterate is remembered when the gradient has shrunk by this factor
 MILESTONES = 4
-MOST_SLOPE = 100.0  # a gradient is believed up to this many times the mean slope that f showed
+MOST_SLOPE = 100.0  # a gradient is believed up to this many times what the bend in f shows
 PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
 LEVELLED_OFF = 0.01  # the present slope, over the mean slope of the way here
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
@@ -86,7 +86,8 @@ class GradientTest:
             if distance > reach and scale > 0:
                 break  # far away, f may be on quite another scale
             if distance > 0 and earlier_size > 2 * size:
-                shown = MOST_SLOPE * (abs(value - point.value) + noise) / distance
+                bend = abs(value - point.value - dot(point.reduced, earlier - x)) - noise
+                shown = MOST_SLOPE * bend / distance
                 scale = max(scale, min(earlier_size - size, shown) * reach / distance)
         return scale
 
@@ -134,6 +135,7 @@ class Progress:
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
+        self._x = objective.x0
         self._iterations = self._idle = 0
         self._mark = self._least_gradient = math.inf
 
@@ -146,7 +148,9 @@ class Progress:
         elif point.optimality < 0.99 * self._least_gradient:
             self._least_gradient, self._idle = point.optimality, 0
         else:
-            self._idle += 1
+            unmoved = self._objective.negligible(point.x - self._x, point.x)
+            self._idle += PATIENCE // 2 if unmoved else 1
+        self._x = point.x
         if self._idle > PATIENCE + self._iterations // 10:
             self._idle = 0
             return True

@@ -88,10 +88,12 @@ class MinimumJudge:
         objective = self._objective
         if ran_away(objective, point):
             return unbounded(point)
+        noisier = self._measure_noise(point)
         if self._sharpen(point):
             return point
+        if noisier and objective.differences is not None:
+            self._refresh(point)
         self._all_restarts += 1
-        noisier = self._measure_noise(point)
         noise, outlook = objective.noise(point.value), self._outlook(point)
         if outlook.decrease <= noise and not is_noisy(objective, point):
             return self._at_rounding(point, outlook)
@@ -188,10 +190,7 @@ class MinimumJudge:
         objective, function = self._objective, self._objective.function
         assumed = function.noise(point.value)
         function.measured_noise = measure_noise(objective, point)
-        changed = not assumed / 4 <= function.noise(point.value) <= 4 * assumed
-        if changed and objective.differences is not None:
-            self._refresh(point)
-        return changed
+        return not assumed / 4 <= function.noise(point.value) <= 4 * assumed
 
     def _outlook(self, point: Point) -> Outlook:
         hessians = self._hessians

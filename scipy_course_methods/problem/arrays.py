@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -31,9 +32,13 @@ def norm(vector: Vector) -> float:
 
 def largest(vector: Vector) -> float:
     """Return the infinity norm; NaN if any entry is NaN."""
-    sizes = np.abs(vector)
-    size: float = sizes[sizes.argmax()]  # a third of the cost of max()
+    size: float = abs(vector[blas.idamax(vector)]) if is_finite(vector) else np.abs(vector).max()
     return size
+
+
+def is_finite(vector: Vector) -> bool:
+    """Return whether a vector's norm is finite, and so each entry."""
+    return bool(blas.dnrm2(vector) < math.inf)
 
 
 def scattered(size: int) -> Vector:

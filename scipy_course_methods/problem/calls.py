@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import math
 from collections.abc import Callable, Iterable, Sequence
 from time import perf_counter
@@ -23,6 +24,19 @@ class _StopInTransit(Exception):
     """Carries a user's StopIteration out through our generators, which would mangle it."""
 
 
+def _with_present_settings() -> Callable[..., Any]:
+    """Return run(function, *arguments), which calls under NumPy's present error settings."""
+    if not np.__version__.startswith("1."):  # they are a context variable: ten times as quick
+        return contextvars.copy_context().run
+    settings = np.geterr()
+
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        with np.errstate(**settings):
+            return function(*arguments)
+
+    return run
+
+
 class Calls:
     """The counts and limits of one run, and the context in which the run takes place.
 
@@ -35,7 +49,7 @@ class Calls:
         self._started = perf_counter()
         self._maxfun = math.inf if maxfun is None else maxfun
         self._maxtime = maxtime
-        self._user_errors = np.geterr()
+        self._as_user = _with_present_settings()
         self._silence = np.errstate(all="ignore")
 
     def __enter__(self) -> Calls:
@@ -62,10 +76,11 @@ class Calls:
         if not callable(function):
             raise TypeError(f"{name} must be callable, got {describe(function)}")
 
-        @np.errstate(**self._user_errors)
+        run = self._as_user
+
         def guarded(*leading: Any) -> Any:
             try:
-                return function(*leading, *args)
+                return run(function, *leading, *args)
             except StopIteration as stop:
                 raise _StopInTransit(stop) from None
 
@@ -80,7 +95,8 @@ class Calls:
         """Count calls of `fun` that are about to be made, or raise if they are not allowed."""
         if self.nfev + count > self._maxfun:
             raise LimitReached("maxfun")
-        self.check_time()
+        if self._maxtime is not None:
+            self.check_time()
         self.nfev += count
 
     def count_hessian(self) -> None:

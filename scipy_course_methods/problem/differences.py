@@ -14,7 +14,7 @@ from .function import Function
 SCHEMES = ("2-point", "3-point", "cs")
 RESOLVED = 100.0  # a change in f counts once it is this many times the noise
 GROWTH = 30.0  # for a central step whose change in f was lost in the noise
-LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|)
+LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|, |x0_i|)
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
 TRUNCATION = 1e3  # extrapolation is trusted with an error of this many times the noise
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
@@ -51,7 +51,7 @@ class Differences:
         self.steps = np.zeros(x0.size)  # those of the latest derivative
         self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
         self._movable = np.flatnonzero(self._lower < self._upper)
-        self._typical = typical_size(x0)
+        self._typical, self._widest = typical_size(x0), np.maximum(np.abs(x0), 1.0)
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
         self._extrapolating = False
@@ -157,7 +157,7 @@ class Differences:
                 break
 
     def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Matrix) -> None:
-        longest = LONGEST * np.maximum(size, 1.0)
+        longest = LONGEST * np.maximum(size, self._widest)
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.minimum(steps, self._longest_smooth)
         curvature, sides = np.zeros(x.size), np.zeros(x.size)

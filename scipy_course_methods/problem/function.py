@@ -62,7 +62,8 @@ class Function:
     def __call__(self, x: Vector) -> Any:
         """Return the value at x: a NumPy scalar or a new vector."""
         self._count(1)
-        return self._checked(self._call(x.copy()))
+        value = self._call(x.copy())
+        return value if self._scalar and type(value) is np.float64 else self._checked(value)
 
     def values(self, points: Iterable[NDArray[Any]], size: int) -> Iterable[Any]:
         """Yield the values at fresh points of `size` entries, which the function may overwrite.
@@ -82,8 +83,8 @@ class Function:
 
     def noise(self, value: Any) -> float:
         """Return the likely error of a value of this size."""
-        size = abs(value) if self._scalar else norm(value)
-        return max(self.precision * size, self.measured_noise)
+        rounding = self.precision * (abs(value) if self._scalar else norm(value))
+        return self.measured_noise if self.measured_noise > rounding else rounding
 
     def _checked(self, value: Any) -> Any:
         if self._scalar and isinstance(value, float):

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .arrays import EPS, Vector, as_vector, largest
+from .arrays import EPS, Vector, as_vector, is_finite, largest, norm
 from .calls import Calls
 from .differences import Differences, typical_size
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
@@ -78,9 +79,13 @@ class Objective:
         self._paired = paired
         self._latest: Vector | None = None
 
+    @cached_property
+    def _typical(self) -> Vector:
+        return typical_size(self.x0)
+
     def value(self, x: Vector) -> float:
         """Return f(x), or inf where f or x is not finite: a point to back away from."""
-        if not largest(x) < math.inf:
+        if not is_finite(x):
             return math.inf
         value: float = self.function(x)
         self._latest = x
@@ -139,10 +144,12 @@ class Objective:
 
     def size(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
-        return np.maximum(np.abs(x), typical_size(self.x0))
+        return np.maximum(np.abs(x), self._typical)
 
     def negligible(self, step: Vector, x: Vector) -> bool:
         """Return whether a step is too short for the gradient to say anything about it."""
         if self.differences is not None and self.differences.scheme == "2-point":
             return bool((np.abs(step) <= self.differences.steps).all())
+        if norm(step) > EPS * (norm(x) + 1):
+            return False
         return bool((np.abs(step) <= EPS * np.maximum(np.abs(x), EPS * self.size(x))).all())

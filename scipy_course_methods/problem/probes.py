@@ -62,20 +62,24 @@ def slope_mismatch(
     step = direction * (objective.function.precision ** (1 / 3) / relative)
     if not np.isfinite(step).all() or objective.feasible.reach(point.x, 4 * step) is not None:
         return None
-    length = largest(step)
-    points = (objective.feasible.move(point.x, k * step)[0] for k in (1, 2, 4))
-    near, middle, far = (
-        value - point.value for value in objective.function.values(points, step.size)
-    )
-    claimed = dot(point.gradient, step)
-    shown, shown_wide = 2 * near - middle / 2, middle - far / 4
-    mismatch = abs(shown - claimed)
-    floor = max(
-        abs(shown - shown_wide) / AGREEMENT,
+    length, claimed = largest(step), dot(point.gradient, step)
+    harmless = max(
         AGREEMENT * abs(claimed),
         allowance * float(np.abs(step).sum()),
         10 * objective.noise(point.value),
     )
+
+    def changes(*multiples: int) -> list[float]:
+        points = (objective.feasible.move(point.x, k * step)[0] for k in multiples)
+        return [value - point.value for value in objective.function.values(points, step.size)]
+
+    (near,) = changes(1)
+    if abs(near - claimed) <= harmless:
+        return None
+    middle, far = changes(2, 4)
+    shown, shown_wide = 2 * near - middle / 2, middle - far / 4
+    mismatch = abs(shown - claimed)
+    floor = max(abs(shown - shown_wide) / AGREEMENT, harmless)
     smooth = abs(shown - shown_wide) <= AGREEMENT * abs(near) + objective.noise(point.value)
     return (claimed / length, shown / length) if smooth and floor < mismatch < np.inf else None
 
@@ -119,7 +123,8 @@ def refute(
     falls one way or the other along almost any line. `lengths` are relative to the size of x.
     """
     feasible, noise = objective.feasible, objective.noise(point.value)
-    direction = point.face.project(objective.size(point.x) * scattered(point.x.size))
+    size = np.maximum(objective.size(point.x), 0.1 * np.abs(objective.x0))
+    direction = point.face.project(size * scattered(size.size))
     for length in lengths:
         for step in (length * direction, -length * direction):
             x = feasible.move(point.x, step)[0]

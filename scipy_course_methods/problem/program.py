@@ -60,6 +60,7 @@ class Program:
         own = [] if objective.differences is None else [objective.differences]
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
+        self._least_sizes = 0.1 * np.abs(objective.x0)  # so that a variable can pass through 0
         self._start_size = largest(typical_size(objective.x0))
         if constraints.keep.any():
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
@@ -100,7 +101,7 @@ class Program:
 
     def sizes(self, x: Vector) -> Vector:
         """Return the unit in which to measure a change in each variable."""
-        return np.maximum(np.abs(x), self.length(x))
+        return np.maximum(np.maximum(np.abs(x), self._least_sizes), self.length(x))
 
     def room(self, point: ConstrainedPoint) -> tuple[Vector, Vector]:
         """Return the limits on the change in (c, x) from a point."""

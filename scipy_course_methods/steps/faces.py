@@ -14,7 +14,7 @@ from ..problem.objective import Point
 from ..subproblems.ball import BallSolution
 
 ROUNDS = 4  # of holding more variables and solving again
-AT_ONCE = 1e-3  # a variable that meets its bound within this share of the step is held
+AT_ONCE = 0.1  # a variable that meets its bound within this share of the step is held
 MODEL_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step that crosses bounds, tried on the model
 CAUCHY_TRIALS = 40
 

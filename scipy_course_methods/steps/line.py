@@ -26,10 +26,11 @@ class Trial:
 class Line:
     """The function step -> f(x + step * direction)."""
 
-    __slots__ = ("direction", "objective", "origin", "start")
+    __slots__ = ("direction", "noise", "objective", "origin", "start")
 
     def __init__(self, objective: Objective, start: Point, direction: Vector) -> None:
         self.objective, self.start, self.direction = objective, start, direction
+        self.noise = objective.noise(start.value)
         self.origin = Trial(0.0, start.x, start.value)
         self.origin.slope = dot(start.reduced, direction)
 
@@ -59,19 +60,24 @@ class Line:
         """Return the trial as a point, unless f or its gradient is not finite there."""
         return trial.point if math.isfinite(self.slope(trial)) else None
 
+    def linear_change(self, trial: Trial) -> float:
+        """Return g^T s, for the step s to a trial."""
+        if trial.stopped is None:
+            return trial.step * self.origin.slope
+        return min(dot(self.start.reduced, trial.x - self.start.x), 0.0)
+
     def decreases_enough(self, trial: Trial, c1: float) -> bool:
         """Test the Armijo condition f(x + s) <= f(x) + c1 g^T s."""
-        if trial.stopped is None:
-            linear = trial.step * self.origin.slope
-        else:
-            linear = min(dot(self.start.reduced, trial.x - self.start.x), 0.0)
-        return trial.value <= self.start.value + c1 * linear
+        return trial.value <= self.start.value + c1 * self.linear_change(trial)
+
+    def has_ended(self, trial: Trial) -> bool:
+        """Return whether bounds have stopped every variable by this trial."""
+        return trial.stopped is not None and not self.direction[~trial.stopped].any()
 
     def is_level(self, trial: Trial) -> bool:
         """Return whether f is flat to rounding up to a trial, so that only slopes can judge it."""
-        objective, start = self.objective, self.start
-        flat = trial.value >= start.value - objective.noise(start.value)
-        return flat and objective.level_with(trial.value, start)
+        flat = trial.value >= self.start.value - self.noise
+        return flat and self.objective.level_with(trial.value, self.start)
 
     def negligible(self, length: float) -> bool:
         """Return whether step lengths that differ by `length` are the same for our purposes."""

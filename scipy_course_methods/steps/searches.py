@@ -16,6 +16,7 @@ Search = Callable[[Line, float], Point]
 
 TRIALS = 60
 LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # of the step, while no upper end is known
+BLIND_TRIALS = 3  # moves made on values alone, before the gradient is asked for
 LEVEL_TRIALS = 6  # slopes that do not settle in so many trials on level ground are noise
 
 
@@ -37,7 +38,7 @@ class Backtracking:
                 good = line.decreases_enough(trial, self.c1)
             if good and (point := line.usable(trial)):
                 return point
-            guess = interpolate(line.origin, trial, line.objective.noise(line.start.value))
+            guess = interpolate(line.origin, trial, line.noise)
             step = min(self.shrink * step, max(0.1 * step, guess))
             if line.negligible(step):
                 break
@@ -60,51 +61,64 @@ class StrongWolfe:
 
     def __call__(self, line: Line, step: float) -> Point:
         line.require_descent()
-        origin, noise = line.origin, line.objective.noise(line.start.value)
-        flat_enough = -self.c2 * origin.slope
-        before = low = origin
+        trial = self._first_trial(line, step if step < self.longest else self.longest)
+        return self._acceptable(line, trial, line.origin) or self._bracket_and_zoom(line, trial)
+
+    def _acceptable(self, line: Line, trial: Trial, low: Trial) -> Point | None:
+        """Return the trial's point if it meets both conditions."""
+        hopeful = line.decreases_enough(trial, self.c1) or line.is_level(trial)
+        if not (hopeful and trial.value <= low.value + line.noise):
+            return None
+        slope = line.slope(trial)
+        # At a bend in the line the slope jumps, and may never be small.
+        ends = trial.stopped is not None if slope > 0 else slope < 0 and trial.step >= self.longest
+        return trial.point if abs(slope) <= -self.c2 * line.origin.slope or ends else None
+
+    def _bracket_and_zoom(self, line: Line, trial: Trial) -> Point:
+        """Lengthen the step until it overshoots, then narrow the interval around the minimum."""
+        before = low = line.origin
         high: Trial | None = None
         widths = (math.inf, math.inf)
         level_trials = 0
-        trial = self._first_trial(line, min(step, self.longest), noise)
-        for _ in range(self.trials):
-            level = line.is_level(trial)
-            if (
-                level or line.decreases_enough(trial, self.c1)
-            ) and trial.value <= low.value + noise:
-                slope = line.slope(trial)
-                # At a bend in the line the slope jumps, and may never be small.
-                ends = trial.stopped is not None if slope > 0 else trial.step >= self.longest
-                if (abs(slope) <= flat_enough or ends) and (point := line.usable(trial)):
-                    return point
+        for remaining in range(self.trials - 1, -1, -1):
             if trial.slope < 0:
                 before, low = low, trial
             else:
                 high = trial
             if high is None:
-                step = min(_extrapolated(before, low, noise), self.longest)
+                step = min(_extrapolated(before, low, line.noise), self.longest)
             else:
                 width = high.step - low.step
-                level_trials += level
+                level_trials += line.is_level(trial)
                 if line.negligible(width) or level_trials > LEVEL_TRIALS:
                     break
-                slow = width > 0.5 * widths[0] and low is not origin
-                step = low.step + width / 2 if slow else _inside(low, high, noise)
+                slow = width > 0.5 * widths[0] and low is not line.origin
+                step = low.step + width / 2 if slow else _inside(low, high, line.noise)
                 widths = (widths[1], width)
-            trial = line.probe(step)
-        return _lowest(line, low, high, noise)
+            if remaining and (point := self._acceptable(line, trial := line.probe(step), low)):
+                return point
+        return _lowest(line, low, high, line.noise)
 
-    def _first_trial(self, line: Line, step: float, noise: float) -> Trial:
-        """Probe `step`. If its value shows that the slope will be too steep, move on at once."""
+    def _first_trial(self, line: Line, step: float) -> Trial:
+        """Probe `step`. While values alone show that the slope is too steep, move on."""
         trial = line.probe(step)
-        fall, linear = line.start.value - trial.value, -step * line.origin.slope
-        if trial.stopped is not None or not 100 * noise < fall < linear:
-            return trial
-        if abs(2 * fall / linear - 1) <= self.c2:  # the parabola's slope there, over the first
-            return trial
-        guess = interpolate(line.origin, trial, noise)
-        other = line.probe(min(guess, MOST_GROWTH * step, self.longest))
-        return other if other.value <= trial.value else trial
+        for _ in range(BLIND_TRIALS):
+            fall, linear = line.start.value - trial.value, -line.linear_change(trial)
+            if not fall > 100 * line.noise:
+                break
+            steepness = 2 * fall / linear - 1  # the parabola's slope there, over the first slope
+            if steepness >= 1 or (steepness > self.c2 and trial.stopped is not None):
+                step = MOST_GROWTH * trial.step
+            elif abs(steepness) > self.c2 and trial.stopped is None:
+                step = trial.step * min(1 / (1 - steepness), MOST_GROWTH)
+            else:
+                break
+            if step > self.longest or line.has_ended(trial):
+                break
+            if not (other := line.probe(step)).value < trial.value:
+                break
+            trial = other
+        return trial
 
 
 def _extrapolated(before: Trial, low: Trial, noise: float) -> float:

@@ -24,7 +24,7 @@ BAD_ARGUMENTS = [
     ("bounds", [0, 1, 2]),
     ("bounds", Bounds([0, 0], [1, 1])),
     ("constraints", ["x > 0"]),
-    ("gtol", -1),
+    ("gtol", -1e-3),
     ("gtol", np.nan),
     ("gtol", "small"),
     ("tol", -1),

@@ -9,13 +9,19 @@ import numpy as np
 from ..problem.arrays import Matrix, Vector, largest
 from ..problem.objective import Objective, Point
 
+LEAST_SIZE = 1e-3
+
 
 def gradient_change(
-    objective: Objective, point: Point, direction: Vector, scheme: str = "2-point"
+    objective: Objective,
+    point: Point,
+    direction: Vector,
+    scheme: str = "2-point",
+    size: Vector | None = None,
 ) -> Vector:
     """Return the Hessian times `direction`, from gradients taken inside the bounds."""
     x, feasible = point.x, objective.feasible
-    relative = largest(direction / objective.size(x))
+    relative = largest(direction / (objective.size(x) if size is None else size))
     if not 0 < relative < np.inf:
         return direction * relative
     if scheme == "cs":
@@ -53,8 +59,12 @@ def gradient_change(
 
 def differenced_hessian(objective: Objective, point: Point, scheme: str = "2-point") -> Matrix:
     """Return the dense Hessian, from one or two gradients per variable."""
+    size = objective.size(point.x)
+    if scheme == "3-point" and objective.differences is None:
+        # These steps are long, and would overshoot a variable that is far smaller than it began.
+        size = np.maximum(np.abs(point.x), LEAST_SIZE * size)
     columns = np.array(
-        [gradient_change(objective, point, unit, scheme) for unit in np.eye(point.x.size)]
+        [gradient_change(objective, point, unit, scheme, size) for unit in np.eye(point.x.size)]
     )
     return (columns + columns.T) / 2
 

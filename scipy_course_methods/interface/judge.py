@@ -23,7 +23,7 @@ from ..problem.probes import (
 )
 from ..steps.line import Line
 from ..steps.searches import StrongWolfe
-from ..steps.second_order import Outlook, leave_saddle, newton_outlook
+from ..steps.second_order import Outlook, leave_saddle, newton_outlook, polish
 from . import endings
 from .convergence import GTOL, GradientTest, Progress, StepTest, ran_away
 from .diagnosis import no_progress, unbounded, wrong_jac
@@ -31,7 +31,6 @@ from .endings import Ending
 from .options import Options
 
 RESTARTS, MOST_RESTARTS = 2, 30  # after stalls with no progress between them, and in all
-POLISHED = 0.7  # on level ground, a point is better if its gradient is smaller by this factor
 
 
 class MinimumJudge:
@@ -204,7 +203,6 @@ class MinimumJudge:
             return None
         with contextlib.suppress(Stalled):
             found = StrongWolfe(trials=20)(Line(objective, point, outlook.step), 1.0)
-            lower = found.value < point.value - objective.noise(point.value)
-            if lower or GTOL < point.optimality > found.optimality / POLISHED:
+            if found.value < point.value - objective.noise(point.value):
                 return found
-        return None
+        return polish(objective, point, outlook) if point.optimality > GTOL else None

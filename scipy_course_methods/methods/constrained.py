@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.lagrangian import LagrangianHessian, quasi_newton_model
+from ..curvature.lagrangian import LagrangianHessian
 from ..interface.arguments import list_constraints
 from ..interface.constrained_run import (
     ConstrainedOptions,
@@ -21,7 +21,7 @@ from ..interface.method import Method, Plan, Problem, scipy_method
 from ..problem.objective import Stalled
 from ..problem.program import ConstrainedPoint, Program
 from ..steps.merit import MeritSearch
-from ..steps.multipliers import fit_multipliers
+from ..steps.multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
 from ..steps.steering import Steering
 from .choice import choose_method
 
@@ -32,9 +32,8 @@ def sqp(
     program: Program, hessian: LagrangianHessian, point: ConstrainedPoint
 ) -> Iterator[ConstrainedPoint]:
     """Minimise a quadratic model under the linearised constraints, and search along that step."""
-    if not hessian.definite and not point.multipliers.any():  # an exact Hessian needs some
-        _, first = Steering(program, quasi_newton_model(program)).propose(point)
-        fit_multipliers(program, point, first.states, first.multipliers)
+    if not hessian.definite:  # an exact Hessian depends on the multipliers
+        estimate_first_multipliers(program, point)
     steering, search = Steering(program, hessian), MeritSearch(program)
     while True:
         model, proposal = steering.propose(point)
@@ -43,7 +42,9 @@ def sqp(
         except Stalled:  # x may be a solution that only lacks its multipliers
             fit_multipliers(program, point, proposal.states, proposal.multipliers)
             raise
-        fit_multipliers(program, new, proposal.states, proposal.multipliers)
+        carry_multipliers(
+            program, new, proposal, is_newton_step=not hessian.definite and new.step == 1
+        )
         hessian.update(point, new)
         steering.observe(proposal, new.step or 1.0)
         point = new

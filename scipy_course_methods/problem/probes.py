@@ -79,7 +79,7 @@ def slope_mismatch(
     middle, far = changes(2, 4)
     shown, shown_wide = 2 * near - middle / 2, middle - far / 4
     mismatch = abs(shown - claimed)
-    floor = max(abs(shown - shown_wide) / AGREEMENT, harmless)
+    floor = max(abs(shown - shown_wide) / AGREEMENT, AGREEMENT**2 * abs(far), harmless)
     smooth = abs(shown - shown_wide) <= AGREEMENT * abs(near) + objective.noise(point.value)
     return (claimed / length, shown / length) if smooth and floor < mismatch < np.inf else None
 

@@ -12,7 +12,7 @@ from ..problem.objective import Stalled
 from ..problem.program import ConstrainedPoint, Program
 from ..subproblems.elastic import ElasticQP, QPStep, States
 from ..subproblems.interior import solve_elastic_qp
-from ..subproblems.kkt import Curvature, plus_diagonal, rescaled, row_sizes
+from ..subproblems.kkt import Curvature, KKTSystem, plus_diagonal, rescaled, row_sizes
 
 LEAST_DAMPING = 1e-9  # keeps the model bounded where the Hessian is singular
 FARTHEST = 100.0  # units from its limit at which a violated, nearly flat row is taken to be
@@ -81,7 +81,10 @@ class Linearisation:
         violation = largest(point.excess / units[: point.values.size])
         bend = abs(base).max()
         if not definite:
-            base, stiffness = convexify(base, rows, program.equality | (point.multipliers != 0))
+            pressing = (point.multipliers != 0) & ~program.equality
+            base, stiffness = convexify(
+                base, rows, program.equality | pressing, bool(pressing.any())
+            )
             # Centre the added squares on the constraints, so that the multipliers stay true.
             below, above = program.room(point)
             pull = stiffness * np.minimum(np.maximum(below, 0.0), above) / units
@@ -92,6 +95,7 @@ class Linearisation:
         factor = self._length**2 / self._unit
         columns = None if scaled.columns is None else scaled.columns * np.sqrt(factor)
         self._curvature = Curvature(base * factor, columns, scaled.signs)
+        self._factorised: dict[bytes, KKTSystem] = {}
         self._gradient = gradient * (self._length / self._unit)
         if not (np.isfinite(self._gradient).all() and 0 < factor < np.inf):
             raise Stalled
@@ -113,7 +117,13 @@ class Linearisation:
         penalties = np.full(units.size, penalty * m * FIRM)
         penalties[:m][~keep] = penalty
         qp = ElasticQP(
-            self._curvature, self._gradient, rows, below / units, above / units, penalties
+            self._curvature,
+            self._gradient,
+            rows,
+            below / units,
+            above / units,
+            penalties,
+            self._factorised,
         )
         guess = self._guess._replace(multipliers=self._guess.multipliers * units / self._unit)
         found = solve_elastic_qp(qp, guess)

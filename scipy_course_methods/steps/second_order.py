@@ -10,14 +10,17 @@ import numpy as np
 from ..curvature.dense import DenseModel
 from ..curvature.differenced import differenced_hessian, gradient_change
 from ..curvature.model import Model
-from ..problem.arrays import EPS, Vector, dot, largest, norm
+from ..problem.arrays import EPS, Product, Vector, dot, largest, norm
 from ..problem.objective import Objective, Point
 from ..subproblems.linear_cg import conjugate_gradients
 
 DENSE_UP_TO = 100  # variables; above, the outlook comes from conjugate gradients
+STIFF = 1e-6  # smaller relative eigenvalues of a differenced Hessian may be far off
 OUTLOOK_PRODUCTS = 100
 OUTLOOK_TOLERANCE = 1e-4
 ESCAPE_TRIALS = 25
+POLISH_STEPS, POLISHED = 6, 1e-5
+POLISH_RISE = 100.0  # times the noise, which is measured over distances where errors correlate
 
 
 class Outlook(NamedTuple):
@@ -25,6 +28,7 @@ class Outlook(NamedTuple):
 
     step: Vector
     decrease: float  # in f, leaving out what the rounding of x accounts for; inf if unknown
+    solve: Product | None = None  # a cautious Newton step for any gradient, if that costs no call
 
 
 def newton_outlook(objective: Objective, point: Point, model: Model | None) -> Outlook:
@@ -39,8 +43,12 @@ def newton_outlook(objective: Objective, point: Point, model: Model | None) -> O
         slopes = gradient @ vectors
         rounding = EPS * (np.abs(matrix) @ np.abs(point.x)) @ np.abs(vectors)
         beyond = np.maximum(np.abs(slopes) - rounding, 0.0)
-        step = point.face.project(-vectors @ (slopes / values))
-        return Outlook(step, 0.5 * dot(beyond, beyond / values))
+        stiff = np.maximum(values, (0.0 if model else STIFF) * largest(values))
+
+        def solve(vector: Vector, curvatures: Vector = stiff) -> Vector:
+            return point.face.project(-vectors @ (vector @ vectors / curvatures))
+
+        return Outlook(solve(gradient, values), 0.5 * dot(beyond, beyond / values), solve)
     model = model or Model(lambda vector: gradient_change(objective, point, vector), n)
     times, slope = model.matrix_free().restrict(point.face).times, norm(gradient)
     found = conjugate_gradients(times, gradient / slope, OUTLOOK_TOLERANCE, OUTLOOK_PRODUCTS)
@@ -49,6 +57,22 @@ def newton_outlook(objective: Objective, point: Point, model: Model | None) -> O
         return Outlook(-gradient, np.inf if slope else 0.0)
     unmoved = (np.abs(step) <= 4 * EPS * np.abs(point.x)).all()
     return Outlook(step, 0.0 if unmoved else -0.5 * dot(gradient, step))
+
+
+def polish(objective: Objective, point: Point, outlook: Outlook) -> Point | None:
+    """Where f is flat to rounding, take Newton steps for the sake of a smaller gradient alone."""
+    ceiling = min(point.value + POLISH_RISE * objective.noise(point.value), objective.start_value)
+    best = latest = point
+    for _ in range(POLISH_STEPS if outlook.solve else 1):
+        step = outlook.solve(point.face.project(latest.gradient)) if outlook.solve else outlook.step
+        x = objective.feasible.move(latest.x, step)[0]
+        if (x == latest.x).all() or not (value := objective.value(x)) <= ceiling:
+            break
+        latest = objective.point(x, value)
+        best = latest if latest.optimality < best.optimality else best
+        if not latest.finite or best.optimality <= POLISHED:
+            break
+    return best if best.optimality < 0.7 * point.optimality else None
 
 
 def escape_lengths(point: Point, curvature: float, noise: float) -> Iterator[float]:

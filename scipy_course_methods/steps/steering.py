@@ -20,7 +20,8 @@ class Steering:
 
     def __init__(self, program: Program, hessian: LagrangianHessian) -> None:
         self._program, self._hessian = program, hessian
-        self._penalty = LEAST_PENALTY
+        # In a chain of constraints, as in a control problem, multipliers add up along the chain.
+        self._penalty = self._least_penalty = max(LEAST_PENALTY, program.constraints.lower.size)
         self._damping = 0.0
 
     def propose(self, point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
@@ -55,7 +56,7 @@ class Steering:
 
     def _with_enough_penalty(self, model: Linearisation) -> Proposal:
         """Raise the penalty for as long as that buys much feasibility with a sane step."""
-        penalty = max(LEAST_PENALTY, self._penalty / 2)
+        penalty = max(self._least_penalty, self._penalty / 2)
         proposal = model.propose(penalty)
         units = model.scaling.units[: proposal.excess.size]
         now = np.abs(model.point.excess / units).sum()

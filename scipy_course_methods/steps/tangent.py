@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from ..curvature.convexify import is_definite_along
 from ..curvature.source import model_of
 from ..problem.affine import Affine
 from ..problem.arrays import Mask, Matrix, Sparse, Vector, dot, largest, norm
@@ -15,7 +16,8 @@ from ..problem.calls import Calls
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Objective, Point
 from ..problem.program import ConstrainedPoint, Program
-from ..subproblems.kkt import row_sizes
+from ..subproblems.kkt import rescaled, row_sizes
+from .linearised import scaling_at
 from .second_order import escape_lengths, newton_outlook
 
 ESCAPE_TRIALS = 8
@@ -73,6 +75,9 @@ def leave_constrained_saddle(
 ) -> ConstrainedPoint | None:
     """Return a lower feasible point along negative curvature of the Lagrangian, if there is one."""
     rows = _holding(program, point)
+    sizes, _, scaled_rows = scaling_at(point, program.sizes(point.x))
+    if is_definite_along(rescaled(hessian, sizes, sizes), scaled_rows, rows):
+        return None
     face = _tangent_space(program, point, rows)
     direction = model_of(hessian).restrict(face).negative_curvature()
     if direction is None:

@@ -34,6 +34,7 @@ class ElasticQP(NamedTuple):
     lower: Vector
     upper: Vector
     penalties: Vector
+    factorised: dict[bytes, KKTSystem]  # the latest face's system; other limits can reuse it
 
     def apply(self, step: Vector) -> Vector:
         """Return C @ step."""
@@ -93,12 +94,15 @@ def solve_on_face(
 
     Where active rows are redundant, their multipliers stay as near to the given ones as they can.
     """
-    system = KKTSystem(qp.hessian, qp.rows, np.where(active, RIGID, 0.0))
+    if (key := active.tobytes()) not in qp.factorised:
+        qp.factorised.clear()
+        qp.factorised[key] = KKTSystem(qp.hessian, qp.rows, np.where(active, RIGID, 0.0))
+    system = qp.factorised[key]
     step, miss = np.zeros_like(qp.gradient), limits * active
     for count in range(REFINEMENTS):
         more, change = system.solve(-qp.stationarity(step, multipliers), miss)
         step, multipliers = step + more, multipliers + change
         before, miss = largest(miss), (limits - qp.apply(step)) * active
-        if not 1e-15 * largest(step) < largest(miss) < (0.5 * before if count else np.inf):
+        if not 1e-14 * largest(step) < largest(miss) < (0.5 * before if count else np.inf):
             break
     return step, multipliers

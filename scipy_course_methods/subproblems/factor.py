@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ..problem.affine import for_superlu
 from ..problem.arrays import Matrix, Product, Sparse, Vector, largest
+from .banded import as_band
 
-BAND_FILL = 8  # a band is factorised as one if it holds at most this many times the nonzeros
 DUAL_REGULARISATION = 1e-8  # lets a KKT matrix be factorised without pivoting, in any order
 REFINEMENTS = 10
 
@@ -55,17 +56,13 @@ def sparse_ldl(matrix: Sparse) -> SparseFactor | None:
     SuperLU is told to pivot on the diagonal. Its U is then D L^T, and by Sylvester's law the
     signs on its diagonal are those of the eigenvalues.
     """
-    columns = for_superlu(matrix)
     # Minimum degree fills least, but takes quadratic time if a row is dense.
-    has_dense_row = np.diff(columns.indptr).max() > 10 * math.sqrt(columns.shape[0])
-    try:
-        factor = splu(
-            columns,
-            permc_spec="COLAMD" if has_dense_row else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:  # exactly singular
+    has_dense_row = np.diff(for_superlu(matrix).indptr).max() > 10 * math.sqrt(matrix.shape[0])
+    order = "COLAMD" if has_dense_row else "MMD_AT_PLUS_A"
+    factor = _superlu(
+        matrix, permc_spec=order, diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
+    if factor is None:
         return None
     pivots = factor.U.diagonal()
     if not (np.array_equal(factor.perm_r, factor.perm_c) and np.isfinite(pivots).all()):
@@ -75,18 +72,38 @@ def sparse_ldl(matrix: Sparse) -> SparseFactor | None:
 
 def sparse_cholesky(matrix: Sparse, shift: float = 0.0) -> Product | None:
     """Return a solver for the CSR matrix + shift I, or None if that is not positive definite."""
-    n = matrix.shape[0]
-    offsets = matrix.indices - np.repeat(np.arange(n), np.diff(matrix.indptr))
-    width = int(offsets.max(initial=0))
-    if (width + 1) * n > BAND_FILL * max(matrix.nnz, n):
-        factor = sparse_ldl(matrix + shift * sparse.identity(n))
-        return factor.solve if factor and not factor.negative else None
-    band = np.zeros((width + 1, n), order="F")
-    for k in range(width + 1):
-        band[k, : n - k] = matrix.diagonal(k)
-    band[0] += shift
-    lower, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-    return None if failed else lambda vector: lapack.dpbtrs(lower, vector, lower=1)[0]
+    if not matrix.diagonal().min() + shift > 0:
+        return None
+    if band := as_band(matrix):
+        return band.cholesky(shift)
+    factor = sparse_ldl(matrix + shift * sparse.identity(matrix.shape[0]))
+    return factor.solve if factor and not factor.negative else None
+
+
+def sparse_lu(matrix: Sparse) -> Product:
+    """Return a solver for a symmetric CSR matrix. It gives NaN or inf if that is singular."""
+    if band := as_band(matrix):
+        return band.lu()
+    factor = _superlu(matrix, diag_pivot_thresh=1e-3)
+    return (lambda target: np.full_like(target, np.nan)) if factor is None else factor.solve
+
+
+def _superlu(matrix: Sparse, **settings: Any) -> Any:
+    """Return SuperLU's factorisation, or None for a singular matrix.
+
+    SuperLU reads outside its arrays if the pattern of nonzeros alone makes the matrix singular,
+    which can end the process. Such a matrix must not reach it.
+    """
+    columns = for_superlu(matrix)
+    if not columns.diagonal().all():
+        columns = columns.copy()
+        columns.eliminate_zeros()
+        if structural_rank(columns) < columns.shape[0]:
+            return None
+    try:
+        return splu(columns, **settings) if np.isfinite(columns.data).all() else None
+    except RuntimeError:
+        return None
 
 
 def null_space_solver(matrix: Sparse, rows: Matrix | Sparse, shift: float = 0.0) -> Product | None:

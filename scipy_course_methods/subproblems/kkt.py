@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
-from ..problem.affine import for_superlu
 from ..problem.arrays import Matrix, Sparse, Vector
+from .factor import sparse_lu
 
 SOFT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
 
@@ -76,6 +75,9 @@ class KKTSystem:
         self._kept = np.flatnonzero(self._row_weights > (SOFT if is_dense else 0.0))
         self._folded = self._row_weights.copy()
         self._folded[self._kept] = 0.0
+        self._any_folded = bool(self._folded.any())
+        self._heavy = self._bound_weights > SOFT
+        self._any_heavy = bool(self._heavy.any())
         self._solve = self._factorise_dense() if is_dense else self._factorise_sparse()
         if hessian.columns is not None:
             self._solve = self._with_low_rank(self._solve)
@@ -83,21 +85,23 @@ class KKTSystem:
     def solve(self, r: Vector, t: Vector) -> tuple[Vector, Vector]:
         """Return p and y."""
         rows, n, m = self._rows, r.size, self._rows.shape[0]
-        top = r + self._bound_weights * t[m:] + (self._folded * t[:m]) @ rows
+        top = r + self._bound_weights * t[m:]
+        if self._any_folded:
+            top += (self._folded * t[:m]) @ rows
         solution = self._solve(np.concatenate([top, t[self._kept]]))
         p = solution[:n]
-        y = self._folded * (rows @ p - t[:m])
+        y = self._folded * (rows @ p - t[:m]) if self._any_folded else np.zeros(m)
         y[self._kept] = solution[n:]
-        # For a heavy bound, weight * (p - t) would magnify rounding; the first equation does not.
-        heavy = r - self._hessian.times(p) - y @ rows
-        on_bounds = np.where(self._bound_weights > SOFT, heavy, self._bound_weights * (p - t[m:]))
+        on_bounds = self._bound_weights * (p - t[m:])
+        if self._any_heavy:  # that product would magnify rounding; the first equation does not
+            on_bounds = np.where(self._heavy, r - self._hessian.times(p) - y @ rows, on_bounds)
         return p, np.concatenate([y, on_bounds])
 
     def _factorise_dense(self) -> Callable[[Vector], Vector]:
         rows, kept, n = self._rows, self._kept, self._rows.shape[1]
         matrix = np.zeros((n + kept.size, n + kept.size))
         matrix[:n, :n] = self._hessian.base
-        if self._folded.any():
+        if self._any_folded:
             matrix[:n, :n] += (rows.T * self._folded) @ rows
         matrix[n:, :n] = rows[kept]
         matrix[:n, n:] = matrix[n:, :n].T
@@ -107,17 +111,14 @@ class KKTSystem:
         return lambda target: lapack.dgetrs(factor, pivots, target)[0]
 
     def _factorise_sparse(self) -> Callable[[Vector], Vector]:
-        rows, softness = self._rows[self._kept], 1 / self._row_weights[self._kept]
-        matrix = plus_diagonal(self._hessian.base, self._bound_weights)
-        if softness.size:
-            matrix = sparse.bmat([[matrix, rows.T], [rows, sparse.diags(-softness)]])
-        try:
-            solve: Callable[[Vector], Vector] = splu(
-                for_superlu(matrix), diag_pivot_thresh=1e-3
-            ).solve
-        except RuntimeError:
-            return lambda target: np.full_like(target, np.nan)
-        return solve
+        base, rows = self._hessian.base.tocoo(), self._rows[self._kept].tocoo()
+        n, size = base.shape[0], base.shape[0] + self._kept.size
+        diagonal = np.concatenate([self._bound_weights, -1 / self._row_weights[self._kept]])
+        everyone = np.arange(size, dtype=np.intc)
+        entries = np.concatenate([base.data, rows.data, rows.data, diagonal])
+        i = np.concatenate([base.row, rows.row + n, rows.col, everyone])
+        j = np.concatenate([base.col, rows.col, rows.row + n, everyone])
+        return sparse_lu(sparse.csr_array((entries, (i, j)), shape=(size, size)))
 
     def _with_low_rank(self, solve: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
         """Add the Hessian's low-rank part by the formula of Sherman, Morrison and Woodbury."""

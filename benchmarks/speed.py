@@ -6,8 +6,8 @@
 
 Times are to the same gradient norm, the best of several alternating runs, on one BLAS thread. A
 run of ours that stops short of that norm counts as infinitely slow; the twin is timed to its own
-stop. "import" is the time that importing the package adds to importing scipy.optimize. The exit
-status is 1 if a target is missed.
+stop. "import" is the time that importing the package adds to importing scipy.optimize, alone and
+with the first method that is loaded. The exit status is 1 if a target is missed.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ IMPORT_TARGET, IMPORT_RUNS = 0.05, 5
 TIME_IMPORT = """\
 import time, scipy.optimize
 started = time.perf_counter()
-import scipy_course_methods
+{}
 print(time.perf_counter() - started)"""
 
 
@@ -86,9 +86,12 @@ def best_times(race: Race) -> tuple[float, float]:
     return min(ours), min(twin)
 
 
-def import_time() -> float:
+def import_time(statement: str) -> float:
     """Return the best time of the import, with the bytecode cached as after an installation."""
-    command, caching = [sys.executable, "-c", TIME_IMPORT], {"PYTHONDONTWRITEBYTECODE": ""}
+    command, caching = (
+        [sys.executable, "-c", TIME_IMPORT.format(statement)],
+        {"PYTHONDONTWRITEBYTECODE": ""},
+    )
     runs = (subprocess.check_output(command, env=os.environ | caching) for _ in range(IMPORT_RUNS))
     return min(map(float, runs))
 
@@ -96,9 +99,10 @@ def import_time() -> float:
 def run_race(name: str) -> tuple[str, bool]:
     """Return a race's line of the table, and whether it met its target."""
     if name == "import":
-        added = import_time()
-        line = f"{name:<22}{added:10.4f} s  on top of scipy.optimize  target {IMPORT_TARGET} s"
-        return line, added < IMPORT_TARGET
+        added = import_time("import scipy_course_methods")
+        with_method = import_time("from scipy_course_methods import course_bfgs")
+        line = f"{name:<22}{added:10.4f} s  with course_bfgs {with_method:.4f} s  target {IMPORT_TARGET} s"
+        return line, max(added, with_method) < IMPORT_TARGET
     race = RACES[name]
     ours, twin = best_times(race)
     line = f"{name:<22}{ours:10.4f} s  {race.twin:<13}{twin:10.4f} s  {twin / ours:7.1f}x"

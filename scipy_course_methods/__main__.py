@@ -1,4 +1,4 @@
-"""Compare the course methods with SciPy's on a classic problem."""
+"""Compare the course methods with SciPy's on classic problems."""
 
 from __future__ import annotations
 
@@ -35,16 +35,18 @@ GIVEN = {"none": (), "jac": ("jac",), "hess": ("jac", "hess")}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Read the command line, print the table, and save the plot if one is asked for."""
+    """Read the command line, print the tables, and save the plot if one is asked for."""
     parser = _parser()
     chosen = parser.parse_args(arguments)
-    title, problem = PROBLEMS[chosen.problem]
-    problem = problem | {name: None for name in GIVEN["hess"] if name not in GIVEN[chosen.given]}
+    names = [chosen.problem] if chosen.problem else list(PROBLEMS)
+    withheld = {name: None for name in GIVEN["hess"] if name not in GIVEN[chosen.given]}
     try:
-        table = compare(methods=chosen.methods, **problem)
-        print(f"{title}, x0 = {problem['x0']}\n\n{table}")
-        if chosen.plot is not None:
-            _save_plot(table, problem, chosen.plot)
+        for name in names[:1] if chosen.methods or chosen.plot else names:
+            title, problem = PROBLEMS[name]
+            table = compare(methods=chosen.methods, **problem | withheld)
+            print(f"{title}, x0 = {problem['x0']}\n\n{table}\n")
+            if chosen.plot is not None:
+                _save_plot(table, problem, chosen.plot)
     except (ImportError, OSError, ValueError) as error:
         parser.error(str(error))
 
@@ -56,7 +58,10 @@ def _parser() -> argparse.ArgumentParser:
         epilog="In the table, success is the method's claim and verdict is an independent check.",
     )
     parser.add_argument(
-        "problem", nargs="?", choices=PROBLEMS, default="rosenbrock", help="default: rosenbrock"
+        "problem",
+        nargs="?",
+        choices=PROBLEMS,
+        help="default: all, or rosenbrock with --methods or --plot",
     )
     parser.add_argument(
         "--methods",

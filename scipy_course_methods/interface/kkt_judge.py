@@ -155,10 +155,11 @@ class KKTJudge:
         return point if self._restarts <= RESTARTS else None
 
     def _restored(self, point: ConstrainedPoint) -> ConstrainedPoint | None:
-        """Look for a less infeasible point, measuring the violation in two ways."""
+        """Look for a less infeasible point, in several measures of violation and of distance."""
         by_slope = np.maximum(row_sizes(point.jacobian), 1e-3 * self._test.slopes)
-        for units in (np.where(by_slope > 0, by_slope, 1.0), np.ones(by_slope.size)):
-            if found := less_infeasible(self._program, point, units):
+        by_slope, plain = np.where(by_slope > 0, by_slope, 1.0), np.ones(by_slope.size)
+        for units, relative in ((by_slope, False), (plain, False), (plain, True)):
+            if found := less_infeasible(self._program, point, units, relative=relative):
                 self._remember(found)
                 if norm(found.excess) < 0.9 * norm(point.excess):
                     if point.violation > 1e-3:  # bar the way back, as a filter would

@@ -180,6 +180,11 @@ class Differences:
                 shrink = np.union1d(shrink, which[bent])
             steps[grow] = np.minimum(GROWTH * steps[grow], longest[grow])
             steps[shrink] /= GROWTH
+            if not attempt:  # a domain most often ends at 0, which a step must stay well clear of
+                crossing = outside[
+                    (np.abs(x[outside]) > 0) & (np.abs(x[outside]) < GROWTH * steps[outside])
+                ]
+                steps[crossing] = self.function.precision ** (1 / 3) * np.abs(x[crossing])
             which = np.unique(np.concatenate([grow, shrink, outside]))
             if not which.size:
                 break

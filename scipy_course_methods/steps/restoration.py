@@ -72,9 +72,9 @@ class Violation:
         return gradient
 
 
-def restore(program: Program, x: Vector, units: Vector) -> Vector:
+def restore(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector:
     """Return a point whose violation, in these units, is far below x's or locally least."""
-    violation = Violation(program, units, program.sizes(x))
+    violation = Violation(program, units, sizes)
     objective = violation.objective(x)
     point: Point = objective.start()
     if not 0 < point.value < math.inf:
@@ -97,10 +97,18 @@ def restore(program: Program, x: Vector, units: Vector) -> Vector:
 
 
 def less_infeasible(
-    program: Program, point: ConstrainedPoint, units: Vector, nudge: float = 0.0
+    program: Program,
+    point: ConstrainedPoint,
+    units: Vector,
+    nudge: float = 0.0,
+    relative: bool = False,
 ) -> ConstrainedPoint | None:
-    """Restore from a point, moved first by `nudge` times its size; None if f fails there."""
+    """Restore from a point, moved first by `nudge` times its size; None if f fails there.
+
+    If `relative`, a variable near 0 moves little, in case the constraints' domain ends there.
+    """
     step = nudge * program.sizes(point.x) * scattered(point.x.size)
     x = program.objective.feasible.move(point.x, step)[0]
-    trial = program.trial(restore(program, x, units))
+    sizes = np.where(x != 0, np.abs(x), program.sizes(x)) if relative else program.sizes(x)
+    trial = program.trial(restore(program, x, units, sizes))
     return trial if trial.value < math.inf and program.differentiate(trial) else None

@@ -111,7 +111,7 @@ class KKTSystem:
         return lambda target: lapack.dgetrs(factor, pivots, target)[0]
 
     def _factorise_sparse(self) -> Callable[[Vector], Vector]:
-        base, rows = self._hessian.base.tocoo(), self._rows[self._kept].tocoo()
+        base, rows = sparse.coo_array(self._hessian.base), sparse.coo_array(self._rows[self._kept])
         n, size = base.shape[0], base.shape[0] + self._kept.size
         diagonal = np.concatenate([self._bound_weights, -1 / self._row_weights[self._kept]])
         everyone = np.arange(size, dtype=np.intc)

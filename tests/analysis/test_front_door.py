@@ -17,7 +17,9 @@ def python(*arguments):
 
 
 def test_no_arguments():
-    rows = python("-m", course.__name__).splitlines()[3:]
+    output = python("-m", course.__name__)
+    assert all(title in output for title, _ in PROBLEMS.values())
+    rows = output.split("\n\n")[1].splitlines()[1:]
     assert [row.split()[0] for row in rows[:2]] == ["course_bfgs", "BFGS"]
     assert all(row.endswith("strict minimum") for row in rows)
 

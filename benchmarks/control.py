@@ -45,9 +45,7 @@ def main() -> None:
             best[name] = min(best[name], time.perf_counter() - started)
             peak = peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         for name, result in results.items():
-            print(
-                f"{title:<18}{name:<20}{best[name]:7.2f} s  f = {result.fun:.8f}  {result.nit} iterations"
-            )
+            print(f"{title:<18}{name:<20}{best[name]:7.2f} s", f" f = {result.fun:.8f}")
     print(f"peak memory of course_constrained: {peak:.0f} MB")
 
 

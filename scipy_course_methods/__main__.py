@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = _parser()
     chosen = parser.parse_args(arguments)
     names = [chosen.problem] if chosen.problem else list(PROBLEMS)
-    withheld = {name: None for name in GIVEN["hess"] if name not in GIVEN[chosen.given]}
+    withheld: dict[str, Any] = dict.fromkeys(set(GIVEN["hess"]) - set(GIVEN[chosen.given]))
     try:
         for name in names[:1] if chosen.methods or chosen.plot else names:
             title, problem = PROBLEMS[name]

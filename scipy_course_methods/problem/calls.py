@@ -24,17 +24,21 @@ class _StopInTransit(Exception):
     """Carries a user's StopIteration out through our generators, which would mangle it."""
 
 
-def _with_present_settings() -> Callable[..., Any]:
-    """Return run(function, *arguments), which calls under NumPy's present error settings."""
-    if not np.__version__.startswith("1."):  # they are a context variable: ten times as quick
-        return contextvars.copy_context().run
-    settings = np.geterr()
+class _UserSettings:
+    """NumPy's error settings as they were when the run began."""
 
-    def run(function: Callable[..., Any], *arguments: Any) -> Any:
-        with np.errstate(**settings):
+    def __init__(self) -> None:
+        self._context, self._errors = contextvars.copy_context(), np.geterr()
+
+    def runner(self) -> Callable[..., Any]:
+        """Return run(function, *arguments), which calls under those settings. It cannot nest."""
+        if np.__version__.startswith("1."):
+            return self._run_with_errstate
+        return self._context.copy().run  # NumPy 2 keeps them in the context: ten times as quick
+
+    def _run_with_errstate(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with np.errstate(**self._errors):
             return function(*arguments)
-
-    return run
 
 
 class Calls:
@@ -49,7 +53,7 @@ class Calls:
         self._started = perf_counter()
         self._maxfun = math.inf if maxfun is None else maxfun
         self._maxtime = maxtime
-        self._as_user = _with_present_settings()
+        self._user_settings = _UserSettings()
         self._silence = np.errstate(all="ignore")
 
     def __enter__(self) -> Calls:
@@ -76,7 +80,7 @@ class Calls:
         if not callable(function):
             raise TypeError(f"{name} must be callable, got {describe(function)}")
 
-        run = self._as_user
+        run = self._user_settings.runner()
 
         def guarded(*leading: Any) -> Any:
             try:

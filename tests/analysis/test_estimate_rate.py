@@ -46,7 +46,9 @@ def test_steepest_descent_meets_the_bound_of_kantorovich():
 @cases("problem", {"rosenbrock": ROSENBROCK, "valley": VALLEY})
 @pytest.mark.parametrize(("name", "kind"), [("newton", "quadratic"), ("bfgs", "superlinear")])
 def test_methods(problem, name, kind):
-    result = problem.solve(getattr(course, f"course_{name}"), gtol=1e-10, return_all=True)
+    """The printed BFGS: the tuned one's last three errors can fall as fast as Newton's."""
+    method = getattr(course, f"course_{name}")
+    result = problem.solve(method, gtol=1e-10, return_all=True, textbook=name == "bfgs")
     assert estimate_rate(result).kind == estimate_rate(result, problem.solution).kind == kind
 
 

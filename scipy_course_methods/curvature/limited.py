@@ -12,6 +12,9 @@ from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
 
+SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
+TRANSPOSED = (0, 1, 0, 1, 1)  # dgemv's offsets and strides, then trans; keywords are slower
+
 
 class LimitedInverse:
     """H from the latest `memory` pairs (s, y), on top of a multiple of the identity.
@@ -31,11 +34,11 @@ class LimitedInverse:
         self.informed = False
         self._scale = 1.0
         self._count = 0
-        self._inverse_r[:] = 0.0
-        self._use(0)
+        self._inverse_r[:] = 0.0  # this makes any slot count for nothing until it is filled
+        self._use(len(self._steps) if self._steps.size <= SMALL else 0)
 
     def _use(self, k: int) -> None:
-        """Work with the first k slots only, until the ring is full."""
+        """Work with the first k slots only, until the ring is full, to spare time and memory."""
         self._in_use = (
             self._steps[:k],
             self._changes[:k],
@@ -50,7 +53,7 @@ class LimitedInverse:
         first = inverse_r.dot(steps.dot(gradient))
         # dgemv(a, M, u, b, v) is a M u + b v in one pass.
         middle = dgemv(self._scale, changes.T, first, -self._scale, gradient)
-        second = (curvatures * first + changes.dot(middle)).dot(inverse_r)
+        second = dgemv(1.0, changes.T, middle, 1.0, curvatures * first, *TRANSPOSED).dot(inverse_r)
         step: Vector = dgemv(-1.0, steps.T, second, 1.0, middle)
         return step
 
@@ -64,7 +67,7 @@ class LimitedInverse:
         memory = len(self._curvatures)
         slot = self._count % memory
         self._count += 1
-        if self._count <= memory:
+        if slot >= len(self._in_use[2]):
             self._use(self._count)
         steps, changes, curvatures, inverse_r = self._in_use
         steps[slot], changes[slot], curvatures[slot] = s, y, sy
@@ -76,7 +79,7 @@ class LimitedInverse:
 
     def to_operator(self) -> InverseHessianOperator:
         """Return H for the result. The model is spent afterwards."""
-        steps, changes = self._in_use[:2]
+        steps, changes = self._steps[: self._count], self._changes[: self._count]
         oldest = self._count % len(steps) if self._count else 0
         for pairs in (steps, changes):
             _rotate(pairs, oldest)

@@ -32,7 +32,8 @@ def norm(vector: Vector) -> float:
 
 def largest(vector: Vector) -> float:
     """Return the infinity norm; NaN if any entry is NaN."""
-    size: float = abs(vector[blas.idamax(vector)]) if is_finite(vector) else np.abs(vector).max()
+    finite = blas.dnrm2(vector) < math.inf  # idamax would pass over a NaN
+    size: float = abs(vector[blas.idamax(vector)]) if finite else np.abs(vector).max()
     return size
 
 

@@ -21,7 +21,7 @@ def gradient_change(
 ) -> Vector:
     """Return the Hessian times `direction`, from gradients taken inside the bounds."""
     x, feasible = point.x, objective.feasible
-    relative = largest(direction / (objective.size(x) if size is None else size))
+    relative = largest(direction / (_sizes(objective, x) if size is None else size))
     if not 0 < relative < np.inf:
         return direction * relative
     if scheme == "cs":
@@ -59,7 +59,7 @@ def gradient_change(
 
 def differenced_hessian(objective: Objective, point: Point, scheme: str = "2-point") -> Matrix:
     """Return the dense Hessian, from one or two gradients per variable."""
-    size = objective.size(point.x)
+    size = _sizes(objective, point.x)
     if scheme == "3-point" and objective.differences is None:
         # These steps are long, and would overshoot a variable that is far smaller than it began.
         size = np.maximum(np.abs(point.x), LEAST_SIZE * size)
@@ -67,6 +67,15 @@ def differenced_hessian(objective: Objective, point: Point, scheme: str = "2-poi
         [gradient_change(objective, point, unit, scheme, size) for unit in np.eye(point.x.size)]
     )
     return (columns + columns.T) / 2
+
+
+def _sizes(objective: Objective, x: Vector) -> Vector:
+    """Return each variable's scale. Central differences of f may have shown it to be smaller."""
+    size, differences = objective.size(x), objective.differences
+    if differences is None or differences.scheme != "3-point":
+        return size
+    shown = differences.steps / objective.function.precision ** (1 / 3)
+    return np.where(shown > 0, np.minimum(size, np.maximum(np.abs(x), shown)), size)
 
 
 def _relative_step(objective: Objective, point: Point, scheme: str) -> float:

@@ -185,11 +185,18 @@ class FitJudge:
             return ending
         if wrong := self._wrong_jac(point):
             return wrong
+        if self._is_numb(point):
+            return self._way_out(point) or PLATEAU
         if not point.linearised(1 / cost.size(point.x)).deficient:
             return ending
         if self._remainder(point).decrease > point.value / 2:  # on its way to zero residuals
             return ending
         return self._way_out(point) or ending
+
+    def _is_numb(self, point: FitPoint) -> bool:
+        """Return whether even the longest difference steps were lost in the residuals' rounding."""
+        differences = self._cost.differences
+        return differences is not None and differences.all_lost
 
     def _wrong_jac(self, point: FitPoint) -> Ending | None:
         cost, model = self._cost, point.model

@@ -19,7 +19,7 @@ def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> C
 
     The forms are ``callback(x)``, ``callback(intermediate_result)`` and trust-constr's
     ``callback(x, state)``. Any may raise StopIteration. The last may also return True to stop,
-    and so may all if `stop_on_true`.
+    and so may the second if `stop_on_true`.
     """
     calls.guard("callback", callback)  # refuses what cannot be called
     try:
@@ -39,6 +39,8 @@ def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> C
                 answer = callback(state.x.copy(), state) if with_state else callback(state.x)
         except StopIteration:
             return True
-        return (with_state or stop_on_true) and (answer is True or answer is np.True_)
+        return (with_state or (stop_on_true and by_keyword)) and (
+            answer is True or answer is np.True_
+        )
 
     return calls.guard("callback", call)

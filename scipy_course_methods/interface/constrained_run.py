@@ -23,7 +23,7 @@ from ..problem.program import ConstrainedPoint, Program
 from . import checks
 from .arguments import list_constraints, make_objective, open_workers, read_bounds
 from .callbacks import adapt_callback
-from .constraint_forms import read_block, slsqp_multipliers
+from .constraint_forms import free_rows, read_block, slsqp_multipliers
 from .driver import drive
 from .kkt_judge import KKTJudge
 from .method import basic_result, kkt_fields, split_arguments
@@ -72,12 +72,15 @@ def solve_constrained(
             read_block(given, f"constraints[{i}]", x0, box, options, calls)
             for i, given in enumerate(list_constraints(constraints))
         ]
+        count = len(blocks)
+        if not any(block.lower.size for block in blocks):  # the algebra needs at least one row
+            blocks.append(read_block(free_rows(1, x0.size), "", x0, box, options, calls))
         dense = _is_dense(blocks, x0, options)
         program = Program(objective, Constraints(blocks, dense))
         hessians = Hessians(objective, hess, hessp, args, x0.size * dense, options.max_dense_size)
         exact = hessians.given or any(block.hessian for block in blocks)
         hessian = GivenHessians(program, hessians) if exact else quasi_newton_model(program)
-        fields = partial(_fields, program, bounds is not None)
+        fields = partial(_fields, program, count, bounds is not None)
         if callback is not None:
             callback = adapt_callback(callback, calls, stop_on_true=True)
         monitor = Monitor(name, options, calls, callback, fields)
@@ -102,8 +105,10 @@ def _is_dense(blocks: list[Block], x0: Vector, options: ConstrainedOptions) -> b
     return not any(sparse.issparse(block.jacobian_at(x0, block.lower)) for block in given)
 
 
-def _fields(program: Program, has_bounds: bool, point: ConstrainedPoint) -> dict[str, Any]:
-    blocks, slices = program.constraints.blocks, program.constraints.slices
+def _fields(
+    program: Program, count: int, has_bounds: bool, point: ConstrainedPoint
+) -> dict[str, Any]:
+    blocks, slices = program.constraints.blocks[:count], program.constraints.slices[:count]
     v = [point.multipliers[rows].copy() for rows in slices]
     fields = kkt_fields(point, program.objective.calls)
     fields["multipliers"] = slsqp_multipliers([(block.lower, block.upper) for block in blocks], v)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from ..problem.arrays import Vector, as_matrix, describe, require_finite
+from ..problem.arrays import EPS, Vector, as_matrix, describe, require_finite
 from ..problem.calls import Calls
 from ..problem.constraints import Block
 from ..problem.differences import SCHEMES
@@ -55,7 +55,14 @@ def read_block(
         refuse(f"the jac of {name}", f"callable or one of {SCHEMES}", jac)
     hessian = calls.guard(f"the hess of {name}", hess) if callable(hess) else None
     limits = _limits(name, lower, upper, keep, function(x0))
+    if not limits[0].size:
+        return read_block(free_rows(0, x0.size), name, x0, box, options, calls)
     return Block(name, function, jacobian, hessian, *limits, counts)
+
+
+def free_rows(rows: int, size: int) -> LinearConstraint:
+    """Return a constraint that constrains nothing."""
+    return LinearConstraint(np.zeros((rows, size)), -np.inf, np.inf)
 
 
 def _read_dict(given: dict[str, Any], name: str) -> tuple[Any, Any, tuple[Any, ...], float]:
@@ -74,11 +81,15 @@ def _limits(name: str, lower: Any, upper: Any, keep: Any, values: Vector) -> tup
     if np.size(keep) not in (1, values.size):
         refuse(f"keep_feasible of {name}", f"one flag or {values.size}", keep)
     kept = np.full(values.size, np.ravel(keep), dtype=bool) & (low < high)
+    just_outside = kept & np.isclose(values, np.clip(values, low, high), rtol=8 * EPS, atol=0)
+    low, high = np.where(
+        just_outside, (np.minimum(low, values), np.maximum(high, values)), (low, high)
+    )
     if (outside := kept & ~((low <= values) & (values <= high))).any():
         row = int(outside.argmax())
         raise ValueError(
-            f"x0 must satisfy {name}, which has keep_feasible, got {values[row]:.6g} outside "
-            f"[{low[row]:.6g}, {high[row]:.6g}] in row {row}"
+            f"x0 must satisfy {name}, which has keep_feasible, got {values[row]} outside "
+            f"[{low[row]}, {high[row]}] in row {row}"
         )
     return low, high, kept
 

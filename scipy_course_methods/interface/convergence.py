@@ -73,9 +73,22 @@ class GradientTest:
             return False
         scale = min(1.0, max(known_scale, self._local_scale(point, size)))
         self.tolerance = GTOL * scale * max(scale, STRICTEST)
-        if size <= LEVELLED_OFF * min(known_scale, self.tolerance):
-            return True
-        return size <= self.tolerance and self._has_levelled_off(point)
+        if not (size <= self.tolerance and self.is_flat_in_each(point)):
+            return False
+        return size <= LEVELLED_OFF * min(known_scale, self.tolerance) or self._has_levelled_off(
+            point
+        )
+
+    def is_flat_in_each(self, point: Point) -> bool:
+        """Return whether no variable is so large that even a tiny slope changes f by much."""
+        descent = abs(self._objective.start_value - point.value)
+        span = min(descent, max(1.0, abs(point.value)))
+        allowed = max(
+            self.tolerance / LEVELLED_OFF,
+            LEVELLED_OFF**2 * span,
+            self._objective.noise(point.value),
+        )
+        return largest(point.reduced * point.x) <= allowed
 
     def _local_scale(self, point: Point, size: float) -> float:
         x, noise = point.x, self._objective.noise(point.value)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..curvature.source import Hessians
-from ..problem.arrays import scattered
+from ..problem.arrays import largest, scattered
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point, Stalled
@@ -78,7 +78,7 @@ class MinimumJudge:
             return self._unless_saddle(point, endings.CONVERGED)
         if self._step_test is not None and (name := self._step_test.passes(previous, point)):
             return self._unless_saddle(point, endings.WITHIN.saying(name=name))
-        if self._progress.has_ended(point):
+        if self._progress.has_ended(point) or self._has_outrun_differences(previous, point):
             raise Stalled
         return None
 
@@ -170,6 +170,13 @@ class MinimumJudge:
         if lower is None:
             return ending
         return endings.SADDLE if self._options.by_the_book else lower
+
+    def _has_outrun_differences(self, previous: Point, point: Point) -> bool:
+        """Return whether a step was so short that forward differences are too coarse for it."""
+        differences = self._objective.differences
+        if differences is None or differences.scheme != "2-point" or point is previous:
+            return False
+        return not differences.pinned and largest(point.x - previous.x) < largest(differences.steps)
 
     def _sharpen(self, point: Point) -> bool:
         differences = self._objective.differences

@@ -162,7 +162,9 @@ class KKTJudge:
             if found := less_infeasible(self._program, point, units, relative=relative):
                 self._remember(found)
                 if norm(found.excess) < 0.9 * norm(point.excess):
-                    if point.violation > 1e-3:  # bar the way back, as a filter would
+                    if not self._test.is_feasible(
+                        point, 1e-3
+                    ):  # bar the way back, as a filter would
                         self._program.most_violation = 0.5 * norm(point.excess)
                     return found
         return None
@@ -175,6 +177,8 @@ class KKTJudge:
         """
         program, hessian = self._program, self._hessian
         self._restarts, program.most_violation = 0, math.inf
+        if program.constraints.linear.all() and not self._test.is_feasible(self._best, 1e-3):
+            return None  # their violation is convex: another start would end the same way
         if isinstance(hessian, GivenHessians) and not hessian.definite:
             hessian.give_way()
             self._all_restarts = 0

@@ -15,7 +15,9 @@ from .options import Options
 FEASIBLE = 1e-8  # the default tolerance on each constraint; less for one with a small gradient
 NEARLY_FEASIBLE = 1e-6  # enough where no further progress is possible
 ROUGHLY_FEASIBLE = 1e-4  # below this, a run's trouble is not with feasibility
-RELATIVE = 1e-7  # the Lagrangian's gradient is zero if it is this share of the terms that cancel
+# The Lagrangian's gradient counts as zero if it is a small share of the terms that cancel in it:
+# RELATIVE if it is SMALL as well, and otherwise only a share that is mere rounding.
+RELATIVE, SMALL, CANCELLED = 1e-7, 1e-3, 1e-14
 PATIENCE = 25  # iterations without a record in f, the violation or the KKT error
 CRAWL = 3  # short steps in a row that hardly lower the violation
 BLOWN_UP = 1e9  # multipliers of this many times the gradient will not come back
@@ -49,7 +51,9 @@ class KKTTest:
     def note(self, point: ConstrainedPoint) -> None:
         """Learn the problem's scale from an iterate."""
         if not self.slopes.any():  # an x that runs away must not excuse any violation as rounding
-            first = point.rounding + EPS * np.abs(point.excess)
+            slopes = row_sizes(point.jacobian) * self._program.length(point.x)
+            first = point.rounding + EPS * (np.abs(point.excess) + slopes)
+            first[self._program.constraints.linear] = np.inf
             self._most_rounding = np.maximum(NEARLY_FEASIBLE / 2, 1e6 * first)
         self._row_sizes = row_sizes(point.jacobian)
         self.slopes = np.maximum(self.slopes, self._row_sizes)
@@ -68,9 +72,11 @@ class KKTTest:
         """Return whether the Lagrangian's gradient and the complementarity are small enough."""
         options, slope = self._options, self._slope
         passes = self._gradient_test.passes(point, slope)
-        if not (passes or options.replaces_default_test) and point.optimality <= RELATIVE * slope:
-            passes = bool(
-                (np.abs(point.reduced) <= RELATIVE * point.terms() + self.tolerance).all()
+        relative = RELATIVE if point.optimality <= SMALL else CANCELLED
+        if not (passes or options.replaces_default_test) and point.optimality <= relative * slope:
+            allowed = relative * point.terms() + self.tolerance
+            passes = bool((np.abs(point.reduced) <= allowed).all()) and (
+                relative == CANCELLED or self._gradient_test.is_flat_in_each(point)
             )
         return passes and point.optimality**2 <= (options.ftol or math.inf) * max(1.0, slope**2)
 

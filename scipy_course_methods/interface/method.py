@@ -72,7 +72,7 @@ class Method(Generic[OptionsT]):
     options: type[OptionsT]
     plan: Callable[[Problem, OptionsT], Plan]
     statuses: Mapping[int, int] = field(default_factory=dict)  # where its twin's codes differ
-    stop_on_true: bool = False  # whether any callback can stop it by returning True
+    stop_on_true: bool = False  # whether callback(intermediate_result) can return True to stop
 
     def solve(
         self, fun: Callable[..., Any], x0: Any, args: Any, keywords: dict[str, Any]

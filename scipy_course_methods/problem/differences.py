@@ -55,6 +55,7 @@ class Differences:
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
         self._extrapolating = False
+        self.all_lost = False  # whether no central step changed the function beyond its noise
         self._longest_smooth = np.full(x0.size, np.inf)  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Matrix] | None = None  # x, noise, central derivative
 
@@ -161,10 +162,11 @@ class Differences:
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.minimum(steps, self._longest_smooth)
         curvature, sides = np.zeros(x.size), np.zeros(x.size)
-        which = self._movable
+        which, lost = self._movable, np.zeros(x.size, dtype=bool)
         for attempt in range(ATTEMPTS):
             first, second, change = self._parabolas(x, value, which, steps, sides[which])
             finite = np.isfinite(change)
+            lost[which] = change <= RESOLVED * noise
             result[which], curvature[which] = first, np.where(finite, second, 0.0)
             # Where f is not finite, a shorter step comes first, and then each side alone.
             outside = which[~finite]
@@ -173,7 +175,7 @@ class Differences:
             shrink = outside if attempt % 3 == 0 else outside[:0]
             grow = which[:0]
             if not self.pinned:
-                grow = which[(change <= RESOLVED * noise) & (steps[which] < longest[which])]
+                grow = which[lost[which] & (steps[which] < longest[which])]
                 bent = self._too_bent(which, steps, first, second) & (
                     change > GROWTH**2 * RESOLVED * noise
                 )
@@ -191,7 +193,7 @@ class Differences:
         undefined = np.flatnonzero(~np.isfinite(_row_norms(result)))
         if undefined.size:
             self._forward(x, value, size, undefined, result)
-        self.steps = steps
+        self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
         floor = np.maximum(_row_norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
 

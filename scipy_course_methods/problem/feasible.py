@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .arrays import EPS, Mask, Matrix, Sparse, Vector
+from .arrays import EPS, Mask, Matrix, Sparse, Vector, is_finite
 
 
 class Face:
@@ -61,6 +61,10 @@ class FeasibleSet:
         """Return the direction without the entries that point out of the set at x."""
         return direction
 
+    def tamed(self, x: Vector, gradient: Vector) -> Vector:
+        """Return the gradient with any infinite slope that a bound holds made finite."""
+        return gradient
+
     def conflict(self, x: Vector) -> str | None:
         """Return why the set is empty, if it is. `x` comes from `nearest`."""
         return None
@@ -103,3 +107,10 @@ class Box(FeasibleSet):
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
         return cast(Vector, direction * (x != np.where(direction > 0, self.upper, self.lower)))
+
+    def tamed(self, x: Vector, gradient: Vector) -> Vector:
+        if is_finite(gradient):
+            return gradient
+        held = np.isinf(gradient) & (x == np.where(gradient > 0, self.lower, self.upper))
+        steepest = np.abs(gradient[np.isfinite(gradient)]).max(initial=1.0)
+        return np.where(held, np.copysign(steepest, gradient), gradient)

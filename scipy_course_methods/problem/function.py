@@ -98,6 +98,8 @@ class Function:
             if array.size != 1:
                 raise ValueError(f"{name} must be a scalar, got shape {array.shape}")
             return array.flat[0]
+        if self._flatten and self._size is None and not np.size(value):
+            return np.zeros(0)
         vector = as_vector(
             name, as_real(name, value).ravel() if self._flatten else value, self._size
         )

@@ -7,12 +7,14 @@ import math
 import numpy as np
 from scipy import sparse
 
+from .affine import Affine
 from .arrays import EPS, Mask, Matrix, Sparse, Vector, largest, norm
 from .constraints import Constraints
 from .differences import typical_size
 from .feasible import EVERY_DIRECTION
 from .objective import Objective, Point
 
+INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
 
 
@@ -88,12 +90,36 @@ class Program:
         gradient = self.objective.gradient(point.x, point.value)
         jacobian = self.constraints.jacobian(point.x, point.values)
         entries = jacobian if isinstance(jacobian, np.ndarray) else jacobian.data
-        if not (np.isfinite(gradient).all() and np.isfinite(entries).all()):
+        if not np.isfinite(entries).all():
+            return False
+        if self.objective.differences and not np.isfinite(gradient).all():
+            gradient = self._gradient_from_inside(point, jacobian)
+        if not np.isfinite(gradient).all():
             return False
         point.gradient, point.jacobian = gradient, jacobian
         point.rounding = ROUNDING * (abs(jacobian) @ np.abs(point.x) + np.abs(point.values))
         self.set_multipliers(point, point.multipliers)
         return True
+
+    def _gradient_from_inside(self, point: ConstrainedPoint, jacobian: Matrix | Sparse) -> Vector:
+        """Extrapolate f's differences from just inside the kept rows, if they leave x no room."""
+        x, objective = point.x, self.objective
+        sizes = INSIDE * self.sizes(x)
+        reach = np.concatenate([abs(jacobian) @ sizes, sizes])
+        below, above = self.room(point)
+        inwards = (-below < reach) * reach - (above < reach) * reach
+        rows = np.flatnonzero((inwards != 0) & np.concatenate([self.constraints.keep, sizes > 0]))
+        if not rows.size:
+            return np.full(x.size, np.nan)
+        normals = sparse.csr_array(
+            sparse.vstack([sparse.csr_array(jacobian), sparse.identity(x.size)])
+        )
+        step = Affine(normals[rows], inwards[rows]).nearest(np.zeros(x.size))
+        inside = [self.trial(objective.feasible.move(x, k * step)[0]) for k in (1, 2)]
+        if not all(math.isfinite(each.value) for each in inside):
+            return np.full(x.size, np.nan)
+        near, far = (objective.gradient(each.x, each.value) for each in inside)
+        return 2 * near - far
 
     def length(self, x: Vector) -> float:
         """Return 1, or the size of x if every variable is and always was smaller."""

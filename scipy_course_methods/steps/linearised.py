@@ -105,17 +105,10 @@ class Linearisation:
         program, point, m = self.program, self.point, self.point.values.size
         _, units, rows = self.scaling
         units = units * self._length
-        below, above = program.room(point)
-        if error is not None:
-            below[:m] -= error
-            above[:m] -= error
-        if (keep := program.constraints.keep).any():  # aim a little inside, to land inside
-            margin = 4 * point.rounding + (0.0 if error is None else 0.1 * np.abs(error))
-            margin = np.minimum(margin, (above - below)[:m] / 4) * keep
-            below[:m] += margin
-            above[:m] -= margin
+        program.objective.calls.check_time()
+        below, above = self._limits(error)
         penalties = np.full(units.size, penalty * m * FIRM)
-        penalties[:m][~keep] = penalty
+        penalties[:m][~program.constraints.keep] = penalty
         qp = ElasticQP(
             self._curvature,
             self._gradient,
@@ -145,3 +138,17 @@ class Linearisation:
             largest(step / program.sizes(point.x)),
             penalty,
         )
+
+    def _limits(self, error: Vector | None) -> tuple[Vector, Vector]:
+        """Return the limits on the linear change in (c, x)."""
+        point, keep = self.point, self.program.constraints.keep
+        below, above = self.program.room(point)
+        if error is not None:
+            below[: keep.size] -= error
+            above[: keep.size] -= error
+        if keep.any():  # aim a little inside, to land inside
+            margin = 4 * point.rounding + (0.0 if error is None else 0.1 * np.abs(error))
+            margin = np.minimum(margin, (above - below)[: keep.size] / 4) * keep
+            below[: keep.size] += margin
+            above[: keep.size] -= margin
+        return below, above

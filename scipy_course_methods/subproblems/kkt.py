@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from ..problem.arrays import Matrix, Sparse, Vector
 from .factor import sparse_lu
 
+MOST_KEPT = 2  # dense rows per variable; the lighter ones are folded in, whatever their weight
 SOFT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
 
 
@@ -73,6 +74,8 @@ class KKTSystem:
         self._row_weights, self._bound_weights = weights[:m], weights[m:]
         is_dense = isinstance(rows, np.ndarray)
         self._kept = np.flatnonzero(self._row_weights > (SOFT if is_dense else 0.0))
+        if is_dense and self._kept.size > (most := MOST_KEPT * rows.shape[1] + 50):
+            self._kept = np.argpartition(-self._row_weights, most)[:most]
         self._folded = self._row_weights.copy()
         self._folded[self._kept] = 0.0
         self._any_folded = bool(self._folded.any())

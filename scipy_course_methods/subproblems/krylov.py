@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from ..problem.arrays import EPS, Matrix, Product, Vector, dot, norm, scattered
 from .ball import BallSolution, solve_by_eigenvalues
+from .factor import eigen
 from .linear_cg import conjugate_gradients
 
 BASIS_ENTRIES = 30_000_000  # the stored Lanczos vectors take at most 240 MB
@@ -26,7 +25,7 @@ class Lanczos:
         self.diagonal: list[float] = []
         self.couplings: list[float] = []  # the last one leads out of the space
         self.exhausted = False
-        self._times = times
+        self._times, self._scale = times, 0.0
         self._vectors = np.empty((self.capacity, n))  # memory is claimed only as rows are written
         self._next = start / norm(start)
 
@@ -52,7 +51,8 @@ class Lanczos:
             if vector.size <= REORTHOGONALISE_UP_TO:
                 rest -= (self.basis @ rest) @ self.basis
             coupling = norm(rest)
-            invariant = coupling <= 10 * EPS * norm(product) or k + 1 == vector.size
+            self._scale = max(self._scale, norm(product))
+            invariant = coupling <= 10 * EPS * self._scale or k + 1 == vector.size
             self.couplings.append(0.0 if invariant else coupling)
             self.exhausted = invariant or k + 1 == self.capacity
             rest /= coupling
@@ -60,13 +60,10 @@ class Lanczos:
 
     def eigen(self) -> tuple[Vector, Matrix]:
         """Return the eigenvalues and eigenvectors of the tridiagonal matrix."""
-        if len(self.diagonal) == 1:
-            return np.array(self.diagonal), np.ones((1, 1))
-        return cast(
-            tuple[Vector, Matrix],
-            linalg.eigh_tridiagonal(
-                self.diagonal, self.couplings[:-1], check_finite=False, lapack_driver="stev"
-            ),
+        couplings = np.array(self.couplings[:-1] or [0.0])  # LAPACK wants one even for size 1
+        values, vectors, failed = lapack.dstev(self.diagonal, couplings)
+        return (
+            eigen(np.diag(self.diagonal) + np.diag(couplings, -1)) if failed else (values, vectors)
         )
 
 

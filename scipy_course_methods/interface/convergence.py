@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..problem.arrays import Vector, dot, largest, norm
+from ..problem.arrays import EPS, Vector, dot, largest, norm
 from ..problem.objective import Objective, Point
 from ..steps.second_order import Outlook
 from .options import Options
@@ -18,6 +18,7 @@ STRICTEST = 1e-4  # for a smaller function the test is relative, and up to this 
 MILESTONE = 0.01  # an iterate is remembered when the gradient has shrunk by this factor
 MILESTONES = 4
 MOST_SLOPE = 100.0  # a gradient is believed up to this many times what the bend in f shows
+WILD = 1e24  # a gradient this many times the next milestone's is a spike, not f's scale
 PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
 LEVELLED_OFF = 0.01  # the present slope, over the mean slope of the way here
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
@@ -93,12 +94,13 @@ class GradientTest:
     def _local_scale(self, point: Point, size: float) -> float:
         x, noise = point.x, self._objective.noise(point.value)
         reach = max(largest(x), min(1.0, largest(self._objective.x0)))
-        scale = 0.0
+        scale, later_size = 0.0, max(size, EPS * GTOL)
         for earlier, value, earlier_size in reversed(self._milestones):
             distance = largest(x - earlier)
             if distance > reach and scale > 0:
                 break  # far away, f may be on quite another scale
-            if distance > 0 and earlier_size > 2 * size:
+            if distance > 0 and 2 * size < earlier_size < WILD * later_size:
+                later_size = earlier_size
                 bend = abs(value - point.value - dot(point.reduced, earlier - x)) - noise
                 shown = MOST_SLOPE * bend / distance
                 scale = max(scale, min(earlier_size - size, shown) * reach / distance)

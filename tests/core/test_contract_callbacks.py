@@ -70,7 +70,8 @@ def test_callback_cannot_change_the_run(method):
 
 
 def test_true_stops_only_the_twins_of_trust_constr(method):
-    result = BOWL.solve(method, callback=lambda x: True)
+    assert_solved(BOWL.solve(method, callback=lambda x: True), CENTRE)  # a form that it lacks
+    result = BOWL.solve(method, callback=lambda intermediate_result: True)
     if method.__name__ in ("course_sr1", "course_constrained"):
         assert (result.nit, result.success) == (1, False)
     else:

@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-from scipy.linalg.blas import dgemv
+from scipy.linalg.blas import ddot, dgemv
 from scipy.optimize import LbfgsInvHessProduct
 
-from ..problem.arrays import Matrix, Vector, dot
+from ..problem.arrays import THREADED_FROM, Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
 
 SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
 TRANSPOSED = (0, 1, 0, 1, 1)  # dgemv's offsets and strides, then trans; keywords are slower
+
+
+def _numpy_gemv(
+    a: float, matrix: Matrix, u: Vector, b: float = 0.0, v: Vector | None = None, *transposed: int
+) -> Vector:
+    """Do what dgemv does, on NumPy's threads; see `THREADED_FROM`."""
+    product: Vector = a * (u @ matrix) if transposed else matrix @ (a * u)
+    if v is not None:
+        product += v if b == 1 else b * v
+    return product
 
 
 class LimitedInverse:
@@ -28,6 +39,9 @@ class LimitedInverse:
         self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
         self._curvatures = np.zeros(memory)
         self._inverse_r = np.zeros((memory, memory), order="F")
+        small = memory * size < THREADED_FROM
+        self._gemv: Callable[..., Vector] = dgemv if small else _numpy_gemv
+        self._dot: Callable[[Vector, Vector], float] = ddot if small else dot
         self.reset()
 
     def reset(self) -> None:
@@ -49,30 +63,30 @@ class LimitedInverse:
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
         if not self.informed:
             return -gradient
-        steps, changes, curvatures, inverse_r = self._in_use
-        first = inverse_r.dot(steps.dot(gradient))
-        # dgemv(a, M, u, b, v) is a M u + b v in one pass.
-        middle = dgemv(self._scale, changes.T, first, -self._scale, gradient)
-        second = dgemv(1.0, changes.T, middle, 1.0, curvatures * first, *TRANSPOSED).dot(inverse_r)
-        step: Vector = dgemv(-1.0, steps.T, second, 1.0, middle)
+        gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
+        # gemv(a, M, u, b, v) is a M u + b v in one pass.
+        first = gemv(1.0, inverse_r, gemv(1.0, steps.T, gradient, 0.0, None, *TRANSPOSED))
+        middle = gemv(self._scale, changes.T, first, -self._scale, gradient)
+        second = gemv(1.0, changes.T, middle, 1.0, curvatures * first, *TRANSPOSED)
+        second = gemv(1.0, inverse_r, second, 0.0, None, *TRANSPOSED)
+        step: Vector = gemv(-1.0, steps.T, second, 1.0, middle)
         return step
 
     def update(self, old: Point, new: Point) -> None:
         s = new.x - old.x
         y = old.face.project(new.gradient - old.gradient)  # learn the Hessian of the face only
-        sy = dot(s, y)
-        scale = sy / dot(y, y)
-        if not 0 < scale < np.inf:  # H would not stay positive definite
+        sy, yy = self._dot(s, y), self._dot(y, y)
+        if not (yy > 0 and 0 < (scale := sy / yy) < np.inf):  # H would not stay positive definite
             return
         memory = len(self._curvatures)
         slot = self._count % memory
         self._count += 1
         if slot >= len(self._in_use[2]):
             self._use(self._count)
-        steps, changes, curvatures, inverse_r = self._in_use
+        gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
         steps[slot], changes[slot], curvatures[slot] = s, y, sy
         inverse_r[slot] = 0.0  # the oldest pair's column is zero off the diagonal already
-        inverse_r[:, slot] = dgemv(-1 / sy, inverse_r, steps.dot(y))
+        inverse_r[:, slot] = gemv(-1 / sy, inverse_r, gemv(1.0, steps.T, y, 0.0, None, *TRANSPOSED))
         inverse_r[slot, slot] = 1 / sy
         self._scale = scale
         self.informed = True

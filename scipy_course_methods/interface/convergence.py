@@ -169,4 +169,4 @@ class Progress:
         if self._idle > PATIENCE + self._iterations // 10:
             self._idle = 0
             return True
-        return self._iterations % 4 == 0 and ran_away(self._objective, point)
+        return self._iterations % 8 == 0 and ran_away(self._objective, point)

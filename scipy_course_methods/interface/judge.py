@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..curvature.source import Hessians
-from ..problem.arrays import largest, scattered
+from ..problem.arrays import scattered
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point, Stalled
@@ -30,6 +30,7 @@ from .diagnosis import no_progress, unbounded, wrong_jac
 from .endings import Ending
 from .options import Options
 
+CLEAR_FALL = 1e-11
 RESTARTS, MOST_RESTARTS = 2, 30  # after stalls with no progress between them, and in all
 
 
@@ -60,7 +61,7 @@ class MinimumJudge:
 
     def begin(self, point: Point) -> Ending | None:
         objective = self._objective
-        self._best = self._previous = point
+        self._best = self._previous = self._higher = point
         if conflict := objective.feasible.conflict(point.x):
             return endings.INCONSISTENT.saying(detail=conflict)
         if not math.isfinite(point.value):
@@ -70,15 +71,20 @@ class MinimumJudge:
 
     def assess(self, point: Point) -> Ending | Point | None:
         previous, self._previous = self._previous, point
+        if previous.value - point.value > CLEAR_FALL * abs(point.value):
+            self._higher = previous  # the latest start of a step whose fall is well above rounding
         if point.value <= self._best.value:
             self._best = point
-        if self._gradient_test.passes(point) and (verdict := self._confirm(previous, point)):
+        if self._gradient_test.passes(point) and (verdict := self._confirm(self._higher, point)):
             return verdict
         if self._extra_test is not None and self._extra_test(point):
             return self._unless_saddle(point, endings.CONVERGED)
         if self._step_test is not None and (name := self._step_test.passes(previous, point)):
             return self._unless_saddle(point, endings.WITHIN.saying(name=name))
-        if self._progress.has_ended(point) or self._has_outrun_differences(previous, point):
+        differences = self._objective.differences
+        if self._progress.has_ended(point) or (
+            differences and differences.are_outrun(previous.x, point.x)
+        ):
             raise Stalled
         return None
 
@@ -170,13 +176,6 @@ class MinimumJudge:
         if lower is None:
             return ending
         return endings.SADDLE if self._options.by_the_book else lower
-
-    def _has_outrun_differences(self, previous: Point, point: Point) -> bool:
-        """Return whether a step was so short that forward differences are too coarse for it."""
-        differences = self._objective.differences
-        if differences is None or differences.scheme != "2-point" or point is previous:
-            return False
-        return not differences.pinned and largest(point.x - previous.x) < largest(differences.steps)
 
     def _sharpen(self, point: Point) -> bool:
         differences = self._objective.differences

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import sys
 import warnings
@@ -74,7 +73,9 @@ class Options:
                 if value is not None and not (key in cls.MINUS_ONE_IS_DEFAULT and value == -1):
                     chosen[name] = value
             elif name != "tol" and name not in cls.INERT:
-                nearest = difflib.get_close_matches(key.lower(), cls.names(), n=1, cutoff=0.0)[0]
+                from difflib import get_close_matches  # seldom needed
+
+                nearest = get_close_matches(key.lower(), cls.names(), n=1, cutoff=0.0)[0]
                 warn(
                     f"Unknown solver options: {key}. The nearest that {method} has is {nearest!r}."
                 )

@@ -22,7 +22,7 @@ from ..interface.step_options import (
 from .bfgs import quasi_newton
 
 # More pairs mean fewer calls. They cost no time while they fit in the processor's cache.
-LEAST_MEMORY, MOST_MEMORY, CACHED_ENTRIES = 10, 40, 40_000
+LEAST_MEMORY, MOST_MEMORY, CACHED_ENTRIES = 10, 30, 30_000
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -55,8 +55,8 @@ def course_lbfgs(
     ----------
     {arguments}
     maxcor : int
-        The number of steps remembered. The default falls from 40 to 10 as n grows from 1000 to
-        4000.
+        The number of steps remembered. The default falls from 30 to 10 as n grows from 1000 to
+        3000.
     line_search : str, default "strong_wolfe"
         Or "weak_wolfe", "armijo", "exact" or "limited".
     {line_search}

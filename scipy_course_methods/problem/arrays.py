@@ -19,6 +19,9 @@ Product: TypeAlias = Callable[[Vector], Vector]  # v -> B v
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+# NumPy and SciPy each bring a BLAS with its own threads. SciPy's is quicker to call, but from this
+# many entries it starts its threads, which then fight those of the user's NumPy code for the cores.
+THREADED_FROM = 9000
 FLOAT = np.dtype(float)
 
 # The three reductions give NumPy scalars, so dividing by one yields inf or NaN and never raises.
@@ -32,14 +35,17 @@ def norm(vector: Vector) -> float:
 
 def largest(vector: Vector) -> float:
     """Return the infinity norm; NaN if any entry is NaN."""
-    finite = blas.dnrm2(vector) < math.inf  # idamax would pass over a NaN
-    size: float = abs(vector[blas.idamax(vector)]) if finite else np.abs(vector).max()
+    quick = vector.size < THREADED_FROM and blas.dasum(vector) < math.inf  # idamax skips NaN
+    size: float = (
+        abs(vector[blas.idamax(vector)]) if quick else np.maximum(vector.max(), -vector.min())
+    )
     return size
 
 
 def is_finite(vector: Vector) -> bool:
-    """Return whether a vector's norm is finite, and so each entry."""
-    return bool(blas.dnrm2(vector) < math.inf)
+    """Return whether every entry is finite."""
+    quick = vector.size < THREADED_FROM and blas.dasum(vector) < math.inf
+    return bool(quick or np.isfinite(vector).all())
 
 
 def scattered(size: int) -> Vector:

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Mask, Matrix, Vector
+from .arrays import Mask, Matrix, Vector, largest
 from .function import Function
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -79,6 +79,11 @@ class Differences:
         return self.pinned and (
             self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
         )
+
+    def are_outrun(self, start: Vector, end: Vector) -> bool:
+        """Return whether a step was so short that forward differences are too coarse for it."""
+        coarse = self.scheme == "2-point" and not self.pinned and start is not end
+        return coarse and largest(end - start) < largest(self.steps)
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
         """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""

@@ -38,6 +38,7 @@ class FreeVariables(Face):
 class FeasibleSet:
     """The points at which f may be evaluated; here, all of them."""
 
+    has_bounds = False
     lower: Vector | float = -np.inf
     upper: Vector | float = np.inf
 
@@ -77,6 +78,7 @@ class FeasibleSet:
 class Box(FeasibleSet):
     """The points with lower <= x <= upper."""
 
+    has_bounds = True
     lower: Vector
     upper: Vector
 

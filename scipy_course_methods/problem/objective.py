@@ -101,7 +101,8 @@ class Objective:
             gradient = self.jac.derivative(x, self.function(x) if value is None else value)
             self.calls.njev += 1
             return gradient
-        return self.feasible.tamed(x, as_vector("the value of jac", self.call_jac(x), x.size))
+        gradient = as_vector("the value of jac", self.call_jac(x), x.size)
+        return self.feasible.tamed(x, gradient) if self.feasible.has_bounds else gradient
 
     def call_jac(self, x: Vector) -> Any:
         """Return whatever the user's `jac` gives at x, and count the call."""

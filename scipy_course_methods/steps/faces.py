@@ -30,6 +30,8 @@ def feasible_direction(feasible: FeasibleSet, point: Point, rule: DirectionRule)
     """
     face = point.face
     direction = face.project(rule(face, point.reduced))
+    if not feasible.has_bounds:
+        return direction
     snap: Vector | None = None
     for _ in range(ROUNDS):
         reach = feasible.reach(point.x, direction)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ..problem.arrays import Mask, Vector, dot, largest
+from ..problem.arrays import TINY, Mask, Vector, dot, largest
 from ..problem.objective import Objective, Point, Stalled
 
 
@@ -64,7 +64,7 @@ class Line:
         """Return g^T s, for the step s to a trial."""
         if trial.stopped is None:
             return trial.step * self.origin.slope
-        return min(dot(self.start.reduced, trial.x - self.start.x), 0.0)
+        return min(dot(self.start.reduced, trial.x - self.start.x), -TINY)
 
     def decreases_enough(self, trial: Trial, c1: float) -> bool:
         """Test the Armijo condition f(x + s) <= f(x) + c1 g^T s."""

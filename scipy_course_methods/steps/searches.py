@@ -103,13 +103,13 @@ class StrongWolfe:
         """Probe `step`. While values alone show that the slope is too steep, move on."""
         trial = line.probe(step)
         for _ in range(BLIND_TRIALS):
-            fall, linear = line.start.value - trial.value, -line.linear_change(trial)
-            if not fall > 100 * line.noise:
+            fall = line.start.value - trial.value
+            steepness = -2 * fall / line.linear_change(trial) - 1  # the parabola's, relatively
+            if abs(steepness) <= self.c2 or not fall > 100 * line.noise:
                 break
-            steepness = 2 * fall / linear - 1  # the parabola's slope there, over the first slope
             if steepness >= 1 or (steepness > self.c2 and trial.stopped is not None):
                 step = MOST_GROWTH * trial.step
-            elif abs(steepness) > self.c2 and trial.stopped is None:
+            elif trial.stopped is None:
                 step = trial.step * min(1 / (1 - steepness), MOST_GROWTH)
             else:
                 break

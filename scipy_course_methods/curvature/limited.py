@@ -21,9 +21,12 @@ def _numpy_gemv(
     a: float, matrix: Matrix, u: Vector, b: float = 0.0, v: Vector | None = None, *transposed: int
 ) -> Vector:
     """Do what dgemv does, on NumPy's threads; see `THREADED_FROM`."""
-    product: Vector = a * (u @ matrix) if transposed else matrix @ (a * u)
+    share = a if v is None else a / b  # b scales the sum in place, which spares an array
+    product: Vector = share * (u @ matrix) if transposed else matrix @ (share * u)
     if v is not None:
-        product += v if b == 1 else b * v
+        product += v
+        if b != 1:
+            product *= b
     return product
 
 
@@ -37,6 +40,7 @@ class LimitedInverse:
 
     def __init__(self, size: int, memory: int) -> None:
         self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
+        self._s, self._y = np.empty(size), np.empty(size)
         self._curvatures = np.zeros(memory)
         self._inverse_r = np.zeros((memory, memory), order="F")
         small = memory * size < THREADED_FROM
@@ -73,8 +77,9 @@ class LimitedInverse:
         return step
 
     def update(self, old: Point, new: Point) -> None:
-        s = new.x - old.x
-        y = old.face.project(new.gradient - old.gradient)  # learn the Hessian of the face only
+        s = np.subtract(new.x, old.x, self._s)
+        # Only the Hessian of the face is learnt.
+        y = old.face.project(np.subtract(new.gradient, old.gradient, self._y))
         sy, yy = self._dot(s, y), self._dot(y, y)
         if not (yy > 0 and 0 < (scale := sy / yy) < np.inf):  # H would not stay positive definite
             return
@@ -127,4 +132,4 @@ def _rotate(rows: Matrix, first: int) -> None:
     """Bring row `first` to the top, in place and in blocks, because the rows may fill memory."""
     for start in range(0, rows.shape[1] if first else 0, 2**14):
         block = rows[:, start : start + 2**14]
-        block[:] = np.roll(block, -first, axis=0)
+        block[:] = np.concatenate([block[first:], block[:first]])

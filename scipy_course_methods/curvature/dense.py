@@ -8,8 +8,9 @@ import numpy as np
 
 from ..problem.arrays import EPS, TINY, Matrix, Product, Vector, largest
 from ..problem.feasible import EVERY_DIRECTION, Face
-from ..subproblems.ball import BallSolution, solve_by_cholesky, solve_by_eigenvalues
+from ..subproblems.ball import BallSolution, solve_by_eigenvalues
 from ..subproblems.factor import cholesky, cholesky_solve, eigen
+from ..subproblems.more_sorensen import solve_by_cholesky
 from .model import Model
 from .shift import shifted_solver
 

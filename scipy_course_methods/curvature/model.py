@@ -22,7 +22,8 @@ class Model:
     """A symmetric matrix B known by its products. Subclasses that hold entries do better.
 
     A model restricted to a face maps that face to itself, so it is given vectors on the face and
-    gives steps on the face.
+    gives steps on the face. A product may be the user's own buffer: it must not be changed, and is
+    good only until the user's code runs again.
     """
 
     matrix: Any = None  # the entries, dense or sparse, if the model has them
@@ -44,7 +45,7 @@ class Model:
 
     def to_array(self) -> Matrix:
         """Return B as a dense array."""
-        columns = np.array([self.times(unit) for unit in np.eye(self.size)])
+        columns = np.array([self.times(unit).copy() for unit in np.eye(self.size)])
         return (columns + columns.T) / 2
 
     def newton_step(self, gradient: Vector, modification: str = "shift") -> Vector:

@@ -127,7 +127,8 @@ class Hessians:
 
         def times(vector: Vector) -> Vector:
             calls.check_time()
-            return as_vector("a product with the value of hess", matvec(vector.copy()), n)
+            product = matvec(vector.copy())
+            return as_vector("a product with the value of hess", product, n, copy=False)
 
         return self._from_products(times, n)
 
@@ -135,7 +136,7 @@ class Hessians:
         def times(vector: Vector) -> Vector:
             self.objective.calls.count_hessian()
             product = self._call(point.x.copy(), vector.copy())
-            return as_vector("the value of hessp", product, vector.size)
+            return as_vector("the value of hessp", product, vector.size, copy=False)
 
         return self._from_products(times, point.x.size)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -28,7 +29,7 @@ from ..steps.faces import feasible_direction
 from ..steps.line import Line
 from ..steps.searches import Search
 
-Forcing = Callable[[float], float]  # the gradient's norm -> the relative residual to solve to
+Forcing = Callable[[Vector], float]  # the gradient -> the relative residual to solve to
 InnerSolver = Callable[[Model, float, Face, Vector], Vector]  # (Hessian, residual, face, gradient)
 
 
@@ -42,7 +43,7 @@ def newton_cg(
 ) -> Iterator[Point]:
     """Search along a Newton step that is only as accurate as the forcing sequence asks."""
     while True:
-        rule = partial(solve, hessians.at(point), forcing(norm(point.reduced)))
+        rule = partial(solve, hessians.at(point), forcing(point.reduced))
         direction = feasible_direction(objective.feasible, point, rule)
         point = search(Line(objective, point, direction), 1.0)
         yield point
@@ -66,24 +67,32 @@ def truncated_cg(
 
 
 LOOSEST, TIGHTEST = 0.25, 1e-10  # relative residuals
+MARGIN = 0.2  # the share of gtol that the last step aims at
 POWERS = {"superlinear": 0.5, "quadratic": 1.0}
 
 
-def printed_forcing(power: float, slope: float) -> float:
+def printed_forcing(power: float, gradient: Vector) -> float:
     """The text's sequence, min(1/2, |g|^power) / 2."""
-    return 0.5 * min(0.5, float(slope**power))
+    return 0.5 * min(0.5, float(norm(gradient) ** power))
 
 
 class RelativeForcing:
-    """The same orders with |g| measured against the largest so far, so that f's scale is moot."""
+    """The same orders with |g| measured against the largest so far, so that f's scale is moot.
 
-    def __init__(self, power: float, hessians: Hessians) -> None:
+    The last system is solved little further than `gtol` needs, if that is not None.
+    """
+
+    def __init__(self, power: float, hessians: Hessians, gtol: float | None, order: float) -> None:
         self._power, self._hessians = power, hessians
+        self._gtol, self._order = gtol, order
         self._steepest = 0.0
 
-    def __call__(self, slope: float) -> float:
+    def __call__(self, gradient: Vector) -> float:
+        slope = norm(gradient)
         self._steepest = max(self._steepest, slope)
         relative = float((slope / self._steepest) ** self._power)
+        if self._gtol and (needed := self._gtol / np.linalg.norm(gradient, self._order)) < 1:
+            relative = max(relative, MARGIN * float(needed))
         return max(TIGHTEST, self._hessians.forcing_factor * min(LOOSEST, relative))
 
 
@@ -102,7 +111,7 @@ class NewtonCGOptions(LineSearchOptions, TextbookOptions):
     MINUS_ONE_IS_DEFAULT = frozenset({"gtol", "ftol", "xtol", "maxCGit"})
     ALIASES: ClassVar[Mapping[str, str]] = {"maxCGit": "cg_maxiter"}
 
-    forcing: Any = option("superlinear", checks.one_of(*POWERS, or_else=_constant_or_callable))
+    forcing: Any = option(None, checks.one_of(*POWERS, or_else=_constant_or_callable))
     preconditioner: Any = option(None, checks.anything)
     cg_maxiter: int | None = option(None, checks.count(0))
 
@@ -127,12 +136,13 @@ def _forcing(options: NewtonCGOptions, hessians: Hessians) -> Forcing:
     given = options.forcing
     if callable(given):
         call = hessians.objective.calls.guard("forcing", given)
-        return lambda slope: checks.nonnegative("the value of forcing", call(float(slope)))
+        return lambda g: checks.nonnegative("the value of forcing", call(float(norm(g))))
     if isinstance(given, float):
-        return lambda slope: given
+        return lambda g: given
+    power = POWERS[given or "superlinear"]
     if options.textbook:
-        return partial(printed_forcing, POWERS[given])
-    return RelativeForcing(POWERS[given], hessians)
+        return partial(printed_forcing, power)
+    return RelativeForcing(power, hessians, None if given else options.gtol, options.norm)
 
 
 METHOD = Method("course_newton_cg", NewtonCGOptions, plan)
@@ -154,7 +164,8 @@ def course_newton_cg(
         Take the steps of text 1, Algorithm 6 exactly as printed.
     forcing : {"superlinear", "quadratic"}, float or callable
         The relative residual to which each Newton system is solved: of the order of the root of
-        the gradient's norm (the default), of that norm, a constant, or ``forcing(norm)``.
+        the gradient's norm, of that norm, a constant, or ``forcing(norm)``. The default is
+        "superlinear", but with the last step no more accurate than a given `gtol` needs.
         The named ones are 1e4 times smaller for a dense `hess` of up to 200 variables.
     preconditioner : array_like, sparse matrix, LinearOperator or callable
         A positive definite approximation of the inverse Hessian.

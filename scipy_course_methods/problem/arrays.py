@@ -48,6 +48,13 @@ def is_finite(vector: Vector) -> bool:
     return bool(quick or np.isfinite(vector).all())
 
 
+def add_multiple(total: Vector, factor: float, vector: Vector) -> None:
+    """Add factor * vector to a contiguous `total` in one pass, in pieces that start no threads."""
+    for start in range(0, total.size, THREADED_FROM):
+        piece = total[start : start + THREADED_FROM]
+        blas.daxpy(vector[start : start + THREADED_FROM], piece, piece.size, factor)
+
+
 def scattered(size: int) -> Vector:
     """Return fixed numbers in (-1, 1) that share no symmetry with any problem."""
     return np.random.default_rng(0).uniform(-1.0, 1.0, size)
@@ -66,10 +73,10 @@ def as_real(name: str, value: Any) -> NDArray[np.float64]:
     raise ValueError(f"{name} must hold real numbers, got {describe(value)}")
 
 
-def as_vector(name: str, value: Any, size: int | None = None) -> Vector:
-    """Return `value` as a new 1-D array; a scalar, a row and a column count as one."""
+def as_vector(name: str, value: Any, size: int | None = None, copy: bool = True) -> Vector:
+    """Return `value` as a 1-D array, new if `copy`; a scalar, a row and a column count as one."""
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (size,):
-        return value.copy()
+        return value.copy() if copy else value
     array = as_real(name, value)
     if array.size != max(array.shape, default=1) or not array.size:
         raise ValueError(

@@ -11,12 +11,10 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm
-from .factor import cholesky, cholesky_solve, eigen
+from .factor import eigen
 
-FACTORISATIONS = 12  # about the price of one eigendecomposition, which then takes over
 NEWTON_STEPS = 100
 BISECTIONS = 2200  # enough to cross the whole range of floating point
 BISECTION_PRECISION = 1e-10  # the epsilon of Algorithm 12, as a share of the radius
@@ -35,41 +33,6 @@ class BallSolution(NamedTuple):
 
 # Finds how far the multiplier lies above its least value, from (gaps, gradient, radius).
 RootFinder = Callable[[Vector, Vector, float], float]
-
-
-def solve_by_cholesky(
-    matrix: Matrix, factor: Matrix | None, gradient: Vector, radius: float, tolerance: float
-) -> BallSolution | None:
-    """Find the multiplier by safeguarded Newton steps on 1/|p(m)| = 1/radius (Moré and Sorensen).
-
-    `factor` is the Cholesky factor of B, if it has one. |p| may miss the radius by `tolerance`,
-    relatively. Return None near the hard case, where this iteration is slow.
-    """
-    multiplier = low = 0.0
-    high = np.inf
-    if factor is None:
-        low = max(0.0, -matrix.diagonal().min())
-        gershgorin = (np.abs(matrix).sum(axis=1) - 2 * np.maximum(matrix.diagonal(), 0)).max()
-        high = max(gershgorin, 0.0) + norm(gradient) / radius
-    for _ in range(FACTORISATIONS):
-        if factor is None:
-            low = max(low, multiplier)
-        else:
-            step = -cholesky_solve(factor, gradient)
-            length = norm(step)
-            if multiplier == 0 and length <= radius:
-                return BallSolution(step, 0.0, "interior")
-            if abs(length - radius) <= tolerance * radius:
-                return BallSolution(step * min(1.0, radius / length), multiplier, "boundary")
-            low, high = (multiplier, high) if length > radius else (low, multiplier)
-            slope = norm(blas.dtrsv(factor, step, lower=1))
-            multiplier += (length / slope) ** 2 * (length - radius) / radius
-        if not low < multiplier < high:
-            multiplier = max(np.sqrt(low * high), low + 0.01 * (high - low))
-        if not multiplier < np.inf:
-            break
-        factor = cholesky(matrix, multiplier)
-    return None
 
 
 def secular_root(gaps: Vector, gradient: Vector, radius: float) -> float:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
@@ -17,6 +17,7 @@ from .banded import as_band
 
 DUAL_REGULARISATION = 1e-8  # lets a KKT matrix be factorised without pivoting, in any order
 REFINEMENTS = 10
+LOWER, LOWER_TRANSPOSED = (1, 0, 1, 0), (1, 0, 1, 1)  # dtrsv's stride, offset, lower and trans
 
 
 def cholesky(matrix: Matrix, shift: float = 0.0) -> Matrix | None:
@@ -33,8 +34,9 @@ def cholesky(matrix: Matrix, shift: float = 0.0) -> Matrix | None:
 
 
 def cholesky_solve(factor: Matrix, vector: Vector) -> Vector:
-    """Solve with a factor from `cholesky`."""
-    return cast(Vector, lapack.dpotrs(factor, vector, lower=1)[0])
+    """Solve with a factor from `cholesky`. For one vector, dpotrs takes up to thrice as long."""
+    half = blas.dtrsv(factor, vector, *LOWER)
+    return cast(Vector, blas.dtrsv(factor, half, *LOWER_TRANSPOSED))
 
 
 def eigen(matrix: Matrix) -> tuple[Vector, Matrix]:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..problem.arrays import Product, Vector, dot, norm
+from ..problem.arrays import Product, Vector, add_multiple, dot, norm
 
 # Rounding makes the residuals lose their orthogonality, and an ill-conditioned system then takes
 # many times n steps. Up to this size, restoring it costs less than the steps that it saves.
@@ -39,7 +39,6 @@ def conjugate_gradients(
     x = np.zeros_like(gradient)
     residual = gradient.copy()
     direction = np.zeros_like(gradient)
-    scratch = np.empty_like(gradient)
     previous = np.inf
     n = gradient.size
     basis = np.empty((n, n)) if precondition is None and n <= REORTHOGONALISE_UP_TO else None
@@ -66,7 +65,7 @@ def conjugate_gradients(
         if curvature <= 0:
             return CGResult(x, k + 1, "negative curvature", direction, curvature)
         step = current / curvature
-        x += np.multiply(direction, step, out=scratch)
-        residual += np.multiply(product, step, out=scratch)
+        add_multiple(residual, step, product)
+        add_multiple(x, step, direction)
         previous = current
     return CGResult(x, maxiter, "maxiter", direction, np.nan)

@@ -13,6 +13,7 @@ from problems import (
     SECOND_ORDER,
     Problem,
     Spy,
+    assert_same_run,
     assert_solved,
     cases,
     nearest_well,
@@ -21,7 +22,7 @@ from problems import (
     symmetric,
 )
 from scipy import sparse
-from scipy.optimize import BFGS, SR1
+from scipy.optimize import BFGS, SR1, minimize
 from scipy.sparse.linalg import aslinearoperator
 
 from scipy_course_methods import course_newton, course_newton_cg, course_trust_region
@@ -226,3 +227,32 @@ def test_exact_preconditioner_makes_one_product_a_step():
     for given in (inverse, sparse.csr_array(inverse), aslinearoperator(inverse), inverse.dot):
         path = problem.path(course_newton_cg, preconditioner=given, cg_maxiter=1, maxiter=1)
         np.testing.assert_allclose(path[1], problem.solution, atol=1e-10)
+
+
+@over(SECOND_ORDER)
+def test_hessp_may_reuse_a_buffer_which_is_never_written_to(method):
+    buffer = np.empty(3)
+
+    def reusing(x, vector):
+        buffer[:] = BOWL.hess(x) @ vector
+        return np.broadcast_to(buffer, 3)  # a read-only view
+
+    fresh = BOWL.solve(method, hess=None, hessp=lambda x, vector: BOWL.hess(x) @ vector)
+    assert_same_run(BOWL.solve(method, hess=None, hessp=reusing), fresh)
+
+
+def test_newton_cg_spends_no_products_far_beyond_a_given_gtol():
+    problem = random_quadratic(400, 1e3)
+    start = problem.solution + 1e-3 * np.sin(np.arange(400))
+    matrix = problem.hess(start)
+    for gtol in (1e-3, 1e-5, 1e-7):
+        result = minimize(
+            problem.fun,
+            start,
+            method=course_newton_cg,
+            jac=problem.jac,
+            hessp=lambda x, vector: matrix @ vector,
+            options={"gtol": gtol},
+        )
+        assert result.success
+        assert 0.02 * gtol < abs(result.jac).max() <= gtol

@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import cases, symmetric
 from scipy import sparse
+from scipy.optimize import minimize
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_course_methods import solve_trust_region_subproblem
+from scipy_course_methods import course_trust_region, solve_trust_region_subproblem
 
 norm = np.linalg.norm
 TOLERANCE = 1e-7
@@ -120,3 +121,25 @@ def test_bad_input_is_refused(name, value):
     good = {"matrix": np.eye(2), "gradient": [1, 1], "radius": 1}
     with pytest.raises(ValueError, match=name):
         solve_trust_region_subproblem(**good | {name: value})
+
+
+@pytest.mark.parametrize("lowest", [-1.0, 0.0, 1e-15, 1e-6, 1.0])
+@pytest.mark.parametrize("radius", [1e-3, 1.0, 30.0])
+def test_first_step_on_a_large_dense_problem_is_near_the_global_minimiser(lowest, radius):
+    matrix, gradient = symmetric([lowest, *np.geomspace(0.01, 20, 449)]), np.ones(450)
+
+    def model(x):
+        return 0.5 * x @ matrix @ x + gradient @ x
+
+    result = minimize(
+        model,
+        np.zeros(450),
+        method=course_trust_region,
+        jac=lambda x: matrix @ x + gradient,
+        hess=lambda x: matrix,
+        options={"initial_trust_radius": radius, "maxiter": 1},
+    )
+    length = norm(result.x)
+    assert 0.9 * radius <= length <= radius * (1 + TOLERANCE)
+    best = solve_trust_region_subproblem(matrix, gradient, length)
+    assert result.fun == pytest.approx(model(best.step), rel=1e-2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
@@ -9,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas
 
-from ..problem.arrays import Matrix, Vector, dot
+from ..problem.arrays import TINY, Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
 from ..subproblems.factor import cholesky, cholesky_solve
@@ -116,13 +117,13 @@ class DenseInverse:
     def update(self, old: Point, new: Point) -> None:
         s = new.x - old.x
         y = new.gradient - old.gradient if new.face.rows is None else new.reduced - old.reduced
-        sy = dot(s, y)
-        if not 0 < sy < np.inf:  # H would not stay positive definite
+        sy = blas.ddot(s, y)  # a Python float, whose arithmetic is quicker than NumPy's
+        if not TINY < sy < math.inf:  # H would not stay positive definite
             return
         self._pairs.append((s, y))
         weight = 1.0  # of y
         if self._tuned:
-            gs = dot(old.reduced, s)
+            gs = blas.ddot(old.reduced, s)
             weight = curvature_correction(old, new, gs, sy)
             if not self.informed:
                 moved = old.face.project(y)

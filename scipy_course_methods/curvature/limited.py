@@ -14,7 +14,7 @@ from ..problem.feasible import Face
 from ..problem.objective import Point
 
 SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
-TRANSPOSED = (0, 1, 0, 1, 1)  # dgemv's offsets and strides, then trans; keywords are slower
+TRANSPOSED = 1  # follows dgemv's offsets and strides; a keyword would be slower
 
 
 def _numpy_gemv(
@@ -56,10 +56,13 @@ class LimitedInverse:
         self._use(len(self._steps) if self._steps.size <= SMALL else 0)
 
     def _use(self, k: int) -> None:
-        """Work with the first k slots only, until the ring is full, to spare time and memory."""
+        """Work with the first k slots only, until the ring is full, to spare time and memory.
+
+        The pairs are viewed as columns, which is how BLAS takes them.
+        """
         self._in_use = (
-            self._steps[:k],
-            self._changes[:k],
+            self._steps[:k].T,
+            self._changes[:k].T,
             self._curvatures[:k],
             self._inverse_r[:k, :k],
         )
@@ -69,11 +72,11 @@ class LimitedInverse:
             return -gradient
         gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
         # gemv(a, M, u, b, v) is a M u + b v in one pass.
-        first = gemv(1.0, inverse_r, gemv(1.0, steps.T, gradient, 0.0, None, *TRANSPOSED))
-        middle = gemv(self._scale, changes.T, first, -self._scale, gradient)
-        second = gemv(1.0, changes.T, middle, 1.0, curvatures * first, *TRANSPOSED)
-        second = gemv(1.0, inverse_r, second, 0.0, None, *TRANSPOSED)
-        step: Vector = gemv(-1.0, steps.T, second, 1.0, middle)
+        first = gemv(1.0, inverse_r, gemv(1.0, steps, gradient, 0.0, None, 0, 1, 0, 1, TRANSPOSED))
+        middle = gemv(self._scale, changes, first, -self._scale, gradient)
+        second = gemv(1.0, changes, middle, 1.0, curvatures * first, 0, 1, 0, 1, TRANSPOSED)
+        second = gemv(1.0, inverse_r, second, 0.0, None, 0, 1, 0, 1, TRANSPOSED)
+        step: Vector = gemv(-1.0, steps, second, 1.0, middle)
         return step
 
     def update(self, old: Point, new: Point) -> None:
@@ -88,10 +91,12 @@ class LimitedInverse:
         self._count += 1
         if slot >= len(self._in_use[2]):
             self._use(self._count)
-        gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
-        steps[slot], changes[slot], curvatures[slot] = s, y, sy
+        gemv, (steps, _, curvatures, inverse_r) = self._gemv, self._in_use
+        self._steps[slot], self._changes[slot], curvatures[slot] = s, y, sy
         inverse_r[slot] = 0.0  # the oldest pair's column is zero off the diagonal already
-        inverse_r[:, slot] = gemv(-1 / sy, inverse_r, gemv(1.0, steps.T, y, 0.0, None, *TRANSPOSED))
+        inverse_r[:, slot] = gemv(
+            -1 / sy, inverse_r, gemv(1.0, steps, y, 0.0, None, 0, 1, 0, 1, TRANSPOSED)
+        )
         inverse_r[slot, slot] = 1 / sy
         self._scale = scale
         self.informed = True

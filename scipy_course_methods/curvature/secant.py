@@ -14,7 +14,7 @@ def curvature_correction(old: Point, new: Point, gs: float, sy: float) -> float:
     The cubic through both values and slopes gives the curvature three quarters of the way along.
     On a quadratic the factor is 1. `gs` is the old gradient times the step.
     """
-    fall = old.value - new.value
+    fall = float(old.value - new.value)
     if not (sy > 0 and fall > RELIABLE_FALL * abs(old.value)):
         return 1.0
     cubic_term = 2 * (fall + gs) + sy

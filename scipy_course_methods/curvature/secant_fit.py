@@ -7,9 +7,10 @@ does no harm to the iteration, but users read error bars from H.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import median  # of a few numbers, ten times as quick as NumPy's
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import blas
 
 from ..problem.arrays import Matrix, Vector
 from ..subproblems.factor import cholesky, eigen
@@ -29,7 +30,7 @@ def fit_to_pairs(inverse: Matrix, pairs: Sequence[tuple[Vector, Vector]]) -> Mat
     if factor is None or len(pairs) < 2:
         return inverse
     factor = np.tril(factor)
-    steps = linalg.solve_triangular(factor, np.array([s for s, _ in pairs]).T, lower=True).T
+    steps = blas.dtrsm(1.0, factor, np.array([s for s, _ in pairs]).T, lower=1).T
     changes = np.array([y for _, y in pairs]) @ factor
     lengths = np.linalg.norm(steps, axis=1)
     distances = np.linalg.norm(np.cumsum(steps[::-1], axis=0)[::-1], axis=1) + lengths
@@ -57,6 +58,6 @@ def _errors(products: Matrix, distances: Vector) -> Vector:
     """
     asymmetry = np.abs(products - products.T)
     later = np.triu(asymmetry, 1).sum(axis=1) / np.maximum(np.arange(len(products))[::-1], 1)
-    rate = np.median(later[:-1] / distances[:-1])
+    rate = median((later[:-1] / distances[:-1]).tolist())
     errors: Vector = np.maximum(np.maximum(later, rate * distances), LEAST_ERROR)
     return 3 * errors

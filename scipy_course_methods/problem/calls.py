@@ -84,7 +84,7 @@ class Calls:
 
         def guarded(*leading: Any) -> Any:
             try:
-                return run(function, *leading, *args)
+                return run(function, *(leading + args))
             except StopIteration as stop:
                 raise _StopInTransit(stop) from None
 

@@ -76,7 +76,8 @@ class Line:
 
     def is_level(self, trial: Trial) -> bool:
         """Return whether f is flat to rounding up to a trial, so that only slopes can judge it."""
-        flat = trial.value >= self.start.value - self.noise
+        value, noise = self.start.value, self.noise
+        flat = value - noise <= trial.value <= value + noise
         return flat and self.objective.level_with(trial.value, self.start)
 
     def negligible(self, length: float) -> bool:

@@ -39,7 +39,7 @@ def main() -> None:
         if most_control == np.inf:
             del problem["bounds"]
         best, results = dict.fromkeys(METHODS, np.inf), {}
-        for name in tqdm(list(METHODS) * RUNS, desc=title, leave=False):
+        for name in tqdm(list(METHODS) * RUNS, desc=title, leave=False, disable=None):
             started = time.perf_counter()
             results[name] = minimize(**problem, method=METHODS[name])
             best[name] = min(best[name], time.perf_counter() - started)

@@ -95,7 +95,7 @@ def list_runs(folder: Path, shift: int) -> list[tuple[str, Dataset, np.ndarray]]
 
 def score(name: str, runs: list) -> str:
     reached, calls = {}, []
-    for label, data, start in tqdm(runs, desc=name, leave=False):
+    for label, data, start in tqdm(runs, desc=name, leave=False, disable=None):
         calls.append(0)
 
         def counted(parameters: np.ndarray, data: Dataset = data) -> np.ndarray:
@@ -110,7 +110,7 @@ def score(name: str, runs: list) -> str:
 
 def score_standard_errors(runs: list) -> str:
     reached, skipped = {}, []
-    for label, data, start in tqdm(runs, desc="standard errors", leave=False):
+    for label, data, start in tqdm(runs, desc="standard errors", leave=False, disable=None):
         try:
             found, covariance = course_curve_fit(data.model, data.predictors, data.observed, start)
         except RuntimeError:
@@ -140,11 +140,11 @@ def race(points: int) -> list[str]:
     observed = peaks(truth) + 0.1 * rng.normal(size=points)
     start = truth * (1 + rng.uniform(-0.1, 0.1, truth.size))
     seconds, lines = dict.fromkeys(RACERS, math.inf), []
-    for name in tqdm(3 * RACERS, desc="race", leave=False):
+    for name in tqdm(3 * RACERS, desc="race", leave=False, disable=None):
         started = time.perf_counter()
         SOLVERS[name](lambda p: peaks(p) - observed, start)
         seconds[name] = min(seconds[name], time.perf_counter() - started)
-    for name in tqdm(RACERS, desc="memory", leave=False):
+    for name in tqdm(RACERS, desc="memory", leave=False, disable=None):
         tracemalloc.start()
         cost = SOLVERS[name](lambda p: peaks(p) - observed, start).cost
         peak = tracemalloc.get_traced_memory()[1]

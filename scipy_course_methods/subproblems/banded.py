@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from ..problem.arrays import Matrix, Product, Sparse, Vector
 
@@ -65,7 +66,7 @@ def as_band(matrix: Sparse) -> Band | None:
     order = np.arange(n)
     for reordered in (False, True):
         if reordered:
-            order = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.intp)
+            order = _by_levels(matrix)
             place = np.empty_like(order)
             place[order] = np.arange(n)
             rows, columns = place[rows], place[columns]
@@ -74,3 +75,19 @@ def as_band(matrix: Sparse) -> Band | None:
         if (width + 1) * n <= FILL * max(matrix.nnz, n):
             return Band(order, width, below, columns, matrix.data)
     return None
+
+
+def _by_levels(matrix: Sparse) -> NDArray[np.intp]:
+    """Order the rows by their distance, in the matrix's graph, from one of its far ends.
+
+    Cuthill and McKee's order does this for each part of a graph that is not connected. But it is
+    slower, and can start in the middle of a chain, which doubles the width.
+    """
+    pattern = (each.astype(np.intc, copy=False) for each in (matrix.indices, matrix.indptr))
+    graph = sparse.csr_array((matrix.data, *pattern), shape=matrix.shape)  # the search is 32-bit
+    order = breadth_first_order(graph, 0, return_predecessors=False)
+    if order.size == matrix.shape[0]:
+        order = breadth_first_order(graph, order[-1], return_predecessors=False)
+    if order.size < matrix.shape[0]:
+        order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    return np.asarray(order, np.intp)

@@ -52,7 +52,8 @@ def plus_diagonal(matrix: Matrix | Sparse, diagonal: Vector) -> Matrix | Sparse:
     """Return matrix + diag(diagonal)."""
     if isinstance(matrix, np.ndarray):
         return matrix + np.diag(diagonal)
-    return sparse.csr_array(matrix + sparse.diags(diagonal))
+    places = np.arange(diagonal.size + 1, dtype=np.intc)
+    return sparse.csr_array((diagonal, places[:-1], places), shape=matrix.shape) + matrix
 
 
 def row_sizes(matrix: Matrix | Sparse) -> Vector:

@@ -21,7 +21,13 @@ MOST_SLOPE = 100.0  # a gradient is believed up to this many times what the bend
 WILD = 1e24  # a gradient this many times the next milestone's is a spike, not f's scale
 PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
 LEVELLED_OFF = 0.01  # the present slope, over the mean slope of the way here
+CLEAR_CHANGE = 1e-11
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
+
+
+def differ_clearly(previous: Point, point: Point) -> bool:
+    """Return whether f changed by well above rounding, so that the step can test a gradient."""
+    return abs(previous.value - point.value) > CLEAR_CHANGE * abs(point.value)
 
 
 def ran_away(objective: Objective, point: Point) -> bool:
@@ -95,11 +101,13 @@ class GradientTest:
         x, noise = point.x, self._objective.noise(point.value)
         reach = max(largest(x), min(1.0, largest(self._objective.x0)))
         scale, later_size = 0.0, max(size, EPS * GTOL)
+        # Between points this close, finite differences change by their error, not by curvature.
+        blur = 0.0 if self._objective.differences is None else EPS**0.5 * largest(x)
         for earlier, value, earlier_size in reversed(self._milestones):
             distance = largest(x - earlier)
             if distance > reach and scale > 0:
                 break  # far away, f may be on quite another scale
-            if distance > 0 and 2 * size < earlier_size < WILD * later_size:
+            if distance > blur and 2 * size < earlier_size < WILD * later_size:
                 later_size = earlier_size
                 bend = abs(value - point.value - dot(point.reduced, earlier - x)) - noise
                 shown = MOST_SLOPE * bend / distance

@@ -25,12 +25,11 @@ from ..steps.line import Line
 from ..steps.searches import StrongWolfe
 from ..steps.second_order import Outlook, leave_saddle, newton_outlook, polish
 from . import endings
-from .convergence import GTOL, GradientTest, Progress, StepTest, ran_away
+from .convergence import GTOL, GradientTest, Progress, StepTest, differ_clearly, ran_away
 from .diagnosis import no_progress, unbounded, wrong_jac
 from .endings import Ending
 from .options import Options
 
-CLEAR_FALL = 1e-11
 RESTARTS, MOST_RESTARTS = 2, 30  # after stalls with no progress between them, and in all
 
 
@@ -61,7 +60,7 @@ class MinimumJudge:
 
     def begin(self, point: Point) -> Ending | None:
         objective = self._objective
-        self._best = self._previous = self._higher = point
+        self._best = self._previous = self._earlier = point
         if conflict := objective.feasible.conflict(point.x):
             return endings.INCONSISTENT.saying(detail=conflict)
         if not math.isfinite(point.value):
@@ -71,11 +70,11 @@ class MinimumJudge:
 
     def assess(self, point: Point) -> Ending | Point | None:
         previous, self._previous = self._previous, point
-        if previous.value - point.value > CLEAR_FALL * abs(point.value):
-            self._higher = previous  # the latest start of a step whose fall is well above rounding
+        if differ_clearly(previous, point):
+            self._earlier = previous
         if point.value <= self._best.value:
             self._best = point
-        if self._gradient_test.passes(point) and (verdict := self._confirm(self._higher, point)):
+        if self._gradient_test.passes(point) and (verdict := self._confirm(self._earlier, point)):
             return verdict
         if self._extra_test is not None and self._extra_test(point):
             return self._unless_saddle(point, endings.CONVERGED)

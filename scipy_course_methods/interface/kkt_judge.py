@@ -26,7 +26,7 @@ from ..steps.restoration import less_infeasible
 from ..steps.tangent import leave_constrained_saddle, tangent_outlook
 from ..subproblems.kkt import row_sizes
 from . import endings
-from .convergence import ran_away
+from .convergence import differ_clearly, ran_away
 from .diagnosis import no_progress, unbounded, wrong_jac
 from .endings import Ending
 from .kkt_test import NEARLY_FEASIBLE, KKTTest
@@ -50,7 +50,7 @@ class KKTJudge:
         self._nudges = list(NUDGES)
 
     def begin(self, point: ConstrainedPoint) -> Ending | None:
-        self._best = self._start = self._previous = point
+        self._best = self._start = self._previous = self._earlier = point
         if not math.isfinite(point.value):
             return endings.BAD_START.saying(what="f")
         if not np.isfinite(point.values).all():
@@ -61,12 +61,14 @@ class KKTJudge:
         return None
 
     def assess(self, point: ConstrainedPoint) -> Ending | ConstrainedPoint | None:
-        previous, self._previous = self._previous, point
+        if differ_clearly(self._previous, point):
+            self._earlier = self._previous
+        self._previous = point
         objective, test = self._program.objective, self._test
         test.note(point)
         self._remember(point)
         if test.is_stationary(point) and test.is_feasible(point):
-            return self._confirm(previous, point)
+            return self._confirm(point)
         if ran_away(objective, point) or test.is_hopeless(point):
             raise Stalled
         return None
@@ -80,7 +82,7 @@ class KKTJudge:
         if self._sharpen(point):
             return point
         if feasible and test.is_stationary(point):
-            return self._confirm(point, point)
+            return self._confirm(point)
         self._all_restarts += 1
         self._hessian.reset()
         found = self._stalled_feasible(point) if feasible else self._restored(point)
@@ -101,9 +103,7 @@ class KKTJudge:
         if rank(point) <= rank(self._best):
             self._best = point
 
-    def _confirm(
-        self, previous: ConstrainedPoint, point: ConstrainedPoint
-    ) -> Ending | ConstrainedPoint:
+    def _confirm(self, point: ConstrainedPoint) -> Ending | ConstrainedPoint:
         """Check that the derivatives can be believed, and that the point is no saddle."""
         objective, test, start = self._program.objective, self._test, self._start
         while self._sharpen(point):
@@ -113,11 +113,13 @@ class KKTJudge:
             return self._start_over() or self._failure()
         verdict: Ending | ConstrainedPoint | None = None
         if objective.differences is not None:
+            if is_noisy(objective, point):
+                return self._start_over() or self._failure()
             verdict = self._refuted(point, 10 * test.tolerance, FEW_LENGTHS)
         elif point is start:
             verdict = wrong_jac(objective, point, point.gradient, test.tolerance)
-        elif is_surprising(objective, previous, point):
-            verdict = wrong_jac(objective, point, previous.x - point.x, test.tolerance)
+        elif is_surprising(objective, self._earlier, point):
+            verdict = wrong_jac(objective, point, self._earlier.x - point.x, test.tolerance)
         return verdict or self._unless_saddle(point, endings.CONVERGED)
 
     def _refuted(

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Mask, Matrix, Vector, largest
+from .arrays import EPS, Mask, Matrix, Vector, largest
 from .function import Function
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -17,6 +17,7 @@ GROWTH = 30.0  # for a central step whose change in f was lost in the noise
 LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|, |x0_i|)
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
 TRUNCATION = 1e3  # extrapolation is trusted with an error of this many times the noise
+RETRY, SMOOTH = 0.7, (1e-3, 0.9)  # over that share of a step, a smooth f shows these of its change
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
 
@@ -127,15 +128,29 @@ class Differences:
         return self.function.values(points(), x.size)
 
     def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
-        """Return the steps as they came out in floating point, and the slope over each."""
-        entries = np.clip(x[which] + steps, self._lower[which], self._upper[which])
-        taken = (entries - x[which])[:, None]
-        slopes = np.empty((which.size, np.size(value)))
-        for row, found in enumerate(self._sample(x, which, entries)):
-            slopes[row] = found
-        slopes -= value
+        """Return the steps as they came out in floating point, and the slope over each.
+
+        A change that swamps f may be a jump to a value like 1e30, which some users return where f
+        is undefined. If a shorter step shows a jump, the slope is NaN, as it is outside a domain.
+        """
+        taken, slopes = self._differences(x, value, which, steps)
+        if not np.ndim(value) and value and (swamped := abs(value) < EPS * slopes).any():
+            wild = np.flatnonzero(swamped & (slopes < np.inf))
+            share = (
+                self._differences(x, value, which[wild], RETRY * taken[wild, 0])[1] / slopes[wild]
+            )
+            slopes[wild] = np.where((SMOOTH[0] < share) & (share < SMOOTH[1]), slopes[wild], np.nan)
         slopes /= taken
         return taken, slopes
+
+    def _differences(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
+        """Return the steps as they came out in floating point, and the change over each."""
+        entries = np.clip(x[which] + steps, self._lower[which], self._upper[which])
+        changes = np.empty((which.size, np.size(value)))
+        for row, found in enumerate(self._sample(x, which, entries)):
+            changes[row] = found
+        changes -= value
+        return (entries - x[which])[:, None], changes
 
     def _given_steps(self, x: Vector, default: Vector) -> Vector:
         """Return the user's steps, except where they would vanish in rounding."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative; widened until the value
 SAMPLES = 10
 ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
 FEW_LENGTHS, MANY_LENGTHS = (1e-3, 1e-5), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # for `refute`
+HELD_LENGTHS = (1e-1, 1e-3)  # for a variable that seems to press against its bound
 ROUNDING = 1e-6  # noise above this share of f, or of its fall, is not mere rounding
 AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and not noise
 
@@ -123,13 +124,23 @@ def refute(
     falls one way or the other along almost any line. `lengths` are relative to the size of x.
     """
     feasible, noise = objective.feasible, objective.noise(point.value)
+    for step in _trial_steps(objective, point, lengths):
+        x = feasible.move(point.x, step)[0]
+        if (x != point.x).any() and (allowed is None or allowed(x)):
+            value = objective.value(x)
+            if value < point.value - 10 * noise - slope * np.abs(x - point.x).sum():
+                return x, value
+    return None
+
+
+def _trial_steps(objective: Objective, point: Point, lengths: Sequence[float]) -> Iterator[Vector]:
+    """Yield steps both ways along a line, then off each bound that only differences vouch for."""
     size = np.maximum(objective.size(point.x), 0.1 * np.abs(objective.x0))
     direction = point.face.project(size * scattered(size.size))
     for length in lengths:
-        for step in (length * direction, -length * direction):
-            x = feasible.move(point.x, step)[0]
-            if (x != point.x).any() and (allowed is None or allowed(x)):
-                value = objective.value(x)
-                if value < point.value - 10 * noise - slope * np.abs(x - point.x).sum():
-                    return x, value
-    return None
+        yield from (length * direction, -length * direction)
+    free = objective.feasible.face(point.x, point.gradient).free
+    if objective.differences is not None and free is not None:
+        for held in np.flatnonzero(~free):
+            inwards = size * np.sign(point.gradient) * (np.arange(size.size) == held)
+            yield from (length * inwards for length in HELD_LENGTHS)

@@ -130,12 +130,11 @@ class Differences:
     def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
         """Return the steps as they came out in floating point, and the slope over each.
 
-        A change that swamps f may be a jump to a value like 1e30, which some users return where f
-        is undefined. If a shorter step shows a jump, the slope is NaN, as it is outside a domain.
+        Some users return a value like 1e30 where f is undefined. If a shorter step shows a jump to
+        or from such a value, the slope is NaN, as it is outside a domain.
         """
         taken, slopes = self._differences(x, value, which, steps)
-        if not np.ndim(value) and value and (swamped := abs(value) < EPS * slopes).any():
-            wild = np.flatnonzero(swamped & (slopes < np.inf))
+        if not np.ndim(value) and (wild := _swamping(value, slopes[:, 0])).size:
             share = (
                 self._differences(x, value, which[wild], RETRY * taken[wild, 0])[1] / slopes[wild]
             )
@@ -276,6 +275,12 @@ class Differences:
 def typical_size(x0: Vector) -> Vector:
     """Return the size below which each variable counts as near zero, judged from the start."""
     return np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
+
+
+def _swamping(value: float, changes: Vector) -> NDArray[np.intp]:
+    """Return the changes of f over which one end's value is lost in the other's rounding."""
+    rises = (abs(value) < EPS * changes) & (changes < np.inf)
+    return np.flatnonzero((rises | (changes == -value)) & (value != 0))
 
 
 def _row_norms(rows: Matrix) -> Vector:

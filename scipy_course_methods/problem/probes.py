@@ -136,11 +136,11 @@ def refute(
 def _trial_steps(objective: Objective, point: Point, lengths: Sequence[float]) -> Iterator[Vector]:
     """Yield steps both ways along a line, then off each bound that only differences vouch for."""
     size = np.maximum(objective.size(point.x), 0.1 * np.abs(objective.x0))
-    direction = point.face.project(size * scattered(size.size))
+    face = objective.feasible.face(point.x, point.gradient)
+    direction = face.project(size * scattered(size.size))
     for length in lengths:
         yield from (length * direction, -length * direction)
-    free = objective.feasible.face(point.x, point.gradient).free
-    if objective.differences is not None and free is not None:
-        for held in np.flatnonzero(~free):
+    if objective.differences is not None and face.free is not None:
+        for held in np.flatnonzero(~face.free):
             inwards = size * np.sign(point.gradient) * (np.arange(size.size) == held)
             yield from (length * inwards for length in HELD_LENGTHS)

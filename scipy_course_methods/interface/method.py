@@ -95,10 +95,10 @@ class Method(Generic[OptionsT]):
             maxiter = options.iteration_limit(x0.size)
             outcome = drive(plan.algorithm, objective.start(), judge, monitor, maxiter)
             point = outcome.point
+            # These fields may cost calls, so the counts are read after them.
+            fields = {} if plan.result_fields is None else plan.result_fields(point)
             result = basic_result(outcome, calls, self.statuses)
-            if plan.result_fields is not None:
-                result.update(plan.result_fields(point))
-            result.update(feasible.result_fields(point.x, point.gradient))
+            result.update(fields, **feasible.result_fields(point.x, point.gradient))
             if plan.state_fields is not None:
                 result["niter"] = result.nit  # trust-constr has both
             if plan.hessians is not None:

@@ -11,7 +11,14 @@ from hypothesis import strategies as st
 from problems import METHODS
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from scipy_course_methods import course_constrained
+from scipy_course_methods import (
+    course_bfgs,
+    course_constrained,
+    course_heavy_ball,
+    course_lbfgs,
+    course_sr1,
+    course_trust_region,
+)
 
 EXAMPLES = int(os.environ.get("HOSTILE_EXAMPLES", "25"))
 MAXFUN, MAXITER = 1500, 150
@@ -162,3 +169,36 @@ def test_run_ends_honestly(method, problem):
 @given(hostile_problems)
 def test_constrained_run_ends_honestly(problem):
     check(problem, course_constrained, constrained=True)
+
+
+@pytest.mark.parametrize(
+    ("method", "case", "constrained"),
+    [
+        # A difference crosses a spike, or the start is on one.
+        (course_bfgs, (97, "huge", True, 0), False),
+        (course_bfgs, (383, "huge", True, 0), False),
+        (course_sr1, (656, "huge", True, 0), False),
+        (course_lbfgs, (3743, "huge", True, 0), False),
+        (course_heavy_ball, (309, "huge", False, 0), False),
+        (course_constrained, (40, "huge", True, 0), True),
+        (course_constrained, (219, "huge", True, 0), True),
+        (course_constrained, (260, "huge", True, 0), True),
+        # Differences on a flat stair, and a wrong gradient, look stationary.
+        (course_constrained, (186, "stairs", True, 0), False),
+        (course_constrained, (3572, "shifted gradient", False, 2), True),
+        # The result's Hessian costs calls after the run has ended.
+        (course_trust_region, (172, "huge", True, 0), False),
+    ],
+)
+def test_rare_case_ends_honestly(method, case, constrained):
+    check(Hostile(*case), method, constrained)
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "3-point"])
+def test_differences_keep_clear_of_a_wall_of_huge_values(scheme):
+    def walled(x):
+        return 1e30 if x[0] > 1 else x[0] ** 2 + 3 * x[1]
+
+    options = {"maxiter": 0, "finite_diff": scheme}
+    result = minimize(walled, [1.0, 2.0], method=course_bfgs, options=options)
+    np.testing.assert_allclose(result.jac, [2.0, 3.0], rtol=1e-6)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -44,9 +46,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name in names[:1] if chosen.methods or chosen.plot else names:
             title, problem = PROBLEMS[name]
             table = compare(methods=chosen.methods, **problem | withheld)
-            print(f"{title}, x0 = {problem['x0']}\n\n{table}\n")
+            print(f"{title}, x0 = {problem['x0']}\n\n{table}\n", flush=True)
             if chosen.plot is not None:
                 _save_plot(table, problem, chosen.plot)
+    except BrokenPipeError:  # a reader such as `head` has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
     except (ImportError, OSError, ValueError) as error:
         parser.error(str(error))
 

@@ -24,6 +24,14 @@ def test_no_arguments():
     assert all(row.endswith("strict minimum") for row in rows)
 
 
+def test_closed_pipe_is_no_error():
+    command, pipe = [sys.executable, "-m", course.__name__], subprocess.PIPE
+    root = Path(course.__file__).parents[1]
+    with subprocess.Popen(command, stdout=pipe, stderr=pipe, cwd=root) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b"" and process.wait() == 0
+
+
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_plot_is_saved(problem, tmp_path, capsys):
     pytest.importorskip("matplotlib")

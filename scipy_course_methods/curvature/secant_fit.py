@@ -12,7 +12,7 @@ from statistics import median  # of a few numbers, ten times as quick as NumPy's
 import numpy as np
 from scipy.linalg import blas
 
-from ..problem.arrays import Matrix, Vector
+from ..problem.arrays import Matrix, Vector, lower_triangle, row_norms
 from ..subproblems.factor import cholesky, eigen
 
 PRIOR_ERROR = 0.5  # how far off, relatively, the iteration's own H is taken to be
@@ -29,11 +29,11 @@ def fit_to_pairs(inverse: Matrix, pairs: Sequence[tuple[Vector, Vector]]) -> Mat
     factor = cholesky(inverse)
     if factor is None or len(pairs) < 2:
         return inverse
-    factor = np.tril(factor)
+    factor = np.where(lower_triangle(len(factor)), factor, 0.0)
     steps = blas.dtrsm(1.0, factor, np.array([s for s, _ in pairs]).T, lower=1).T
     changes = np.array([y for _, y in pairs]) @ factor
-    lengths = np.linalg.norm(steps, axis=1)
-    distances = np.linalg.norm(np.cumsum(steps[::-1], axis=0)[::-1], axis=1) + lengths
+    lengths = row_norms(steps)
+    distances = row_norms(steps[::-1].cumsum(axis=0))[::-1] + lengths
     steps, changes = steps / lengths[:, None], changes / lengths[:, None]
     weights = PRIOR_ERROR / _errors(steps @ changes.T, distances)
     steps, misses = steps * weights[:, None], (changes - steps) * weights[:, None]
@@ -56,8 +56,9 @@ def _errors(products: Matrix, distances: Vector) -> Vector:
     On a quadratic, s_i^T y_j is symmetric in i and j. Its asymmetry shows how fast the Hessian
     changes with distance, and a pair's own curvature s^T y shows whether it was far out of scale.
     """
-    asymmetry = np.abs(products - products.T)
-    later = np.triu(asymmetry, 1).sum(axis=1) / np.maximum(np.arange(len(products))[::-1], 1)
+    count = len(products)
+    asymmetry = np.abs(products - products.T) * lower_triangle(count)
+    later = asymmetry.sum(axis=0) / np.maximum(np.arange(count)[::-1], 1)
     rate = median((later[:-1] / distances[:-1]).tolist())
     errors: Vector = np.maximum(np.maximum(later, rate * distances), LEAST_ERROR)
     return 3 * errors

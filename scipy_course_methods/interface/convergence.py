@@ -71,7 +71,7 @@ class GradientTest:
         if not self._default:
             if math.isnan(self._first):
                 self._first = size
-            self.tolerance = max(self._gtol, self._relative * self._first)
+                self.tolerance = max(self._gtol, self._relative * size)
             return size <= self.tolerance
         if not MILESTONE * self._latest_milestone < size < self._latest_milestone / MILESTONE:
             self._milestones.append((point.x, point.value, size))

@@ -55,6 +55,20 @@ def add_multiple(total: Vector, factor: float, vector: Vector) -> None:
         blas.daxpy(vector[start : start + THREADED_FROM], piece, piece.size, factor)
 
 
+def lower_triangle(size: int) -> Mask:
+    """Mark the diagonal and the entries below it; for a small size, far quicker than `np.tri`."""
+    index = np.arange(size)
+    return index[:, None] >= index
+
+
+def row_norms(rows: Matrix) -> Vector:
+    """Return the Euclidean norm of each row."""
+    norms: Vector = (
+        np.abs(rows[:, 0]) if rows.shape[1] == 1 else np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    )
+    return norms
+
+
 def scattered(size: int) -> Vector:
     """Return fixed numbers in (-1, 1) that share no symmetry with any problem."""
     return np.random.default_rng(0).uniform(-1.0, 1.0, size)

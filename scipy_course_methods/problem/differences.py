@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, Mask, Matrix, Vector, largest
+from .arrays import EPS, Mask, Matrix, Vector, largest, row_norms
 from .function import Function
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -97,7 +97,7 @@ class Differences:
                 result[i] = found.imag / step
         elif self.scheme == "2-point":
             self._forward(x, value, size, self._movable, result)
-            change = np.max(self.steps * _row_norms(result))
+            change = np.max(self.steps * row_norms(result))
             if not self.pinned and change <= RESOLVED * self.function.noise(value):
                 self.sharpen()
         if self.scheme == "3-point":
@@ -172,7 +172,7 @@ class Differences:
             # Where f is not finite on one side of x, the other side may still serve.
             steps = -steps
             room = np.where(steps > 0, above, below)
-            which = np.flatnonzero(~np.isfinite(_row_norms(result)) & (room > 0))
+            which = np.flatnonzero(~np.isfinite(row_norms(result)) & (room > 0))
             if not which.size:
                 break
 
@@ -209,11 +209,11 @@ class Differences:
             which = np.unique(np.concatenate([grow, shrink, outside]))
             if not which.size:
                 break
-        undefined = np.flatnonzero(~np.isfinite(_row_norms(result)))
+        undefined = np.flatnonzero(~np.isfinite(row_norms(result)))
         if undefined.size:
             self._forward(x, value, size, undefined, result)
         self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
-        floor = np.maximum(_row_norms(result) / size, noise / steps**2)
+        floor = np.maximum(row_norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
 
     def _too_bent(
@@ -222,7 +222,7 @@ class Differences:
         """Noise looks like a bend too, so only a step that is long for a large x counts."""
         usual = self.function.precision ** (1 / 3) * self._typical[which]
         bent: Mask = steps[which] > GROWTH * usual
-        bent &= second * steps[which] > self.most_bend * _row_norms(first)
+        bent &= second * steps[which] > self.most_bend * row_norms(first)
         return bent
 
     def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Matrix) -> None:
@@ -230,7 +230,7 @@ class Differences:
         steps = self.steps
         which = np.flatnonzero(np.minimum(self._upper - x, x - self._lower) >= 2 * steps)
         error = (self._parabolas(x, value, which, 2 * steps)[0] - result[which]) / 3
-        excess = _row_norms(error) * steps[which] / (TRUNCATION * noise)
+        excess = row_norms(error) * steps[which] / (TRUNCATION * noise)
         known = np.isfinite(excess)
         which, error, excess = which[known], error[known], excess[known]
         result[which] -= error
@@ -263,10 +263,10 @@ class Differences:
         centred = np.minimum(above, below) >= step
         a, slope_a = self._slopes(x, value, which, np.where(centred, step, one_sided))
         b, slope_b = self._slopes(x, value, which, np.where(centred, -step, 2 * one_sided))
-        change = np.maximum(_row_norms(slope_a) * abs(a[:, 0]), _row_norms(slope_b) * abs(b[:, 0]))
+        change = np.maximum(row_norms(slope_a) * abs(a[:, 0]), row_norms(slope_b) * abs(b[:, 0]))
         slope_b -= slope_a
         slope_b /= b - a  # half the second derivative
-        second = 2 * _row_norms(slope_b)
+        second = 2 * row_norms(slope_b)
         slope_b *= a
         slope_a -= slope_b
         return slope_a, second, change
@@ -281,9 +281,3 @@ def _swamping(value: float, changes: Vector) -> NDArray[np.intp]:
     """Return the changes of f over which one end's value is lost in the other's rounding."""
     rises = (abs(value) < EPS * changes) & (changes < np.inf)
     return np.flatnonzero((rises | (changes == -value)) & (value != 0))
-
-
-def _row_norms(rows: Matrix) -> Vector:
-    if rows.shape[1] == 1:
-        return np.abs(rows[:, 0])
-    return cast(Vector, np.sqrt(np.einsum("ij,ij->i", rows, rows)))

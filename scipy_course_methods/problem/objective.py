@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
-from .arrays import EPS, Vector, as_vector, is_finite, largest, norm
+from .arrays import EPS, Vector, as_vector, is_finite, largest
 from .calls import Calls
 from .differences import Differences, typical_size
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
@@ -151,6 +152,6 @@ class Objective:
         """Return whether a step is too short for the gradient to say anything about it."""
         if self.differences is not None and self.differences.scheme == "2-point":
             return bool((np.abs(step) <= self.differences.steps).all())
-        if norm(step) > EPS * (norm(x) + 1):
+        if blas.dnrm2(step) > EPS * (blas.dnrm2(x) + 1):
             return False
         return bool((np.abs(step) <= EPS * np.maximum(np.abs(x), EPS * self.size(x))).all())

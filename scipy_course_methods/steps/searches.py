@@ -89,7 +89,7 @@ class StrongWolfe:
                 step = min(_extrapolated(before, low, line.noise), self.longest)
             else:
                 width = high.step - low.step
-                level_trials += line.is_level(trial)
+                level_trials += 1 if line.is_level(trial) else 0  # adding a NumPy bool is slow
                 if line.negligible(width) or level_trials > LEVEL_TRIALS:
                     break
                 slow = width > 0.5 * widths[0] and low is not line.origin

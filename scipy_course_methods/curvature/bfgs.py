@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas
 
-from ..problem.arrays import TINY, Matrix, Vector, dot, lower_triangle
+from ..problem.arrays import TINY, Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
 from ..subproblems.factor import cholesky, cholesky_solve
@@ -139,4 +139,4 @@ class DenseInverse:
 
 def symmetric_from_lower(lower: Matrix) -> Matrix:
     """Return the symmetric matrix with this lower triangle."""
-    return np.where(lower_triangle(len(lower)), lower, lower.T)
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)

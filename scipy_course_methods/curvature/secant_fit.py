@@ -12,7 +12,7 @@ from statistics import median  # of a few numbers, ten times as quick as NumPy's
 import numpy as np
 from scipy.linalg import blas
 
-from ..problem.arrays import Matrix, Vector, lower_triangle, row_norms
+from ..problem.arrays import Matrix, Vector, row_norms
 from ..subproblems.factor import cholesky, eigen
 
 PRIOR_ERROR = 0.5  # how far off, relatively, the iteration's own H is taken to be
@@ -29,7 +29,7 @@ def fit_to_pairs(inverse: Matrix, pairs: Sequence[tuple[Vector, Vector]]) -> Mat
     factor = cholesky(inverse)
     if factor is None or len(pairs) < 2:
         return inverse
-    factor = np.where(lower_triangle(len(factor)), factor, 0.0)
+    factor = np.tril(factor)
     steps = blas.dtrsm(1.0, factor, np.array([s for s, _ in pairs]).T, lower=1).T
     changes = np.array([y for _, y in pairs]) @ factor
     lengths = row_norms(steps)
@@ -56,9 +56,8 @@ def _errors(products: Matrix, distances: Vector) -> Vector:
     On a quadratic, s_i^T y_j is symmetric in i and j. Its asymmetry shows how fast the Hessian
     changes with distance, and a pair's own curvature s^T y shows whether it was far out of scale.
     """
-    count = len(products)
-    asymmetry = np.abs(products - products.T) * lower_triangle(count)
-    later = asymmetry.sum(axis=0) / np.maximum(np.arange(count)[::-1], 1)
+    asymmetry = np.abs(products - products.T)
+    later = np.triu(asymmetry, 1).sum(axis=1) / np.maximum(np.arange(len(products))[::-1], 1)
     rate = median((later[:-1] / distances[:-1]).tolist())
     errors: Vector = np.maximum(np.maximum(later, rate * distances), LEAST_ERROR)
     return 3 * errors

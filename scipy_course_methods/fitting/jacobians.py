@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..problem.arrays import Sparse, Vector, as_matrix, as_vector, scattered
+from ..problem.arrays import Sparse, Vector, as_matrix, as_vector, row_norms, scattered
 from ..problem.calls import Calls
 from ..problem.differences import COMPLEX_STEP, Differences, typical_size
 from ..problem.feasible import FeasibleSet
@@ -75,7 +75,7 @@ def column_norms(jacobian: Jacobian) -> Vector:
         probes = scattered(PROBES * jacobian.shape[0]).reshape(PROBES, -1)  # of variance 1/3
         jacobian = np.sqrt(3 / PROBES) * np.array([jacobian.rmatvec(probe) for probe in probes])
     if isinstance(jacobian, np.ndarray):
-        return cast(Vector, np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian)))
+        return row_norms(jacobian.T)
     return np.sqrt(np.bincount(jacobian.indices, jacobian.data**2, jacobian.shape[1]))
 
 

@@ -55,12 +55,6 @@ def add_multiple(total: Vector, factor: float, vector: Vector) -> None:
         blas.daxpy(vector[start : start + THREADED_FROM], piece, piece.size, factor)
 
 
-def lower_triangle(size: int) -> Mask:
-    """Mark the diagonal and the entries below it; for a small size, far quicker than `np.tri`."""
-    index = np.arange(size)
-    return index[:, None] >= index
-
-
 def row_norms(rows: Matrix) -> Vector:
     """Return the Euclidean norm of each row."""
     norms: Vector = (

@@ -152,6 +152,6 @@ class Objective:
         """Return whether a step is too short for the gradient to say anything about it."""
         if self.differences is not None and self.differences.scheme == "2-point":
             return bool((np.abs(step) <= self.differences.steps).all())
-        if blas.dnrm2(step) > EPS * (blas.dnrm2(x) + 1):
+        if blas.dnrm2(step) > EPS * (blas.dnrm2(x) + 1):  # `norm` would double the time
             return False
         return bool((np.abs(step) <= EPS * np.maximum(np.abs(x), EPS * self.size(x))).all())

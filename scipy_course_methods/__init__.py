@@ -3,12 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from . import moved as _moved
+
 if TYPE_CHECKING:
-    from .analysis.adapters import (
-        distribution_optimizer,
-        gaussian_process_optimizer,
-        statsmodels_method,
-    )
     from .analysis.compare import compare
     from .analysis.comparison import Comparison
     from .analysis.derivatives import DerivativeReport, check_derivatives
@@ -17,18 +14,23 @@ if TYPE_CHECKING:
     from .analysis.plot_paths import plot_paths
     from .analysis.plot_progress import plot_convergence, plot_performance_profile
     from .analysis.rate import estimate_rate
-    from .fitting.curve_fit import course_curve_fit
-    from .fitting.incremental import incremental_gradient
-    from .fitting.kalman import ExtendedKalmanFilter, KalmanFilter
-    from .fitting.least_squares import course_least_squares
-    from .interface.monitor import Iteration
-    from .interface.public_quadratics import (
+    from .backend.adapters import (
+        distribution_optimizer,
+        gaussian_process_optimizer,
+        statsmodels_method,
+    )
+    from .blocks.line_searches import backtracking_search, strong_wolfe_search
+    from .blocks.quadratics import (
         conjugate_directions,
         conjugate_gradient,
         solve_equality_qp,
         solve_trust_region_subproblem,
     )
-    from .interface.public_searches import backtracking_search, strong_wolfe_search
+    from .fitting.curve_fit import course_curve_fit
+    from .fitting.incremental import incremental_gradient
+    from .fitting.kalman import ExtendedKalmanFilter, KalmanFilter
+    from .fitting.least_squares import course_least_squares
+    from .interface.monitor import Iteration
     from .methods.auto import course_auto
     from .methods.bfgs import course_bfgs
     from .methods.cg import course_cg
@@ -85,7 +87,7 @@ __all__ = [
 
 # Each name loads on first use, so that nobody waits for the parts that they do not need.
 _HOMES = {
-    "analysis.adapters": (
+    "backend.adapters": (
         "distribution_optimizer",
         "gaussian_process_optimizer",
         "statsmodels_method",
@@ -103,13 +105,13 @@ _HOMES = {
     "fitting.kalman": ("ExtendedKalmanFilter", "KalmanFilter"),
     "fitting.least_squares": ("course_least_squares",),
     "interface.monitor": ("Iteration",),
-    "interface.public_quadratics": (
+    "blocks.quadratics": (
         "conjugate_directions",
         "conjugate_gradient",
         "solve_equality_qp",
         "solve_trust_region_subproblem",
     ),
-    "interface.public_searches": ("backtracking_search", "strong_wolfe_search"),
+    "blocks.line_searches": ("backtracking_search", "strong_wolfe_search"),
     "methods.auto": ("course_auto",),
     "methods.bfgs": ("course_bfgs",),
     "methods.cg": ("course_cg",),
@@ -123,6 +125,8 @@ _HOMES = {
     "methods.trust_region": ("course_trust_region",),
 }
 _LAZY = {name: module for module, names in _HOMES.items() for name in names}
+
+_moved.forward_old_names(__name__)
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for a lazy one
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import scipy_course_methods as course
-
 from ..interface.arguments import is_linear_equality, read_bounds
 from ..interface.checks import refuse
 from .subject import Statement
+
+METHODS = f"{__name__.partition('.')[0]}.methods"  # holds a module for each of our methods
 
 # SciPy's methods, by what they use.
 WITHOUT_GRADIENT = {"nelder-mead", "powell", "cobyla", "cobyqa"}
@@ -52,7 +53,7 @@ class Entrant(NamedTuple):
 
     @property
     def is_ours(self) -> bool:
-        return getattr(self.method, "__module__", "").startswith(f"{course.__name__}.methods.")
+        return getattr(self.method, "__module__", "").startswith(f"{METHODS}.")
 
 
 def read_entrants(methods: Any) -> list[Entrant]:
@@ -77,7 +78,8 @@ def _entrant(given: Any) -> Entrant:
     paired = isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping)
     method, options = given if paired else (given, {})
     if isinstance(method, str) and method in (*TWINS, "course_constrained", "course_auto"):
-        method = getattr(course, method)
+        module = import_module(f"{METHODS}.{method.removeprefix('course_')}")
+        method = getattr(module, method)
     if callable(method):
         return Entrant(getattr(method, "__name__", type(method).__name__), method, dict(options))
     if not (isinstance(method, str) and method.lower() in SCIPY_METHODS):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..blocks.line_searches import strong_wolfe_search
 from ..interface.checks import positive_finite
-from ..interface.public_searches import strong_wolfe_search
 from ..problem.arrays import Vector, dot, finite_vector
 from ..problem.calls import Calls
 from .canvas import axes, draw, legend

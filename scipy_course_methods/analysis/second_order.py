@@ -14,7 +14,7 @@ from ..problem.affine import Affine
 from ..problem.arrays import EPS, Mask, Matrix, Vector, largest, norm
 from ..problem.feasible import EVERY_DIRECTION
 from .first_order import DEPENDENT, FirstOrder, first_order
-from .lagrangian import Lagrangian
+from .measured_hessian import Lagrangian
 from .subject import Subject
 
 MARGIN = 4.0  # a measurement counts once it is this many times its likely error

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..constrained.constraints import Block, Constraints
+from ..constrained.forms import read_block
 from ..interface.arguments import list_constraints, make_objective, read_bounds
 from ..interface.checks import refuse, step_sizes
-from ..interface.constraint_forms import read_block
 from ..interface.options import Options
 from ..problem.arrays import Sparse, Vector
 from ..problem.calls import Calls
-from ..problem.constraints import Block, Constraints
 from ..problem.differences import Differences
 from ..problem.objective import Point
 from ..problem.probes import measure_noise

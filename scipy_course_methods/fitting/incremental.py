@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..interface import checks, endings
+from ..interface import checks
 from ..interface.callbacks import adapt_callback
 from ..interface.driver import drive
-from ..interface.endings import Ending
 from ..interface.method import basic_result
 from ..interface.monitor import Monitor
 from ..interface.options import Options
@@ -23,7 +22,9 @@ from ..problem.arrays import Vector, dot, finite_vector, largest, norm
 from ..problem.calls import Calls
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Point, Stalled
-from .blocks import Block
+from ..stopping import endings
+from ..stopping.endings import Ending
+from .batches import Block
 from .jacobians import column_norms
 
 CANCELLED = 0.01  # the default test: the gradient, over the scatter of the blocks' gradients

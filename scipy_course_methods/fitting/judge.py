@@ -9,16 +9,16 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..curvature.source import HessianNotFinite, Hessians
-from ..interface import endings
-from ..interface.endings import SUCCESS, Ending
-from ..interface.judge import MinimumJudge
-from ..interface.options import Options
 from ..problem.arrays import EPS, Vector, dot, largest, norm, scattered
 from ..problem.calls import LimitReached
 from ..problem.differences import typical_size
 from ..problem.objective import Stalled
 from ..problem.probes import slope_mismatch
-from ..steps.second_order import leave_saddle
+from ..stopping import endings
+from ..stopping.endings import SUCCESS, Ending
+from ..stopping.judge import MinimumJudge
+from ..stopping.outlook import leave_saddle
+from ..stopping.tolerances import Tolerances
 from .cost import Cost, FitPoint
 from .jacobians import column_norms
 
@@ -46,7 +46,7 @@ FULL_TRUST = 1e30
 FORM_UP_TO = 30  # variables, for which the Hessian that reveals a saddle is formed
 
 
-class Tolerances(NamedTuple):
+class FitTolerances(NamedTuple):
     """SciPy's three tolerances; 0 turns a test off."""
 
     ftol: float
@@ -68,9 +68,9 @@ class FitJudge:
     then stalls, and the judge of general minimisation takes over.
     """
 
-    def __init__(self, cost: Cost, tolerances: Tolerances) -> None:
+    def __init__(self, cost: Cost, tolerances: FitTolerances) -> None:
         self._cost, self._tolerances = cost, tolerances
-        self._general = MinimumJudge(cost, Options())
+        self._general = MinimumJudge(cost, Tolerances())
         self._shortest = self._latest = math.inf
         self._idle = self._crawled = 0
         self._longest_crawl = LONGEST_CRAWL + min(cost.x0.size, 100)

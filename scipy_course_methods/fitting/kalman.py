@@ -22,7 +22,7 @@ from ..problem.arrays import (
     require_finite,
 )
 from ..problem.calls import Calls
-from .blocks import Block
+from .batches import Block
 from .covariance import covariance_of
 from .jacobians import column_norms, dense, shaped
 from .linearised import MARGIN, Factored, absorb

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..interface import checks, endings
+from ..interface import checks
 from ..interface.arguments import open_workers
 from ..interface.callbacks import adapt_callback
 from ..interface.driver import Outcome, drive
@@ -20,11 +20,12 @@ from ..interface.options import Options
 from ..problem.arrays import EPS, finite_vector
 from ..problem.calls import Calls
 from ..problem.function import Function
+from ..stopping import endings
 from . import arguments, judge
 from .cost import Cost, FitPoint
 from .gauss_newton import gauss_newton
 from .jacobians import scale_rows
-from .judge import FitJudge, Tolerances
+from .judge import FitJudge, FitTolerances
 from .levenberg_marquardt import levenberg_marquardt
 
 ALGORITHMS = {
@@ -153,8 +154,8 @@ def solve(
 ) -> tuple[OptimizeResult, Cost, FitPoint]:
     """Run a fit, given every argument of `course_least_squares`. Return its parts as well."""
     algorithm = ALGORITHMS[checks.one_of(*ALGORITHMS)("method", given["method"])]
-    tolerances = Tolerances(
-        *(checks.nonnegative(name, given[name] or 0.0) for name in Tolerances._fields)
+    tolerances = FitTolerances(
+        *(checks.nonnegative(name, given[name] or 0.0) for name in FitTolerances._fields)
     )
     verbose = checks.number("0, 1 or 2", (0, 1, 2).__contains__)("verbose", given["verbose"])
     max_nfev, callback = given["max_nfev"], given["callback"]

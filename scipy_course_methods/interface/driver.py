@@ -8,8 +8,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from ..curvature.source import HessianNotFinite
 from ..problem.calls import LimitReached
 from ..problem.objective import Point, Stalled
-from . import endings
-from .endings import Ending
+from ..stopping import endings
+from ..stopping.endings import Ending
 from .monitor import Monitor
 
 P = TypeVar("P", bound=Point)

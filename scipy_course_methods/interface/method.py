@@ -15,10 +15,10 @@ from ..curvature.source import Hessians, refuse_if_oversized
 from ..problem.arrays import finite_vector
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
+from ..stopping.judge import MinimumJudge
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
 from .driver import Algorithm, Outcome, drive
-from .judge import MinimumJudge
 from .monitor import Monitor
 from .options import COMMON_OPTIONS, Options
 
@@ -91,7 +91,9 @@ class Method(Generic[OptionsT]):
             if callback is not None:
                 callback = adapt_callback(callback, calls, self.stop_on_true)
             monitor = Monitor(self.name, options, calls, callback, plan.state_fields)
-            judge = MinimumJudge(objective, options, plan.hessians, plan.extra_test, plan.reset)
+            judge = MinimumJudge(
+                objective, options.tolerances(), plan.hessians, plan.extra_test, plan.reset
+            )
             maxiter = options.iteration_limit(x0.size)
             outcome = drive(plan.algorithm, objective.start(), judge, monitor, maxiter)
             point = outcome.point

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from scipy.optimize import OptimizeWarning
 
 from ..problem.differences import SCHEMES
+from ..stopping.tolerances import Tolerances
 from . import checks
 from .checks import Check
 
@@ -97,6 +98,19 @@ class Options:
     def replaces_default_test(self) -> bool:
         """Whether the user has chosen a stopping test in place of the default one."""
         return self.gtol is not None or self.gtol_rel is not None
+
+    def tolerances(self) -> Tolerances:
+        """Return what a judge needs to know."""
+        return Tolerances(
+            self.gtol,
+            self.gtol_rel,
+            self.norm,
+            self.ftol,
+            self.xtol,
+            self.xrtol,
+            self.replaces_default_test,
+            self.by_the_book,
+        )
 
     def iteration_limit(self, size: int) -> int:
         """Return `maxiter`, or its default for a problem of this size."""

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ..constrained.run import ConstrainedOptions
 from ..interface import checks
 from ..interface.arguments import list_constraints
-from ..interface.constrained_run import ConstrainedOptions
 from ..interface.method import scipy_method
 from ..interface.options import Options
 from . import bfgs, lbfgs, trust_region

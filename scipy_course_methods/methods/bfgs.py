@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.bfgs import FORMULAS, DenseInverse, InverseModel
+from ..curvature.inverse import FORMULAS, DenseInverse, InverseModel
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import TextbookOptions, option

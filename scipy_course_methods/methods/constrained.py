@@ -10,19 +10,19 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.lagrangian import LagrangianHessian
-from ..interface.arguments import list_constraints
-from ..interface.constrained_run import (
+from ..constrained.merit import MeritSearch
+from ..constrained.multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
+from ..constrained.program import ConstrainedPoint, Program
+from ..constrained.run import (
     ConstrainedOptions,
     fields_without_constraints,
     solve_constrained,
 )
+from ..constrained.secant_hessians import LagrangianHessian
+from ..constrained.steering import Steering
+from ..interface.arguments import list_constraints
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..problem.objective import Stalled
-from ..problem.program import ConstrainedPoint, Program
-from ..steps.merit import MeritSearch
-from ..steps.multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
-from ..steps.steering import Steering
 from .choice import choose_method
 
 NAME = "course_constrained"

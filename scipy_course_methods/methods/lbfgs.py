@@ -12,13 +12,13 @@ from scipy.optimize import OptimizeResult
 
 from ..curvature.limited import LimitedInverse
 from ..interface import checks
-from ..interface.endings import NO_PROGRESS, NOT_FINITE
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import option
 from ..interface.step_options import (
     LINE_SEARCH_OPTIONS,
     LineSearchOptions,
 )
+from ..stopping.endings import NO_PROGRESS, NOT_FINITE
 from .bfgs import quasi_newton
 
 # More pairs mean fewer calls. They cost no time while they fit in the processor's cache.

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.sr1 import SymmetricRankOne
+from ..curvature.rank_one import SymmetricRankOne
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, kkt_fields, scipy_method
 from ..interface.options import option

@@ -7,12 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .arrays import Vector, dot, largest, scattered
-from .calls import Calls
-from .constraints import Block
-from .feasible import EVERY_DIRECTION
-from .function import Function
 from .objective import Objective, Point
-from .program import ConstrainedPoint, Program
 
 SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative; widened until the values of f differ
 SAMPLES = 10
@@ -91,24 +86,6 @@ def is_surprising(objective: Objective, previous: Point, point: Point) -> bool:
     before, after = (dot(previous.face.project(end.gradient), step) for end in (previous, point))
     surprise = abs(point.value - previous.value - (before + after) / 2)
     return surprise > 0.25 * max(abs(before), abs(after)) + 10 * objective.noise(point.value)
-
-
-def wrong_block(program: Program, point: ConstrainedPoint) -> Block | None:
-    """Return a constraint whose `jac` clearly disagrees with its values, if there is one."""
-    box, constraints = program.objective.feasible, program.constraints
-    direction = box.inward(point.x, scattered(point.x.size) * program.sizes(point.x))
-    for block, rows in zip(constraints.blocks, constraints.slices, strict=True):
-        if callable(block.jacobian):
-            weights, calls = 1 + scattered(block.lower.size) / 2, Calls()
-            mix = Function(block.name, lambda x, b, w: w @ b.values(x), (block, weights), calls)
-            mix.measured_noise = dot(weights, point.rounding[rows])
-            slope = weights @ point.jacobian[rows]
-            here = Point(point.x, dot(weights, point.values[rows]), slope, EVERY_DIRECTION)
-            if slope_mismatch(
-                Objective(mix, block.jacobian, program.objective.x0, box, calls), here, direction
-            ):
-                return block
-    return None
 
 
 def refute(

@@ -1,0 +1,1 @@
+"""The line searches and quadratic solvers as public functions."""

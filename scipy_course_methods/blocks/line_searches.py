@@ -1,0 +1,123 @@
+"""The line searches as public functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..interface import checks
+from ..interface.arguments import make_objective
+from ..interface.options import Options
+from ..problem.arrays import (
+    Vector,
+    dot,
+    finite_vector,
+)
+from ..problem.calls import Calls
+from ..problem.feasible import FeasibleSet
+from ..problem.objective import Stalled
+from ..steps.line import Line
+from ..steps.searches import Search, StrongWolfe
+from ..steps.textbook import PlainBacktracking
+
+
+class LineSearchResult(NamedTuple):
+    """What a line search found. If no lower point was found, `step` is 0."""
+
+    step: float
+    x: Vector
+    fun: float
+    jac: Vector
+    nfev: int
+    njev: int
+    success: bool
+    """Whether the step meets the conditions of the search."""
+
+
+def backtracking_search(
+    fun: Callable[[Vector], Any],
+    jac: Callable[[Vector], Any] | None,
+    x: ArrayLike,
+    direction: ArrayLike,
+    *,
+    step: float = 1.0,
+    c1: float = 1e-4,
+    shrink: float = 0.5,
+) -> LineSearchResult:
+    """Multiply `step` by `shrink` until the Armijo condition holds (text 1, Algorithm 2).
+
+    Parameters
+    ----------
+    fun, jac : callable
+        f and its gradient. With ``jac=None`` the gradient comes from finite differences.
+    x, direction : array_like
+        The start, and a direction along which f falls.
+    step : float
+        The first step length to try.
+    c1, shrink : float
+        Between 0 and 1. f must fall by `c1` times what its slope promises.
+
+    Examples
+    --------
+    >>> backtracking_search(lambda x: x @ x, lambda x: 2 * x, [1.0], [-4.0]).step
+    0.25
+    """
+    search = PlainBacktracking(checks.fraction("c1", c1), checks.fraction("shrink", shrink))
+    return _run_search(search, fun, jac, x, direction, step, np.inf)
+
+
+def strong_wolfe_search(
+    fun: Callable[[Vector], Any],
+    jac: Callable[[Vector], Any] | None,
+    x: ArrayLike,
+    direction: ArrayLike,
+    *,
+    step: float = 1.0,
+    c1: float = 1e-4,
+    c2: float = 0.9,
+) -> LineSearchResult:
+    """Find a step length that meets the strong Wolfe conditions (text 1, section 4.3).
+
+    Parameters
+    ----------
+    fun, jac, x, direction, step
+        As in `backtracking_search`.
+    c1, c2 : float
+        With ``0 < c1 < c2 < 1``. The slope must shrink in size by the factor `c2`.
+
+    Examples
+    --------
+    >>> strong_wolfe_search(lambda x: x @ x, lambda x: 2 * x, [1.0], [-4.0]).step
+    0.25
+    """
+    if checks.fraction("c1", c1) >= checks.fraction("c2", c2):
+        raise ValueError(f"c1 must be below c2, got c1={c1}, c2={c2}")
+    return _run_search(StrongWolfe(c1, c2), fun, jac, x, direction, step, c2)
+
+
+def _run_search(
+    search: Search, fun: Any, jac: Any, x: Any, direction: Any, step: float, c2: float
+) -> LineSearchResult:
+    x = finite_vector("x", x)
+    direction = finite_vector("direction", direction, x.size)
+    step = checks.positive_finite("step", step)
+    with Calls() as calls:
+        objective = make_objective(fun, x, (), jac, FeasibleSet(), Options(), calls)
+        point = objective.start()
+        objective.refresh(point)
+        slope = dot(point.gradient, direction)
+        if not (point.finite and slope < 0):
+            raise ValueError(
+                "direction must be a descent direction from a point where f is finite, "
+                f"got f = {point.value:.3g} and the slope {slope:.3g}"
+            )
+        try:
+            point = search(Line(objective, point, direction), step)
+            success = bool(abs(dot(point.gradient, direction)) <= -c2 * slope)
+        except Stalled:
+            success = False
+    length, value = float(point.step or 0.0), float(point.value)
+    return LineSearchResult(length, point.x, value, point.gradient, calls.nfev, calls.njev, success)

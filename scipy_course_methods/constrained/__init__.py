@@ -1,0 +1,1 @@
+"""Everything that only general constraints need."""

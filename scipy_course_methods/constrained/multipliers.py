@@ -1,0 +1,65 @@
+"""Estimates of the Lagrange multipliers at a point."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.arrays import Vector, largest
+from .elastic_qp import ACTIVE, ElasticQP, States, solve_on_face
+from .kkt_system import Curvature
+from .program import ConstrainedPoint, Program
+from .quadratic_model import Proposal, scaling_at
+from .secant_hessians import quasi_newton_model
+from .steering import Steering
+
+
+def fit_multipliers(
+    program: Program, point: ConstrainedPoint, states: States, guess: Vector
+) -> None:
+    """Give a point's active rows the least-squares multipliers, or `guess` if that fits better.
+
+    A violated row gets none. Its multiplier in the model is just the penalty, and would feed a
+    larger Hessian, which calls for a larger penalty.
+    """
+    sizes, units, rows = scaling_at(point, program.sizes(point.x))
+    active = np.abs(states) == ACTIVE
+    guess = guess * active
+    identity = np.eye(sizes.size) if program.constraints.dense else sparse.identity(sizes.size)
+    projection = ElasticQP(
+        Curvature(identity), point.gradient * sizes, rows, units, units, units, {}
+    )
+    fitted = solve_on_face(projection, active, np.zeros(units.size), guess * units)[1] / units
+    fitted[~program.equality & (fitted * states < 0)] = 0.0
+    misfits = [largest(point.lagrangian_gradient(each)) for each in (fitted, guess)]
+    program.set_multipliers(point, fitted if misfits[0] <= misfits[1] else guess)
+
+
+def refit_multipliers(program: Program, point: ConstrainedPoint) -> None:
+    """Fit a point's multipliers afresh, on the rows that have one and on the equalities."""
+    states = np.where(program.equality, ACTIVE, np.sign(point.multipliers))
+    fit_multipliers(program, point, states.astype(int), point.multipliers)
+
+
+def estimate_first_multipliers(program: Program, point: ConstrainedPoint) -> None:
+    """Give a point without multipliers some. A quasi-Newton step shows which rows are active."""
+    if point.multipliers.any():
+        return
+    if (program.equality | ((program.lower == -np.inf) & (program.upper == np.inf))).all():
+        refit_multipliers(program, point)
+    else:
+        _, first = Steering(program, quasi_newton_model(program)).propose(point)
+        fit_multipliers(program, point, first.states, first.multipliers)
+
+
+def carry_multipliers(
+    program: Program, point: ConstrainedPoint, proposal: Proposal, is_newton_step: bool
+) -> None:
+    """Give multipliers to the point that a proposal led to.
+
+    Those of a full Newton step are good already, and not worth another sparse factorisation.
+    """
+    if is_newton_step and not program.constraints.dense:
+        program.set_multipliers(point, proposal.multipliers * (np.abs(proposal.states) == ACTIVE))
+    else:
+        fit_multipliers(program, point, proposal.states, proposal.multipliers)

@@ -1,0 +1,132 @@
+"""A run under general constraints: from SciPy's arguments to SLSQP's and trust-constr's result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+from ..curvature.source import Hessians
+from ..interface import checks
+from ..interface.arguments import list_constraints, make_objective, open_workers, read_bounds
+from ..interface.callbacks import adapt_callback
+from ..interface.driver import drive
+from ..interface.method import basic_result, kkt_fields, split_arguments
+from ..interface.monitor import Monitor
+from ..interface.options import Options, option
+from ..problem.arrays import Vector, finite_vector
+from ..problem.calls import Calls
+from ..problem.objective import Point
+from .constraints import Block, Constraints
+from .forms import free_rows, read_block, slsqp_multipliers
+from .given_hessians import GivenHessians
+from .judge import KKTJudge
+from .program import ConstrainedPoint, Program
+from .secant_hessians import LagrangianHessian, quasi_newton_model
+
+ALWAYS_DENSE, NEVER_DENSE = 200, 1500  # variables; between them, the Jacobian's format decides
+MAXITER = 3000
+
+ConstrainedAlgorithm = Callable[
+    [Program, LagrangianHessian, ConstrainedPoint], Iterator[ConstrainedPoint]
+]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ConstrainedOptions(Options):
+    """The options of `course_constrained`."""
+
+    INERT = frozenset(
+        {"iprint", "barrier_tol", "initial_tr_radius", "initial_constr_penalty"}
+        | {"initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method"}
+    )
+
+    sparse_jacobian: bool | None = option(None, checks.flag)
+
+
+def solve_constrained(
+    name: str,
+    algorithm: ConstrainedAlgorithm,
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    keywords: dict[str, Any],
+) -> OptimizeResult:
+    """Run an algorithm on what `minimize` hands over, which includes a constraint."""
+    args = args if isinstance(args, tuple) else (args,)
+    jac, hess, hessp, bounds, constraints, callback = split_arguments(keywords)
+    options = ConstrainedOptions.read(keywords, name)
+    with Calls(options.maxfun, options.maxtime) as calls, ExitStack() as cleanup:
+        x0 = finite_vector("x0", x0)
+        box = read_bounds(bounds, x0.size)
+        x0 = box.nearest(x0)
+        workers = open_workers(options.workers, cleanup) if not callable(jac) else None
+        objective = make_objective(fun, x0, args, jac, box, options, calls, workers)
+        blocks = [
+            read_block(given, f"constraints[{i}]", x0, box, options, calls)
+            for i, given in enumerate(list_constraints(constraints))
+        ]
+        count = len(blocks)
+        if not any(block.lower.size for block in blocks):  # the algebra needs at least one row
+            blocks.append(read_block(free_rows(1, x0.size), "", x0, box, options, calls))
+        dense = _is_dense(blocks, x0, options)
+        program = Program(objective, Constraints(blocks, dense))
+        hessians = Hessians(objective, hess, hessp, args, x0.size * dense, options.max_dense_size)
+        exact = hessians.given or any(block.hessian for block in blocks)
+        hessian = GivenHessians(program, hessians) if exact else quasi_newton_model(program)
+        fields = partial(_fields, program, count, bounds is not None)
+        if callback is not None:
+            callback = adapt_callback(callback, calls, stop_on_true=True)
+        monitor = Monitor(name, options, calls, callback, fields)
+        outcome = drive(
+            partial(algorithm, program, hessian),
+            program.start(),
+            KKTJudge(program, hessian, options),
+            monitor,
+            MAXITER if options.maxiter is None else options.maxiter,
+        )
+        result = basic_result(outcome, calls, {})
+        result.update(fields(outcome.point), niter=result.nit)
+    return monitor.finish(result)
+
+
+def _is_dense(blocks: list[Block], x0: Vector, options: ConstrainedOptions) -> bool:
+    if options.sparse_jacobian is not None or x0.size > options.max_dense_size:
+        return options.sparse_jacobian is False and x0.size <= options.max_dense_size
+    if not ALWAYS_DENSE < x0.size <= NEVER_DENSE:
+        return x0.size <= ALWAYS_DENSE
+    given = (block for block in blocks if block.is_linear or callable(block.jacobian))
+    return not any(sparse.issparse(block.jacobian_at(x0, block.lower)) for block in given)
+
+
+def _fields(
+    program: Program, count: int, has_bounds: bool, point: ConstrainedPoint
+) -> dict[str, Any]:
+    blocks, slices = program.constraints.blocks[:count], program.constraints.slices[:count]
+    v = [point.multipliers[rows].copy() for rows in slices]
+    fields = kkt_fields(point, program.objective.calls)
+    fields["multipliers"] = slsqp_multipliers([(block.lower, block.upper) for block in blocks], v)
+    fields["v"] = v + [point.multipliers[point.values.size :].copy()] * has_bounds
+    fields["constr"] = [point.values[rows].copy() for rows in slices] + [
+        point.x.copy()
+    ] * has_bounds
+    for key in ("nfev", "njev", "nhev"):
+        fields[f"constr_{key}"] = [block.counts[key] for block in blocks] + [0] * has_bounds
+    return fields
+
+
+def fields_without_constraints(calls: Calls, has_bounds: bool, point: Point) -> dict[str, Any]:
+    """Return the same fields for a run that had bounds at most."""
+    return {
+        **kkt_fields(point, calls),
+        "multipliers": np.zeros(0),
+        "v": [point.reduced - point.gradient] * has_bounds,
+        "constr": [point.x.copy()] * has_bounds,
+        **{f"constr_{key}": [0] * has_bounds for key in ("nfev", "njev", "nhev")},
+    }

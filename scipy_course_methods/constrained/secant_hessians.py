@@ -1,0 +1,135 @@
+"""Quasi-Newton models of the Hessian of the Lagrangian."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.arrays import Vector, dot, largest, norm
+from .kkt_system import Curvature
+from .program import ConstrainedPoint, Program
+
+DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
+LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
+MEMORY = 12  # pairs, in the model for sparse problems
+
+
+class LagrangianHessian(Protocol):
+    """A model of the Hessian of f + multipliers @ c."""
+
+    definite: bool  # whether it is always positive definite
+
+    def at(self, point: ConstrainedPoint) -> Curvature:
+        """Return the matrix at a point, for that point's multipliers."""
+
+    def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
+        """Learn from a step."""
+
+    def reset(self) -> None:
+        """Forget what was learnt."""
+
+
+def secant_pair(old: ConstrainedPoint, new: ConstrainedPoint) -> tuple[Vector, Vector]:
+    """Return the step and the change in the Lagrangian's gradient, for the new multipliers."""
+    return new.x - old.x, new.reduced - old.lagrangian_gradient(new.multipliers)
+
+
+def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
+    """Mix y with B s just enough that a BFGS update stays safely positive definite."""
+    sy, sbs = dot(s, y), dot(s, bs)
+    if sy >= DAMPING * sbs:
+        return y
+    share = (1 - DAMPING) * sbs / (sbs - sy)
+    return share * y + (1 - share) * bs
+
+
+def first_curvatures(program: Program, point: ConstrainedPoint) -> Vector:
+    """Return a diagonal Hessian whose step against the gradient is about as long as x."""
+    sizes = program.sizes(point.x)
+    curvatures: Vector = (largest(point.gradient * sizes) or 1.0) / sizes**2
+    return curvatures
+
+
+class DampedBFGS:
+    """A dense, positive definite model."""
+
+    definite = True
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self.reset()
+
+    def reset(self) -> None:
+        self._matrix: np.ndarray | None = None
+        self._informed = False
+
+    def at(self, point: ConstrainedPoint) -> Curvature:
+        if self._matrix is None:
+            self._matrix = np.diag(first_curvatures(self._program, point))
+        return Curvature(self._matrix)
+
+    def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
+        s, y = secant_pair(old, new)
+        matrix = self.at(old).base
+        bs = matrix @ s
+        ratio = dot(s, y) / dot(s, bs)
+        if not self._informed:  # take the scale of the first step
+            scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / dot(s, bs)), LEAST_FIRST_SCALE)
+        else:  # BFGS is slow to unlearn too much curvature, so scale it away
+            scale = max(ratio, LEAST_SCALE) if 0 <= ratio < 1 else 1.0
+        bs = scale * bs
+        y = damped(s, y, bs)
+        gain, loss = y / np.sqrt(dot(s, y)), bs / np.sqrt(dot(s, bs))
+        if norm(gain) + norm(loss) < 1e100:
+            self._matrix = scale * matrix + np.outer(gain, gain) - np.outer(loss, loss)
+            self._informed = True
+
+
+class LimitedBFGS:
+    """The same model from the latest pairs only: a diagonal plus a matrix of low rank."""
+
+    definite = True
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self.reset()
+
+    def reset(self) -> None:
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)
+        self._matrix: Curvature | None = None
+
+    def at(self, point: ConstrainedPoint) -> Curvature:
+        if self._matrix is None:
+            self._matrix = Curvature(
+                sparse.csr_array(sparse.diags(first_curvatures(self._program, point)))
+            )
+        return self._matrix
+
+    def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
+        s, y = secant_pair(old, new)
+        if not dot(s, y) > 1e-8 * norm(s) * norm(y):
+            y = damped(s, y, self.at(old).times(s))
+        scale = dot(s, y) / dot(s, s)
+        if not 0 < scale < np.inf:
+            return
+        self._pairs.append((s, y))
+        base = sparse.csr_array(scale * sparse.identity(s.size))
+        columns, signs = (
+            np.empty((2 * len(self._pairs), s.size)),
+            np.tile([1.0, -1.0], len(self._pairs)),
+        )
+        for k, (s, y) in enumerate(self._pairs):
+            bs = Curvature(base, columns[: 2 * k].T, signs[: 2 * k]).times(s)
+            columns[2 * k], columns[2 * k + 1] = y / np.sqrt(dot(s, y)), bs / np.sqrt(dot(s, bs))
+        if np.isfinite(columns).all():
+            self._matrix = Curvature(base, columns.T, signs)
+        else:
+            self.reset()
+
+
+def quasi_newton_model(program: Program) -> LagrangianHessian:
+    """Return the model that suits the problem's format."""
+    return DampedBFGS(program) if program.constraints.dense else LimitedBFGS(program)

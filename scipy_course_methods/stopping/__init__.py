@@ -1,0 +1,1 @@
+"""Is the run finished, and if not, why?"""

@@ -1,8 +1,8 @@
-"""Sequential quadratic programming: Newton's method on the KKT conditions (text 1, chapter 6)."""
+"""The method for general constraints: its arguments, and the algorithm that takes them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,45 +10,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..constrained.merit import MeritSearch
-from ..constrained.multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
-from ..constrained.program import ConstrainedPoint, Program
 from ..constrained.run import (
     ConstrainedOptions,
     fields_without_constraints,
     solve_constrained,
 )
-from ..constrained.secant_hessians import LagrangianHessian
-from ..constrained.steering import Steering
+from ..constrained.sqp import sqp
 from ..interface.arguments import list_constraints
 from ..interface.method import Method, Plan, Problem, scipy_method
-from ..problem.objective import Stalled
 from .choice import choose_method
 
 NAME = "course_constrained"
-
-
-def sqp(
-    program: Program, hessian: LagrangianHessian, point: ConstrainedPoint
-) -> Iterator[ConstrainedPoint]:
-    """Minimise a quadratic model under the linearised constraints, and search along that step."""
-    if not hessian.definite:  # an exact Hessian depends on the multipliers
-        estimate_first_multipliers(program, point)
-    steering, search = Steering(program, hessian), MeritSearch(program)
-    while True:
-        model, proposal = steering.propose(point)
-        try:
-            new = search(model, proposal)
-        except Stalled:  # x may be a solution that only lacks its multipliers
-            fit_multipliers(program, point, proposal.states, proposal.multipliers)
-            raise
-        carry_multipliers(
-            program, new, proposal, is_newton_step=not hessian.definite and new.step == 1
-        )
-        hessian.update(point, new)
-        steering.observe(proposal, new.step or 1.0)
-        point = new
-        yield point
 
 
 def plan_without_constraints(has_bounds: bool, problem: Problem, _: ConstrainedOptions) -> Plan:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from ..interface.arguments import make_differences, read_limits
@@ -15,6 +16,7 @@ from ..problem.calls import Calls
 from ..problem.differences import SCHEMES
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
+from ..problem.grouped import GroupedDifferences
 from .constraints import Block
 
 
@@ -40,24 +42,43 @@ def read_block(
 
     if isinstance(given, dict):
         fun, jac, args, upper = _read_dict(given, name)
-        hess, lower, keep, relative_step = None, 0.0, False, None
+        hess, lower, keep = None, 0.0, False
     else:
         fun, jac, hess, args = given.fun, given.jac, given.hess, ()
         lower, upper, keep = given.lb, given.ub, given.keep_feasible
-        relative_step = given.finite_diff_rel_step
     function = Function(name, fun, args, calls, scalar=False, count=count, flatten=True)
     if callable(jac):
         jacobian: Any = calls.guard(f"the jac of {name}", jac, args)
     elif jac is None or (isinstance(jac, str) and jac in SCHEMES):
         scheme = None if jac == "2-point" else jac  # SciPy's default leaves the choice to us
-        jacobian = make_differences(function, x0, box, options, scheme, relative_step)
+        jacobian = _differences(given, function, scheme, x0, box, options)
     else:
         refuse(f"the jac of {name}", f"callable or one of {SCHEMES}", jac)
     hessian = calls.guard(f"the hess of {name}", hess) if callable(hess) else None
     limits = _limits(name, lower, upper, keep, function(x0))
-    if not limits[0].size:
+    if not (rows := limits[0].size):
         return read_block(free_rows(0, x0.size), name, x0, box, options, calls)
+    if isinstance(jacobian, GroupedDifferences):
+        as_matrix(f"finite_diff_jac_sparsity of {name}", jacobian.pattern, rows, x0.size)
     return Block(name, function, jacobian, hessian, *limits, counts)
+
+
+def _differences(
+    given: Any,
+    function: Function,
+    scheme: str | None,
+    x0: Vector,
+    box: FeasibleSet,
+    options: Options,
+) -> Differences:
+    """Return a constraint's differences, by groups of columns if it has a sparsity pattern."""
+    step = getattr(given, "finite_diff_rel_step", None)
+    if (sparsity := getattr(given, "finite_diff_jac_sparsity", None)) is None:
+        return make_differences(function, x0, box, options, scheme, step)
+    marks = as_matrix(f"finite_diff_jac_sparsity of {function.name}", sparsity, None, x0.size)
+    step = options.finite_diff_rel_step if step is None else step
+    pattern = sparse.csr_array(marks != 0)
+    return GroupedDifferences(function, x0, box, pattern, options.finite_diff or scheme, step)
 
 
 def free_rows(rows: int, size: int) -> LinearConstraint:

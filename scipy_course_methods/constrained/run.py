@@ -22,6 +22,7 @@ from ..interface.monitor import Monitor
 from ..interface.options import Options, option
 from ..problem.arrays import Vector, finite_vector
 from ..problem.calls import Calls
+from ..problem.grouped import GroupedDifferences
 from ..problem.objective import Point
 from .constraints import Block, Constraints
 from .forms import free_rows, read_block, slsqp_multipliers
@@ -101,6 +102,8 @@ def _is_dense(blocks: list[Block], x0: Vector, options: ConstrainedOptions) -> b
         return options.sparse_jacobian is False and x0.size <= options.max_dense_size
     if not ALWAYS_DENSE < x0.size <= NEVER_DENSE:
         return x0.size <= ALWAYS_DENSE
+    if any(isinstance(block.jacobian, GroupedDifferences) for block in blocks):
+        return False
     given = (block for block in blocks if block.is_linear or callable(block.jacobian))
     return not any(sparse.issparse(block.jacobian_at(x0, block.lower)) for block in given)
 

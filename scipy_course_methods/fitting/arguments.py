@@ -17,9 +17,9 @@ from ..problem.calls import Calls
 from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
+from ..problem.grouped import GroupedDifferences
 from .cost import Cost
 from .iterative import SparseSolver
-from .jacobians import GroupedDifferences
 from .losses import LOSSES, Loss
 from .scaling import ByJacobian, Scaling, by_size
 

@@ -13,7 +13,7 @@ from ..interface.checks import refuse
 from ..interface.options import Options
 from ..problem.arrays import EPS, Vector, as_matrix, describe, require_finite
 from ..problem.calls import Calls
-from ..problem.differences import SCHEMES
+from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
 from ..problem.grouped import GroupedDifferences

@@ -29,7 +29,9 @@ LSMR_OPTIONS = {
     "btol": checks.nonnegative,
     "conlim": checks.nonnegative,
     "maxiter": checks.count(1),
+    "show": checks.flag,
 }
+DAMPING_OPTIONS = ("regularize", "damp")  # SciPy's; here the trust region alone sets the damping
 
 
 def read_box(bounds: Any, size: int) -> FeasibleSet:
@@ -61,7 +63,7 @@ def read_extras(args: Any, kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]
 
 def read_loss(loss: Any, f_scale: Any, calls: Calls) -> Loss:
     """Return the loss for a name, or for a function that gives rho and two derivatives."""
-    scale = checks.positive_finite("f_scale", f_scale)
+    scale = 1.0 if f_scale is None else checks.positive_finite("f_scale", f_scale)
     if not callable(loss):
         return Loss(LOSSES[checks.one_of(*LOSSES)("loss", loss)], scale)
     call = calls.guard("loss", loss)
@@ -82,19 +84,18 @@ def read_derivative(
     x0: Vector,
     box: FeasibleSet,
     guard: Callable[[Any], Callable[[Vector], Any]],
-    unused: Mapping[str, Any],
+    step: Any,
+    sparsity: Any,
 ) -> Callable[[Vector], Any] | Differences:
-    """Return the user's `jac` or differences. `unused` holds what only differences can use."""
+    """Return the user's `jac` or differences, which alone use `step` and `sparsity`."""
     if callable(jac):
-        for name, value in unused.items():
-            if value is not None:
-                refuse(name, "None when jac is a function", value)
         return guard(jac)
     if not (isinstance(jac, str) and jac in SCHEMES):
         refuse("jac", f"callable or one of {SCHEMES}", jac)
     scheme = None if jac == "2-point" else jac  # the default, which turns central at the end
-    step, sparsity = unused.get("diff_step"), unused.get("jac_sparsity")
-    step = None if step is None else per_variable("diff_step", step, x0.size)
+    if step is not None:  # a zero leaves that variable's step to us
+        step = np.abs(per_variable("diff_step", step, x0.size))
+        step = step if step.any() else None
     if sparsity is None:
         differences = Differences(residuals, x0, box.lower, box.upper, scheme, relative_step=step)
         differences.most_bend = MOST_BEND
@@ -111,13 +112,14 @@ def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | N
         refuse("tr_options", "a dict", tr_options)
     options = {}
     for name, value in (tr_options or {}).items():
-        check = LSMR_OPTIONS[checks.one_of(*LSMR_OPTIONS)("each key of tr_options", name)]
-        options[name] = check(f"tr_options[{name!r}]", value)
-    if options and tr_solver == "exact":
-        refuse("tr_options", "empty when tr_solver is 'exact'", tr_options)
+        checks.one_of(*LSMR_OPTIONS, *DAMPING_OPTIONS)("each key of tr_options", name)
+        if name in LSMR_OPTIONS and value is not None:
+            options[name] = LSMR_OPTIONS[name](f"tr_options[{name!r}]", value)
+    if tr_solver == "exact":
+        return SparseSolver(), True
     if options or tr_solver == "lsmr":
         return SparseSolver(may_factorise=False, lsmr_options=options), False
-    return SparseSolver(), True if tr_solver == "exact" else None
+    return SparseSolver(), None
 
 
 def read_scaling(x_scale: Any, cost: Cost) -> Scaling:
@@ -127,13 +129,15 @@ def read_scaling(x_scale: Any, cost: Cost) -> Scaling:
     if isinstance(x_scale, str):
         checks.one_of("jac")("x_scale", x_scale)
         return ByJacobian()
-    scale = 1 / per_variable("x_scale", x_scale, cost.x0.size)
+    if not ((sizes := per_variable("x_scale", x_scale, cost.x0.size)) > 0).all():
+        refuse("x_scale", "positive", x_scale)
+    scale = 1 / sizes
     return lambda point: scale
 
 
 def per_variable(name: str, value: Any, size: int) -> Vector:
-    """Return one positive number for each variable."""
-    values = checks.step_sizes(name, value)
+    """Return one finite number for each variable."""
+    values = checks.finite_array(name, value).ravel()
     if values.size not in (1, size):
         refuse(name, f"one number or {size}", value)
     return np.full(size, values)

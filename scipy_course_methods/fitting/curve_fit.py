@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -17,10 +16,12 @@ from ..interface.options import warn
 from ..problem.arrays import (
     Matrix,
     Vector,
+    as_real,
     describe,
     finite_vector,
 )
 from ..problem.feasible import FreeVariables
+from . import minpack
 from .arguments import read_box
 from .cost import Cost, FitPoint
 from .covariance import covariance_of
@@ -29,7 +30,11 @@ from .least_squares import course_least_squares, solve
 from .linearised import Factored, triangle
 from .observations import Misfit, read_data
 
-NOT_PASSED_ON = ("fun", "x0", "args", "kwargs")
+DEFAULTS = {
+    name: each.default for name, each in inspect.signature(course_least_squares).parameters.items()
+}
+del DEFAULTS["fun"], DEFAULTS["x0"]
+KEYWORDS = (DEFAULTS.keys() | minpack.KEYWORDS) - {"args", "kwargs"}
 
 
 def course_curve_fit(
@@ -55,15 +60,16 @@ def course_curve_fit(
     f : callable
         The model, called as ``f(xdata, *params)``.
     xdata : array_like or object
-        The independent variables. A list, tuple or array becomes a float array; anything else
-        reaches `f` as it is.
-    ydata : array_like, shape (m,)
-        The observations.
+        The independent variables. A list, tuple or array becomes a float array, with dates and
+        durations counted in their own unit. Anything else reaches `f` as it is.
+    ydata : float or array_like, shape (m,)
+        The observations. One number stands for all.
     p0 : array_like, optional
         The start. The default is 1 for each parameter in the signature of `f`, or a point inside
         its bounds.
     sigma : float or array_like, shape (m,) or (m, m), optional
-        The standard deviations of `ydata`, or its covariance matrix.
+        The standard deviations of `ydata`, or its covariance matrix. An infinite standard
+        deviation gives its observation no weight.
     absolute_sigma : bool
         Whether `sigma` is in the units of `ydata`. If not, `pcov` is scaled to the scatter that
         the fit leaves.
@@ -80,7 +86,9 @@ def course_curve_fit(
     nan_policy : {"raise", "omit"}, optional
         Whether NaN in the data is an error, or its observation is left out.
     **kwargs
-        Passed to `course_least_squares`. `maxfev` stands for `max_nfev`.
+        Passed to `course_least_squares`. Those of `scipy.optimize.leastsq` work too: `maxfev` is
+        `max_nfev`, `epsfcn` is the square of `diff_step`, `diag` is 1 / `x_scale`, `factor` limits
+        the first step relative to `p0`, and `col_deriv` says that `jac` returns the transpose.
 
     Returns
     -------
@@ -90,7 +98,8 @@ def course_curve_fit(
         Their covariance. The row and column of a parameter that the data do not determine are
         inf, and an `OptimizeWarning` names it.
     infodict, mesg, ier : dict, str and int
-        With `full_output`: `nfev` and the weighted residuals `fvec`, the message and the status.
+        With `full_output`: a dict, the message and the status. The dict holds `nfev`, `njev`, the
+        weighted residuals `fvec`, and their Jacobian's QR factors `fjac`, `ipvt` and `qtf`.
 
     Raises
     ------
@@ -104,12 +113,16 @@ def course_curve_fit(
     ([1.9, 0.9], [0.2646, 0.495])
     """
     settings = _read_settings(kwargs)
-    absolute_sigma = checks.flag("absolute_sigma", absolute_sigma)
-    full_output = checks.flag("full_output", full_output)
-    names = _parameter_names(f)
-    start = _default_start(len(names), bounds) if p0 is None else finite_vector("p0", p0)
+    absolute_sigma = absolute_sigma is not None and checks.flag("absolute_sigma", absolute_sigma)
+    full_output = full_output is not None and checks.flag("full_output", full_output)
+    by_columns = checks.flag("col_deriv", settings.pop("col_deriv", None) or False)
+    if not callable(f):
+        raise TypeError(f"f must be callable, got {describe(f)}")
+    if p0 is None:
+        p0 = _default_start(len(_parameter_names(f)), bounds)
+    start = finite_vector("p0", as_real("p0", p0).ravel())
     data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
-    residuals = Misfit(f, jac, *data)
+    residuals = Misfit(f, jac, by_columns, *data)
     settings.update(bounds=bounds, method="lm" if method is None else method)
     if jac is not None:
         settings["jac"] = residuals.jacobian if callable(jac) else jac
@@ -118,29 +131,25 @@ def course_curve_fit(
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]
         raise error
-    pcov = _covariance(result, cost, point, absolute_sigma, names)
+    pcov = _covariance(result, cost, point, absolute_sigma, f)
     if not full_output:
         return result.x, pcov
-    return result.x, pcov, {"nfev": result.nfev, "fvec": result.fun}, result.message, result.status
+    details = {"nfev": result.nfev, "njev": result.njev, "fvec": result.fun}
+    details |= minpack.qr_fields(result.jac, result.fun)
+    return result.x, pcov, details, result.message, result.status
 
 
 def _read_settings(kwargs: dict[str, Any]) -> dict[str, Any]:
     """Return every argument of `course_least_squares` but the first two."""
-    parameters = inspect.signature(course_least_squares).parameters
-    if "maxfev" in kwargs:
-        if "max_nfev" in kwargs:
-            raise TypeError("give either maxfev or max_nfev, got both")
-        kwargs["max_nfev"] = kwargs.pop("maxfev") or None  # SciPy's 0 asks for the default
-    known = [name for name in parameters if name not in NOT_PASSED_ON]
-    for name in kwargs.keys() - known:
-        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.0)[0]
+    for name in kwargs.keys() - KEYWORDS:
+        from difflib import get_close_matches  # seldom needed
+
+        nearest = get_close_matches(name, sorted(KEYWORDS), n=1, cutoff=0.0)[0]
         raise TypeError(f"course_curve_fit has no argument {name!r}. The nearest is {nearest!r}.")
-    return {name: each.default for name, each in list(parameters.items())[2:]} | kwargs
+    return DEFAULTS | minpack.translate_keywords(kwargs)
 
 
 def _parameter_names(f: Any) -> list[str]:
-    if not callable(f):
-        raise TypeError(f"f must be callable, got {describe(f)}")
     try:
         parameters = inspect.signature(f).parameters.values()
     except (TypeError, ValueError):  # some built-ins have no signature
@@ -162,7 +171,7 @@ def _default_start(size: int, bounds: Any) -> Vector:
 
 
 def _covariance(
-    result: OptimizeResult, cost: Cost, point: FitPoint, absolute: bool, names: list[str]
+    result: OptimizeResult, cost: Cost, point: FitPoint, absolute: bool, f: Any
 ) -> Matrix:
     """Return the covariance, with a warning for whatever part of it cannot be had."""
     assert point.model is not None
@@ -179,6 +188,7 @@ def _covariance(
             pcov[np.isfinite(pcov) & (pcov != 0)] *= 2 * result.cost / spare if spare else np.inf
     problem = "Covariance of the parameters could not be estimated"
     if undetermined.any():
+        names = _parameter_names(f)
         listed = (names[i] if i < len(names) else f"p[{i}]" for i in np.flatnonzero(undetermined))
         warn(
             f"{problem} in full: the data do not determine {', '.join(listed)}. Fix or remove a "

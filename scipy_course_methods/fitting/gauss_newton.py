@@ -13,12 +13,14 @@ from .cost import Cost, FitPoint
 from .scaling import Scaling
 
 
-def gauss_newton(cost: Cost, scaling: Scaling, point: FitPoint) -> Iterator[FitPoint]:
+def gauss_newton(
+    cost: Cost, scaling: Scaling, first_step: float, point: FitPoint
+) -> Iterator[FitPoint]:
     """Go towards the minimiser of the linearised problem, as far as the Armijo rule allows."""
-    search = Backtracking()
+    search, length = Backtracking(), min(first_step, 1.0)
     while True:
         direction = feasible_direction(cost.feasible, point, _least_step(cost, scaling, point))
-        point = cast(FitPoint, search(Line(cost, point, direction), 1.0))
+        point, length = cast(FitPoint, search(Line(cost, point, direction), length)), 1.0
         yield point
 
 

@@ -109,12 +109,14 @@ def course_least_squares(
     f_scale : float
         The size of residual at which outliers begin.
     diff_step : array_like, optional
-        The difference step, relative to x. It is used for as long as it makes progress.
+        The difference step, relative to x; 0 leaves it to us. It is used for as long as it makes
+        progress.
     tr_solver : {"exact", "lsmr"}, optional
         "exact" solves by QR and SVD, which is the default for a dense Jacobian and a sparse one of
         up to 50 columns. The default for others is LSMR, and sparse LU if that is slow.
     tr_options : dict, optional
-        `atol`, `btol`, `conlim` and `maxiter` for LSMR. They imply ``tr_solver="lsmr"``.
+        `atol`, `btol`, `conlim` and `maxiter` for LSMR. They make "lsmr" the default solver.
+        `regularize` and `damp` have no effect, as the trust region sets the damping.
     jac_sparsity : array_like or sparse matrix, shape (m, n), optional
         Nonzero where the Jacobian may be. Variables that share no residual are then differenced
         in one call, and the Jacobian is sparse.
@@ -150,9 +152,12 @@ def course_least_squares(
 
 
 def solve(
-    fun: Callable[..., Any], x0: ArrayLike, **given: Any
+    fun: Callable[..., Any], x0: ArrayLike, longest_first_step: float = np.inf, **given: Any
 ) -> tuple[OptimizeResult, Cost, FitPoint]:
-    """Run a fit, given every argument of `course_least_squares`. Return its parts as well."""
+    """Run a fit, given every argument of `course_least_squares`. Return its parts as well.
+
+    `longest_first_step` is relative to the size of x.
+    """
     algorithm = ALGORITHMS[checks.one_of(*ALGORITHMS)("method", given["method"])]
     tolerances = FitTolerances(
         *(checks.nonnegative(name, given[name] or 0.0) for name in FitTolerances._fields)
@@ -171,7 +176,7 @@ def solve(
             lambda point: {"fun": point.residuals.copy(), "cost": point.value},
         )
         maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
-        steps = partial(algorithm, cost, scaling)
+        steps = partial(algorithm, cost, scaling, longest_first_step)
         outcome = drive(steps, cost.start(), FitJudge(cost, tolerances), monitor, maxiter)
         result = _result(cost, outcome)
     return monitor.finish(result), cost, outcome.point
@@ -188,7 +193,7 @@ def _make_cost(
     def bound(function: Any) -> Any:
         return partial(function, **kwargs) if kwargs and callable(function) else function
 
-    workers = given["workers"]
+    workers = None if callable(given["jac"]) else given["workers"]
     workers = None if workers is None else open_workers(checks.workers("workers", workers), cleanup)
     residuals = Function("fun", bound(fun), args, calls, scalar=False, workers=workers)
     jac = arguments.read_derivative(
@@ -197,7 +202,8 @@ def _make_cost(
         x0,
         box,
         lambda function: calls.guard("jac", bound(function), args),
-        {name: given[name] for name in ("diff_step", "jac_sparsity", "workers")},
+        given["diff_step"],
+        given["jac_sparsity"],
     )
     loss = arguments.read_loss(given["loss"], given["f_scale"], calls)
     solver, by_qr = arguments.read_solver(given["tr_solver"], given["tr_options"])

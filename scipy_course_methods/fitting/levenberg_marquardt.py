@@ -24,9 +24,11 @@ LONGEST_CORRECTION = 0.5  # as a share of the step; beyond it the parabola is no
 LEVEL_REJECTIONS = 2  # in a row with the cost flat to rounding: the gradient is noise too
 
 
-def levenberg_marquardt(cost: Cost, scaling: Scaling, point: FitPoint) -> Iterator[FitPoint]:
+def levenberg_marquardt(
+    cost: Cost, scaling: Scaling, first_step: float, point: FitPoint
+) -> Iterator[FitPoint]:
     """Take p = -(J^T J + damping I)^-1 J^T r, damped just enough to stay within the radius."""
-    radius = norm(scaling(point) * cost.size(point.x))
+    radius = min(first_step, 1.0) * norm(scaling(point) * cost.size(point.x))
     while True:
         model = point.linearised(scaling(point), cost.trust)
         point, radius = _descend(cost, point, model, radius)

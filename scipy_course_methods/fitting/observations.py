@@ -13,16 +13,26 @@ from .whitening import Whitening
 
 
 class Misfit:
-    """The weighted misfit as a function of the parameters. It can be sent to workers."""
+    """The weighted misfit as a function of the parameters. It can be sent to workers.
 
-    def __init__(self, f: Any, jac: Any, xdata: Any, ydata: Vector, sigma: Any) -> None:
+    A single observation stands for as many as `f` has values. `by_columns` says that `jac`
+    returns the transposed Jacobian.
+    """
+
+    def __init__(
+        self, f: Any, jac: Any, by_columns: bool, xdata: Any, ydata: Vector, sigma: Any
+    ) -> None:
         self._f, self._jac, self._xdata, self._ydata = f, jac, xdata, ydata
+        self._by_columns, self._size = by_columns, ydata.size
+        if sigma is not None and (sigma := as_real("sigma", sigma)).ndim < 2:
+            sigma = np.abs(sigma)  # as in sigma=ydata, for relative errors
         self._whiten = Whitening("sigma", sigma, ydata.size)
 
     def __call__(self, params: Vector) -> Any:
-        found, m = np.asarray(self._f(self._xdata, *params)), self._ydata.size
+        found = np.asarray(self._f(self._xdata, *params))
         if found.dtype.kind not in ("fc" if np.iscomplexobj(params) else "f"):
             found = as_real("the value of f", found)
+        m = self._size = found.size if self._ydata.size == 1 else self._size
         if found.size not in (1, m) or found.size != max(found.shape, default=1):
             raise ValueError(f"the value of f must have shape ({m},), got shape {found.shape}")
         with np.errstate(all="ignore"):
@@ -31,9 +41,11 @@ class Misfit:
 
     def jacobian(self, params: Vector) -> Any:
         """Return the user's Jacobian, weighted likewise."""
-        found = shaped(self._jac(self._xdata, *params), (self._ydata.size, params.size))
+        found = self._jac(self._xdata, *params)
+        if self._by_columns:
+            found = found.T if hasattr(found, "T") else np.transpose(found)
         with np.errstate(all="ignore"):
-            return self._whiten(found)
+            return self._whiten(shaped(found, (self._size, params.size)))
 
 
 def read_data(
@@ -45,9 +57,9 @@ def read_data(
     )
     if nan_policy is not None:
         checks.one_of("raise", "omit")("nan_policy", nan_policy)
-    ydata = as_vector("ydata", ydata)
+    ydata = as_vector("ydata", _numbers("ydata", ydata))
     if isinstance(xdata, list | tuple | np.ndarray) or (nan_policy and hasattr(xdata, "__array__")):
-        xdata = as_real("xdata", xdata)
+        xdata = _numbers("xdata", xdata)
     arrays = {"ydata": ydata, "xdata": xdata} if isinstance(xdata, np.ndarray) else {"ydata": ydata}
     for name, array in arrays.items():
         if strict:
@@ -57,6 +69,19 @@ def read_data(
     if nan_policy == "omit" and any(np.isnan(array).any() for array in arrays.values()):
         return _without_nan(xdata, ydata, sigma)
     return xdata, ydata, sigma
+
+
+def _numbers(name: str, data: Any) -> Any:
+    """Return a new float array. Times count in their own unit, and NaT and None become NaN."""
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind in "mM":
+            return np.where(np.isnat(array), np.nan, array.astype(float))
+        if array.dtype.kind in "OUS":
+            return array.astype(float)
+    except (TypeError, ValueError):
+        checks.refuse(name, "an array of real numbers", data)
+    return as_real(name, array)
 
 
 def _without_nan(xdata: Any, ydata: Vector, sigma: Any) -> tuple[Any, Vector, Any]:

@@ -1,0 +1,59 @@
+"""The keywords and the `infodict` of SciPy's `leastsq`, which `curve_fit` hands through."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.lib import NumpyVersion
+from scipy import linalg
+
+from ..interface import checks
+from ..problem.arrays import EPS, Vector
+from .jacobians import Jacobian, dense
+
+KEYWORDS = ("maxfev", "epsfcn", "diag", "factor", "col_deriv")
+FIRST_PIVOT = int(NumpyVersion(scipy.__version__) < "1.15.0")  # Fortran's count, until then
+_REAL = checks.number("a finite number", np.isfinite)
+
+
+def translate_keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords with those of `leastsq` restated for `solve`. `col_deriv` stays."""
+    settings = dict(given)
+
+    def restate(theirs: str, ours: str, convert: Any) -> None:
+        if (value := settings.pop(theirs, None)) is None:
+            return
+        if settings.get(ours) is not None:
+            raise TypeError(f"give either {theirs} or {ours}, got both")
+        settings[ours] = convert(theirs, value)
+
+    restate("maxfev", "max_nfev", lambda name, value: checks.count(0)(name, value) or None)
+    restate("epsfcn", "diff_step", _step_for)
+    restate("diag", "x_scale", _sizes_for)
+    restate("factor", "longest_first_step", checks.positive)
+    return settings
+
+
+def _step_for(name: str, epsfcn: Any) -> float | None:
+    """Return the relative difference step that suits this relative error in the residuals."""
+    error = _REAL(name, epsfcn)
+    return error**0.5 if error > EPS else None
+
+
+def _sizes_for(name: str, diag: Any) -> Any:
+    if not ((weights := checks.finite_array(name, diag)) > 0).all():
+        checks.refuse(name, "positive", diag)
+    return 1 / weights
+
+
+def qr_fields(jacobian: Jacobian, residuals: Vector) -> dict[str, Any]:
+    """Return `fjac`, `ipvt` and `qtf`: J[:, ipvt] = Q R, with R in the upper triangle of fjac.T."""
+    m, n = jacobian.shape
+    spare = (0, max(n - m, 0))  # rows of zeros, so that R is square
+    matrix = np.pad(dense(jacobian), (spare, (0, 0)))
+    rotated, upper, pivots = linalg.qr_multiply(matrix, np.pad(residuals, spare), pivoting=True)
+    fjac = np.zeros(matrix.shape[::-1])
+    fjac[:, :n] = upper.T
+    return {"fjac": fjac, "ipvt": (pivots + FIRST_PIVOT).astype(np.int32), "qtf": rotated}

@@ -16,6 +16,7 @@ from ..problem.arrays import Matrix, Sparse, Vector, as_matrix, as_vector, descr
 from ..problem.calls import LimitReached
 from ..problem.differences import SCHEMES
 from ..problem.objective import Objective, Point
+from ..subproblems.symmetric import Factoriser
 from .dense import DenseModel
 from .differenced import differenced_hessian, gradient_change
 from .model import Model
@@ -38,9 +39,13 @@ def refuse_if_oversized(size: int, limit: float) -> None:
         )
 
 
-def model_of(matrix: Matrix | Sparse) -> DenseModel | SparseModel:
+def model_of(
+    matrix: Matrix | Sparse, factoriser: Factoriser | None = None
+) -> DenseModel | SparseModel:
     """Return the model for a dense or a CSR array."""
-    return DenseModel(matrix) if isinstance(matrix, np.ndarray) else SparseModel(matrix)
+    if isinstance(matrix, np.ndarray):
+        return DenseModel(matrix)
+    return SparseModel(matrix, factoriser=factoriser)
 
 
 class Hessians:
@@ -65,6 +70,7 @@ class Hessians:
         self._form = objective.x0.size <= form_up_to
         self._has_entries = self._form or callable(hess) or not self.exact
         self._max_dense_size = max_dense_size
+        self._factoriser = Factoriser()
         self._point: Point | None = None
         self._model: Model | None = None
         self._scheme = hess if isinstance(hess, str) else "2-point"
@@ -120,7 +126,7 @@ class Hessians:
         calls.count_hessian()
         value = self._call(point.x.copy())
         if not isinstance(value, LinearOperator):
-            return _checked(as_matrix("the value of hess", value, n, n))
+            return _checked(as_matrix("the value of hess", value, n, n), self._factoriser)
         if value.shape != (n, n):
             raise ValueError(f"the value of hess must have shape {(n, n)}, got shape {value.shape}")
         matvec = calls.guard("hess", value.matvec)
@@ -163,7 +169,7 @@ class Hessians:
         return _checked(model.to_array())
 
 
-def _checked(matrix: Matrix | Sparse) -> Model:
+def _checked(matrix: Matrix | Sparse, factoriser: Factoriser | None = None) -> Model:
     if not np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
         raise HessianNotFinite
-    return model_of(matrix)
+    return model_of(matrix, factoriser)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 from scipy import sparse
 
 from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, scattered
 from ..problem.feasible import EVERY_DIRECTION, Face
-from ..subproblems.factor import null_space_solver, sparse_cholesky
+from ..subproblems.factor import null_space_solver
+from ..subproblems.symmetric import Factoriser
 from .model import Model
 from .shift import shifted_solver
 
@@ -19,9 +21,11 @@ INVERSE_ITERATIONS = 60
 class SparseModel(Model):
     """A finite symmetric CSR array. It is factorised sparsely, and only for a Newton step."""
 
-    def __init__(self, matrix: Sparse, face: Face = EVERY_DIRECTION) -> None:
+    def __init__(
+        self, matrix: Sparse, face: Face = EVERY_DIRECTION, factoriser: Factoriser | None = None
+    ) -> None:
         super().__init__(lambda vector: face.project(matrix @ vector), matrix.shape[0], face)
-        self.matrix = matrix
+        self.matrix, self.factoriser = matrix, factoriser or Factoriser()
 
     @cached_property
     def solve(self) -> Product | None:
@@ -33,7 +37,7 @@ class SparseModel(Model):
         return self.solve is not None
 
     def restrict(self, face: Face) -> SparseModel:
-        return self if face is EVERY_DIRECTION else SparseModel(self.matrix, face)
+        return self if face is EVERY_DIRECTION else SparseModel(self.matrix, face, self.factoriser)
 
     def to_array(self) -> Matrix:
         return cast(Matrix, self.matrix.toarray())
@@ -57,11 +61,12 @@ class SparseModel(Model):
         """The matrix with the row and column of each held variable taken from the identity."""
         if self.face.free is None:
             return self.matrix
-        keep = sparse.diags(self.face.free.astype(float))
-        inside = keep @ self.matrix @ keep
-        return sparse.csr_array(inside + sparse.diags((abs(inside).max() or 1.0) * ~self.face.free))
+        matrix, free = self.matrix, self.face.free
+        kept = matrix.data * (np.repeat(free, np.diff(matrix.indptr)) & free[matrix.indices])
+        inside = sparse.csr_array((kept, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return sparse.csr_array(inside + sparse.diags((np.abs(kept).max(initial=0) or 1.0) * ~free))
 
     def _solver(self, shift: float) -> Product | None:
         if self.face.rows is not None:
-            return null_space_solver(self.matrix, self.face.rows, shift)
-        return sparse_cholesky(self._on_free_variables, shift)
+            return null_space_solver(self.factoriser, self.matrix, self.face.rows, shift)
+        return self.factoriser.cholesky(self._on_free_variables, shift)

@@ -25,13 +25,12 @@ class Band(NamedTuple):
     columns: NDArray[np.intp]
     entries: Vector
 
-    def cholesky(self, shift: float) -> Product | None:
-        """Return a solver for matrix + shift I, or None if that is not positive definite."""
+    def cholesky(self) -> Product | None:
+        """Return a solver for the matrix, or None if it is not positive definite."""
         lower = self.below >= 0
         band = self._stored(
             self.width + 1, self.below[lower], self.columns[lower], self.entries[lower]
         )
-        band[0] += shift
         factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         return None if failed else self._solver(lambda b: lapack.dpbtrs(factor, b, lower=1)[0])
 
@@ -49,14 +48,18 @@ class Band(NamedTuple):
         return flat.astype(float, copy=False).reshape(-1, height).T
 
     def _solver(self, solve: Callable[[Vector], Vector]) -> Product:
-        order = self.order
+        return in_given_order(solve, self.order)
 
-        def in_given_order(target: Vector) -> Vector:
-            solution = np.empty_like(target)
-            solution[order] = solve(target[order])
-            return solution
 
-        return in_given_order
+def in_given_order(solve: Product, order: NDArray[np.intp]) -> Product:
+    """Return the solver for a matrix, given that for its rows and columns in another order."""
+
+    def reordered(target: Vector) -> Vector:
+        solution = np.empty_like(target)
+        solution[order] = solve(target[order])
+        return solution
+
+    return reordered
 
 
 def as_band(matrix: Sparse) -> Band | None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, minimize
 
 from scipy_course_methods import course_constrained
-from scipy_course_methods.subproblems.factor import sparse_ldl
+from scipy_course_methods.subproblems.symmetric import Factoriser
 
 CENTRE = np.array([2.0, -1.0, 2.0])  # at distance 3 from the origin
 
@@ -188,5 +188,5 @@ def test_structurally_singular_matrix_never_reaches_superlu(capfd):
         half = (rng.random((60, 60)) < 0.04) * rng.integers(-1, 2, (60, 60)).astype(float)
         half[:3], half[:, :3] = 0.0, 0.0
         half[:3, 3] = 1.0  # three rows with only one column between them
-        assert sparse_ldl(sparse.csr_array(half + half.T)) is None
+        assert Factoriser().ldl(sparse.csr_array(half + half.T)) is None
     assert capfd.readouterr() == ("", "")

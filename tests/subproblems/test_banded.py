@@ -25,7 +25,7 @@ def test_a_hidden_chain_gets_the_narrowest_band(lengths, index_type):
     truth = np.linalg.solve(matrix.toarray(), target)
     assert band.width == 1
     np.testing.assert_allclose(band.lu()(target), truth, atol=1e-13)
-    np.testing.assert_allclose(band.cholesky(0.0)(target), truth, atol=1e-13)
+    np.testing.assert_allclose(band.cholesky()(target), truth, atol=1e-13)
 
 
 def test_an_arrow_matrix_is_not_banded():

@@ -15,8 +15,9 @@ from ..interface import checks
 from ..interface.arguments import make_differences
 from ..problem.arrays import EPS, Mask, Matrix, Vector, as_matrix, as_vector, finite_vector, norm
 from ..problem.calls import Calls
-from ..problem.differences import Differences, typical_size
+from ..problem.differences import Differences
 from ..problem.function import Function
+from ..problem.units import Units
 from .optimality import MOST_VARIABLES
 from .subject import CENTRAL, Statement, Subject
 
@@ -110,7 +111,7 @@ def check_derivatives(
     statement = Statement(fun, args, bounds=bounds, constraints=constraints)
     with Calls() as calls:
         functions = {name: calls.guard(name, given[name], statement.arguments) for name in given}
-        scale = typical_size(np.where(np.abs(x) < SMALLEST_SIZE, 0.0, x))
+        scale = np.minimum(Units(np.where(np.abs(x) < SMALLEST_SIZE, 0.0, x)).typical, 1.0)
         subject = Subject(statement, x, calls, scale)
         if (subject.x != x).any():
             checks.refuse("x", "inside the bounds", x)

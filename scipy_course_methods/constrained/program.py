@@ -9,7 +9,6 @@ from scipy import sparse
 
 from ..problem.affine import Affine
 from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, largest, norm
-from ..problem.differences import typical_size
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 from .constraints import Constraints
@@ -63,7 +62,7 @@ class Program:
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
         self._least_sizes = 0.1 * np.abs(objective.x0)  # so that a variable can pass through 0
-        self._start_size = largest(typical_size(objective.x0))
+        self._start_size = min(1.0, largest(objective.units.typical))
         if constraints.keep.any():
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
 

@@ -11,7 +11,6 @@ import numpy as np
 from ..curvature.source import HessianNotFinite, Hessians
 from ..problem.arrays import EPS, Vector, dot, largest, norm, scattered
 from ..problem.calls import LimitReached
-from ..problem.differences import typical_size
 from ..problem.objective import Stalled
 from ..problem.probes import slope_mismatch
 from ..stopping import endings
@@ -132,7 +131,7 @@ class FitJudge:
         # A variable that tends to 0 never settles relatively. Once the residuals have all but
         # vanished, it is measured against its size at the start.
         vanished = point.value <= EPS**2 * cost.start_value
-        floor = typical_size(cost.x0) * (1.0 if vanished else EPS)
+        floor = cost.units.typical * (1.0 if vanished else EPS)
         move = largest(step / np.maximum(np.abs(point.x), floor))
         return Remainder(move, 0.5 * dot(change, change))
 

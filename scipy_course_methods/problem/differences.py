@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, Mask, Matrix, Vector, largest, row_norms
+from .arrays import EPS, Mask, Matrix, Vector, is_finite, largest, norm, row_norms
 from .function import Function
+from .response import Axis
+from .units import Units
 
 SCHEMES = ("2-point", "3-point", "cs")
 RESOLVED = 100.0  # a change in f counts once it is this many times the noise
@@ -18,14 +19,18 @@ LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|, |x0
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
 TRUNCATION = 1e3  # extrapolation is trusted with an error of this many times the noise
 RETRY, SMOOTH = 0.7, (1e-3, 0.9)  # over that share of a step, a smooth f shows these of its change
+SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
+PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size, whatever the first step shows
+STEEP = 1e-4  # a forward step that changes the value by more than this share of it may be too long
+CALIBRATIONS = 3  # a variable may have no effect until others have moved
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
 
 class Differences:
     """Differentiates a function, by forward differences at first and central ones later.
 
-    A variable's size is |x_i|, but no less than it was at the start (or 1, if that is less or
-    the start is 0). Forward steps are sqrt(precision) times the size. Central steps balance noise
+    Forward steps are sqrt(precision) times each variable's size in `units`. The first of them
+    also show whether that size is far off, and then it is revised. Central steps balance noise
     against truncation, using the second derivatives that central differences give for free.
     After `extrapolate`, a second central difference cancels the truncation error of the first.
 
@@ -45,19 +50,22 @@ class Differences:
         scheme: str | None = None,
         absolute_step: Vector | float | None = None,
         relative_step: Vector | float | None = None,
+        units: Units | None = None,
     ) -> None:
         self.function = function
         self.scheme = scheme or "2-point"
         self.pinned = not (scheme is None and absolute_step is None and relative_step is None)
         self.steps = np.zeros(x0.size)  # those of the latest derivative
         self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
-        self._movable = np.flatnonzero(self._lower < self._upper)
-        self._typical, self._widest = typical_size(x0), np.maximum(np.abs(x0), 1.0)
+        self._movable = (self._lower < self._upper).nonzero()[0]
+        self._bounded = np.count_nonzero((self._lower > -np.inf) | (self._upper < np.inf)) > 0
+        self.units = units or Units(x0, lower, upper)
+        self._x0, self._calibrations = x0, CALIBRATIONS
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
         self._extrapolating = False
         self.all_lost = False  # whether no central step changed the function beyond its noise
-        self._longest_smooth = np.full(x0.size, np.inf)  # steps over which f is nearly a parabola
+        self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Matrix] | None = None  # x, noise, central derivative
 
     def sharpen(self) -> bool:
@@ -88,18 +96,24 @@ class Differences:
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
         """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""
-        result = np.zeros((x.size, np.size(value)))
-        size = np.maximum(np.abs(x), self._typical)
+        scalar, movable = type(value) is not np.ndarray, self._movable
+        result = np.zeros((x.size, 1 if scalar else value.size))
+        size = self.units.sizes(x)
         if self.scheme == "cs":
-            steps = COMPLEX_STEP * size[self._movable]
-            moved = self._sample(x.astype(complex), self._movable, x[self._movable] + 1j * steps)
-            for i, step, found in zip(self._movable, steps, moved, strict=True):
-                result[i] = found.imag / step
+            steps = COMPLEX_STEP * size[movable]
+            entries = (x[movable] + 1j * steps).tolist()
+            moved = self.function.along_axes(
+                x.astype(complex), movable.tolist(), entries, result.shape[1]
+            )
+            result[movable] = moved.imag / steps[:, None]
         elif self.scheme == "2-point":
-            self._forward(x, value, size, self._movable, result)
-            change = np.max(self.steps * row_norms(result))
-            if not self.pinned and change <= RESOLVED * self.function.noise(value):
-                self.sharpen()
+            result[movable] = self._forward(x, value, size, movable)
+            if not self.pinned:
+                if self._calibrations:
+                    self._calibrate(x, value, size, result)
+                if largest(self.steps * row_norms(result)) <= RESOLVED * self.function.noise(value):
+                    self.sharpen()
+                    size = self.units.sizes(x)
         if self.scheme == "3-point":
             noise = self.function.noise(value)
             if (
@@ -114,18 +128,39 @@ class Differences:
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
-        return result if np.ndim(value) else result[:, 0]
+        return result[:, 0] if scalar else result
 
-    def _sample(self, x: NDArray[Any], indices: NDArray[np.intp], entries: NDArray[Any]) -> Any:
-        """Yield the function's values at x with one entry replaced at a time."""
-
-        def points() -> Iterator[NDArray[Any]]:
-            for i, entry in zip(indices, entries, strict=True):
-                point = x.copy()
-                point[i] = entry
-                yield point
-
-        return self.function.values(points(), x.size)
+    def _calibrate(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
+        """Revise the sizes that the forward steps show to be far off, and mend those slopes."""
+        self._calibrations -= 1
+        units, (least, most) = self.units, PLAUSIBLE
+        small, large = units.unknown | (size < least), units.unknown | (size > most)
+        if not np.count_nonzero(small | large):
+            self._calibrations = 0
+            return
+        slopes, height = row_norms(result), norm(np.atleast_1d(value))
+        changes, movable = slopes * self.steps, self._lower < self._upper
+        lost = movable & (changes <= RESOLVED * self.function.noise(value))
+        effects = (slopes * size)[movable & ~lost]
+        effect = float(np.median(effects)) if effects.size else height
+        first = self._calibrations == CALIBRATIONS - 1
+        steep = large & (changes > STEEP * height) & (height > 0) & first
+        doubtful = lost & small & (effect > 0) & (first | ~units.unknown)
+        revised = []
+        for i in (steep | doubtful).nonzero()[0].tolist():
+            axis = Axis(self.function, x, value, i, self._lower[i], self._upper[i])
+            if lost[i]:
+                found = axis.size_for(effect, size[i])
+                found = found if effects.size or not found else min(found, 1.0)
+            else:
+                linear = axis.linear_within(self.steps[i], result[i])
+                found = linear if linear is None else linear / STEEP
+                found = None if linear == self.steps[i] else found
+            if found and not 1 / GROWTH < found / size[i] < GROWTH:
+                units.revise(i, found, x)
+                revised.append(i)
+        if revised:
+            result[revised] = self._forward(x, value, units.sizes(x), np.array(revised))
 
     def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
         """Return the steps as they came out in floating point, and the slope over each.
@@ -134,7 +169,7 @@ class Differences:
         or from such a value, the slope is NaN, as it is outside a domain.
         """
         taken, slopes = self._differences(x, value, which, steps)
-        if not np.ndim(value) and (wild := _swamping(value, slopes[:, 0])).size:
+        if type(value) is not np.ndarray and (wild := _swamping(value, slopes[:, 0])).size:
             share = (
                 self._differences(x, value, which[wild], RETRY * taken[wild, 0])[1] / slopes[wild]
             )
@@ -144,12 +179,14 @@ class Differences:
 
     def _differences(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
         """Return the steps as they came out in floating point, and the change over each."""
-        entries = np.clip(x[which] + steps, self._lower[which], self._upper[which])
-        changes = np.empty((which.size, np.size(value)))
-        for row, found in enumerate(self._sample(x, which, entries)):
-            changes[row] = found
+        here = x[which]
+        entries = here + steps
+        if self._bounded:
+            entries = np.minimum(np.maximum(entries, self._lower[which]), self._upper[which])
+        length = value.size if type(value) is np.ndarray else 1
+        changes = self.function.along_axes(x, which.tolist(), entries.tolist(), length)
         changes -= value
-        return (entries - x[which])[:, None], changes
+        return (entries - here)[:, None], changes
 
     def _given_steps(self, x: Vector, default: Vector) -> Vector:
         """Return the user's steps, except where they would vanish in rounding."""
@@ -161,25 +198,24 @@ class Differences:
             return default
         return np.where(x + steps != x, steps, default)
 
-    def _forward(
-        self, x: Vector, value: Any, size: Vector, which: NDArray[np.intp], result: Matrix
-    ) -> None:
-        self.steps = self._given_steps(x, self.function.precision**0.5 * size)
-        above, below = self._upper - x, x - self._lower
-        steps = np.where((above >= self.steps) | (above >= below), self.steps, -self.steps)
-        for _ in range(2):
-            result[which] = self._slopes(x, value, which, steps[which])[1]
-            # Where f is not finite on one side of x, the other side may still serve.
-            steps = -steps
-            room = np.where(steps > 0, above, below)
-            which = np.flatnonzero(~np.isfinite(row_norms(result)) & (room > 0))
-            if not which.size:
-                break
+    def _forward(self, x: Vector, value: Any, size: Vector, which: NDArray[np.intp]) -> Matrix:
+        """Return some variables' slopes, each to the side that has room."""
+        steps = np.maximum(self.function.precision**0.5 * size, SHORTEST * np.abs(x))
+        steps = self.steps = self._given_steps(x, steps)
+        if self._bounded:
+            above = self._upper - x
+            steps = np.where((above >= steps) | (above >= x - self._lower), steps, -steps)
+        slopes: Matrix = self._slopes(x, value, which, steps[which])[1]
+        if slopes.size and not is_finite(slopes.ravel()):  # the other side may still serve
+            room = np.where(steps < 0, self._upper - x, x - self._lower)[which]
+            again = ~np.isfinite(row_norms(slopes)) & (room > 0)
+            slopes[again] = self._slopes(x, value, which[again], -steps[which[again]])[1]
+        return slopes
 
     def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Matrix) -> None:
-        longest = LONGEST * np.maximum(size, self._widest)
+        longest = LONGEST * np.maximum(size, np.maximum(self.units.sizes(self._x0), 1.0))
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
-        steps = np.minimum(steps, self._longest_smooth)
+        steps = np.maximum(np.minimum(steps, self._longest_smooth), SHORTEST * np.abs(x))
         curvature, sides = np.zeros(x.size), np.zeros(x.size)
         which, lost = self._movable, np.zeros(x.size, dtype=bool)
         for attempt in range(ATTEMPTS):
@@ -211,7 +247,7 @@ class Differences:
                 break
         undefined = np.flatnonzero(~np.isfinite(row_norms(result)))
         if undefined.size:
-            self._forward(x, value, size, undefined, result)
+            result[undefined] = self._forward(x, value, size, undefined)
         self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
         floor = np.maximum(row_norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
@@ -220,7 +256,7 @@ class Differences:
         self, which: NDArray[np.intp], steps: Vector, first: Matrix, second: Vector
     ) -> Mask:
         """Noise looks like a bend too, so only a step that is long for a large x counts."""
-        usual = self.function.precision ** (1 / 3) * self._typical[which]
+        usual = self.function.precision ** (1 / 3) * self.units.typical[which]
         bent: Mask = steps[which] > GROWTH * usual
         bent &= second * steps[which] > self.most_bend * row_norms(first)
         return bent
@@ -236,6 +272,7 @@ class Differences:
         result[which] -= error
         shortest = self.function.precision ** (2 / 3) * np.maximum(np.abs(x), steps)[which]
         factor = np.clip(excess ** (-1 / 3), 1 / GROWTH, GROWTH)
+        self._longest_smooth = np.full(x.size, self._longest_smooth)
         self._longest_smooth[which] = np.maximum(factor * steps[which], shortest)
 
     def _balanced_steps(self, x: Vector, size: Vector, noise: float) -> Vector:
@@ -243,7 +280,9 @@ class Differences:
         precision = self.function.precision
         if self._curvature is None:
             return cast(Vector, precision ** (1 / 3) * size)
-        shortest = np.maximum(precision**0.5 * np.abs(x), precision ** (2 / 3) * size)
+        shortest = np.maximum(
+            precision**0.5 * np.minimum(np.abs(x), size), precision ** (2 / 3) * size
+        )
         visible = np.sqrt(10 * RESOLVED * noise / self._curvature)
         balanced = np.maximum(np.cbrt(3 * noise * size / self._curvature), visible)
         return cast(Vector, np.fmax(balanced, shortest))
@@ -272,12 +311,9 @@ class Differences:
         return slope_a, second, change
 
 
-def typical_size(x0: Vector) -> Vector:
-    """Return the size below which each variable counts as near zero, judged from the start."""
-    return np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
-
-
 def _swamping(value: float, changes: Vector) -> NDArray[np.intp]:
     """Return the changes of f over which one end's value is lost in the other's rounding."""
+    if changes.size and largest(changes) < abs(value):
+        return np.empty(0, np.intp)
     rises = (abs(value) < EPS * changes) & (changes < np.inf)
     return np.flatnonzero((rises | (changes == -value)) & (value != 0))

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import compress, islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, Vector, as_real, as_vector, norm
+from .arrays import EPS, FLOAT, Vector, as_real, as_vector, norm
 from .calls import Calls, MapLike, WithArguments
 
 BATCH_ENTRIES = 2**22  # points handed to the workers at once hold this many numbers: 32 MB
+SAME_NOISE = 4.0  # two measurements of one noise differ by up to this factor
 
 
 class Function:
@@ -49,6 +50,7 @@ class Function:
         self.name = name
         self.precision = EPS  # of the least precise type that the function has returned
         self.measured_noise = 0.0
+        self._noise_falls_below = 0.0  # the size of value below which that noise is taken to fall
         self.admits: Callable[[Vector], bool] | None = None  # elsewhere, `values` gives NaN
         self._call = calls.guard(name, function, args)
         self._count = count or calls.count_values
@@ -81,14 +83,51 @@ class Function:
             for is_allowed in allowed:
                 yield check(next(found)) if is_allowed else np.nan
 
+    def along_axes(
+        self, x: NDArray[Any], indices: list[int], entries: list[Any], length: int
+    ) -> NDArray[Any]:
+        """Return the values at x with one entry replaced at a time, as rows of this length."""
+
+        def points() -> Iterator[NDArray[Any]]:
+            for i, entry in zip(indices, entries, strict=True):
+                point = x.copy()
+                point[i] = entry
+                yield point
+
+        found = np.empty((len(indices), length), x.dtype)
+        if self._map is None and self.admits is None and x.dtype is FLOAT:
+            call, count, checked = self._call, self._count, self._checked
+            for row, point in enumerate(points()):
+                count(1)
+                found[row] = checked(call(point))
+        else:
+            for row, value in enumerate(self.values(points(), x.size)):
+                found[row] = value
+        return found
+
     def noise(self, value: Any) -> float:
         """Return the likely error of a value of this size."""
-        rounding = self.precision * (abs(value) if self._scalar else norm(value))
-        return self.measured_noise if self.measured_noise > rounding else rounding
+        size = abs(value) if self._scalar else norm(value)
+        rounding, measured = self.precision * size, self.measured_noise
+        if size < self._noise_falls_below:
+            measured *= size / self._noise_falls_below
+        return measured if measured > rounding else rounding
+
+    def note_noise(self, level: float, value: Any) -> bool:
+        """Take on the noise measured at a value; return whether it is far from what was assumed.
+
+        Noise is taken to fall with the value, as rounding does, until it has been seen not to.
+        """
+        assumed, size = self.noise(value), abs(value) if self._scalar else norm(value)
+        stays = size < self._noise_falls_below and level > SAME_NOISE * assumed
+        self.measured_noise, self._noise_falls_below = level, 0.0 if stays else size
+        return not assumed / SAME_NOISE <= self.noise(value) <= SAME_NOISE * assumed
 
     def _checked(self, value: Any) -> Any:
         if self._scalar and isinstance(value, float):
             return np.float64(value)
+        if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (self._size,):
+            return value.copy()
         dtype = getattr(value, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f":
             self.precision = max(self.precision, float(np.finfo(dtype).eps))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .arrays import Sparse, Vector
-from .differences import COMPLEX_STEP, Differences, typical_size
+from .differences import COMPLEX_STEP, Differences
 from .feasible import FeasibleSet
 from .function import Function
 
@@ -49,7 +49,7 @@ class GroupedDifferences(Differences):
     ) -> None:
         super().__init__(function, x0, scheme=scheme, relative_step=relative_step)
         self._feasible, self.pattern = feasible, pattern
-        self._least_size, self._chosen_step = typical_size(x0), relative_step
+        self._chosen_step = relative_step
         self._groups = group_columns(pattern)
         self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         of_entry = self._groups[pattern.indices]
@@ -62,7 +62,7 @@ class GroupedDifferences(Differences):
         if pattern.shape[0] != value.size:
             expected = (value.size, x.size)
             raise ValueError(f"jac_sparsity must have shape {expected}, got shape {pattern.shape}")
-        size = np.maximum(np.abs(x), self._least_size)
+        size = self.units.sizes(x)
         above, below = self._feasible.upper - x, x - self._feasible.lower
         if self.scheme == "cs":
             steps = COMPLEX_STEP * size

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ from scipy.linalg import blas
 
 from .arrays import EPS, Vector, as_vector, is_finite, largest
 from .calls import Calls
-from .differences import Differences, typical_size
+from .differences import Differences
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
 from .function import Function
+from .units import Units
 
 FLAT = 10.0  # values of f within this many times the noise cannot be ranked
 
@@ -75,14 +75,13 @@ class Objective:
         self.x0 = x0
         self.jac = jac
         self.differences = jac if isinstance(jac, Differences) else None
+        self.units = (
+            jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
+        )
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points
         self._paired = paired
         self._latest: Vector | None = None
-
-    @cached_property
-    def _typical(self) -> Vector:
-        return typical_size(self.x0)
 
     def value(self, x: Vector) -> float:
         """Return f(x), or inf where f or x is not finite: a point to back away from."""
@@ -146,7 +145,7 @@ class Objective:
 
     def size(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
-        return np.maximum(np.abs(x), self._typical)
+        return self.units.sizes(x)
 
     def negligible(self, step: Vector, x: Vector) -> bool:
         """Return whether a step is too short for the gradient to say anything about it."""

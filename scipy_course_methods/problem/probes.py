@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from . import noise
 from .arrays import Vector, dot, largest, scattered
 from .objective import Objective, Point
 
-SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative; widened until the values of f differ
-SAMPLES = 10
-ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
 FEW_LENGTHS, MANY_LENGTHS = (1e-3, 1e-5), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # for `refute`
 HELD_LENGTHS = (1e-1, 1e-3)  # for a variable that seems to press against its bound
 ROUNDING = 1e-6  # noise above this share of f, or of its fall, is not mere rounding
@@ -19,24 +17,9 @@ AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and n
 
 
 def measure_noise(objective: Objective, point: Point) -> float:
-    """Estimate the error in f near a point from a table of differences (after Moré and Wild)."""
-    function, feasible = objective.function, objective.feasible
-    size = np.where(point.x != 0, np.abs(point.x), objective.size(point.x))
-    direction = size * scattered(size.size)
-    for spacing in SPACINGS:
-        reach = feasible.reach(point.x, SAMPLES * spacing * direction)
-        step = spacing * (
-            direction if reach is None else np.where(reach < 1, -direction, direction)
-        )
-        points = (feasible.move(point.x, k * step)[0] for k in range(1, SAMPLES))
-        values = np.array([point.value, *function.values(points, size.size)])
-        values = values[np.isfinite(values)]
-        if np.unique(values).size > SAMPLES // 2:
-            # The lower quartile, because one wild value spoils four differences.
-            differences = np.sort(np.abs(np.diff(values, ORDER)))
-            differences = differences[differences > 0]
-            return float(differences[differences.size // 4]) if differences.size else 0.0
-    return 0.0
+    """Estimate the error in f near a point."""
+    sizes = objective.size(point.x)
+    return noise.measure_noise(objective.function, objective.feasible, point.x, point.value, sizes)
 
 
 def is_noisy(objective: Objective, point: Point) -> bool:
@@ -100,12 +83,12 @@ def refute(
     This needs no derivative, so it holds when they are spoilt. Unless the point is stationary, f
     falls one way or the other along almost any line. `lengths` are relative to the size of x.
     """
-    feasible, noise = objective.feasible, objective.noise(point.value)
+    feasible, blur = objective.feasible, objective.noise(point.value)
     for step in _trial_steps(objective, point, lengths):
         x = feasible.move(point.x, step)[0]
         if (x != point.x).any() and (allowed is None or allowed(x)):
             value = objective.value(x)
-            if value < point.value - 10 * noise - slope * np.abs(x - point.x).sum():
+            if value < point.value - 10 * blur - slope * np.abs(x - point.x).sum():
                 return x, value
     return None
 

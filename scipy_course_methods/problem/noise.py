@@ -1,0 +1,70 @@
+"""Measures the error in a function's values from a table of differences (after Moré and Wild)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import Matrix, Vector, row_norms, scattered
+from .feasible import FeasibleSet
+from .function import Function
+
+SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative to x; widened until the values differ
+SAMPLES = 8
+ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
+WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
+
+
+def measure_noise(
+    function: Function, feasible: FeasibleSet, x: Vector, value: Any, sizes: Vector
+) -> float:
+    """Return the scatter of the values near x; for a vector function, the norm of the scatter.
+
+    This is the error that every value has, as from rounding, float32 or sampling.
+    """
+    direction = np.where(x != 0, np.minimum(np.abs(x), sizes), sizes) * scattered(x.size)
+    for spacing in SPACINGS:
+        reach = feasible.reach(x, SAMPLES * spacing * direction)
+        step = spacing * (
+            direction if reach is None else np.where(reach < 1, -direction, direction)
+        )
+        table = _table(function, feasible, x, value, step)
+        if np.count_nonzero(row_norms(np.diff(table, axis=0))) > SAMPLES // 2:
+            # The lower quartile, because one wild value spoils four differences.
+            differences = np.sort(row_norms(np.diff(table, ORDER, axis=0)))
+            differences = differences[differences > 0]
+            return float(differences[differences.size // 4]) if differences.size else 0.0
+    return 0.0
+
+
+def measure_jumps(
+    function: Function, feasible: FeasibleSet, x: Vector, value: Any, sizes: Vector, step: Vector
+) -> float:
+    """Return the largest jump in the values along a step, which starts just behind x.
+
+    An adaptive solver inside the function is smooth over short distances, and jumps where it
+    changes its own steps. A jump bends the table one way and then the other; a kink does not.
+    """
+    step = step * (min(1.0, WIDEST / np.abs(step / sizes).max()) / SAMPLES)
+    if not np.isfinite(step).all():
+        return 0.0
+    behind = list(function.values([feasible.move(x, -step)[0]], x.size))
+    table = _table(function, feasible, x, value, step, behind)
+    bends = np.diff(table, 2, axis=0)
+    zigzag = np.minimum(np.abs(bends[1:]), np.abs(bends[:-1])) * (bends[1:] * bends[:-1] < 0)
+    return float(row_norms(zigzag).max(initial=0.0))
+
+
+def _table(
+    function: Function,
+    feasible: FeasibleSet,
+    x: Vector,
+    value: Any,
+    step: Vector,
+    behind: list[Any] | None = None,
+) -> Matrix:
+    """Return the finite values at x, x + step, x + 2 step and so on, as rows."""
+    points = (feasible.move(x, k * step)[0] for k in range(1, SAMPLES + 1))
+    values = [*(behind or ()), value, *function.values(points, x.size)]
+    return np.array([np.atleast_1d(each) for each in values if np.isfinite(each).all()])

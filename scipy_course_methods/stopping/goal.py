@@ -1,0 +1,71 @@
+"""A run is finished when what it could still gain is too small to matter or too small to see."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .tolerances import Tolerances
+
+SCIPYS_GTOL = 1e-5
+MOSTLY_DONE = 1e-4  # ftol is absolute below |f| = 1, so the gain must be this share of the descent
+NEAR = 1e-2  # a variable that would move by more than this share of its size has not settled
+
+
+class Remainder(NamedTuple):
+    """What a model says that the step to its minimiser would still do."""
+
+    gain: float  # the fall in f
+    move: float  # the largest change in a variable, as a share of that variable's size
+
+
+class Accuracy(NamedTuple):
+    """What does not matter. None of these has units."""
+
+    share: float  # a gain of this share of |f| and of the descent made
+    settled_share: float  # where f goes to 0, this share of the descent, once x has settled
+    move: float  # a move of this share of each variable's size, whatever f does
+
+
+# A run always goes on to the first level, and never beyond the second. Between them it goes on
+# for as long as SciPy's default test would, so that its answer is never the worse one.
+ENOUGH = Accuracy(1e-8, 1e-12, 1e-7)
+AMPLE = Accuracy(1e-12, 1e-24, 1e-10)
+
+
+class Goal:
+    """Says how much gain a run may leave, from the caller's tolerances or by default."""
+
+    def __init__(self, tolerances: Tolerances, start_value: float) -> None:
+        self.tolerances, self._start_value = tolerances, start_value
+
+    def allowance(self, value: float, slope: float, move: float) -> float:
+        """Return the gain that does not matter at a point, for a step that moves x by `move`.
+
+        `slope` is the largest entry of the gradient there, less what constraints absorb.
+        """
+        if self.tolerances.replaces_default_test:
+            return 0.0
+        accuracy = ENOUGH if slope <= SCIPYS_GTOL else AMPLE
+        descent = abs(self._start_value - value)
+        allowed = accuracy.share * min(abs(value), descent)
+        if move <= NEAR:
+            allowed = max(allowed, accuracy.settled_share * descent)
+        if move <= accuracy.move:
+            allowed = math.inf
+        return min(allowed, self._ftol(value)) if self.tolerances.ftol else allowed
+
+    def ftol_allowance(self, value: float) -> float:
+        """Return the gain, and the last change in f, that the caller's `ftol` accepts."""
+        return min(self._ftol(value), MOSTLY_DONE * abs(self._start_value - value))
+
+    def is_met(self, value: float, slope: float, remainder: Remainder) -> bool:
+        """Return whether, by default, a remainder is too small to matter."""
+        return remainder.gain < self.allowance(value, slope, remainder.move)
+
+    def meets_ftol(self, value: float, last_change: float, remainder: Remainder) -> bool:
+        """Return whether the last change in f and the predicted gain are both within `ftol`."""
+        return abs(last_change) < self._ftol(value) and remainder.gain < self.ftol_allowance(value)
+
+    def _ftol(self, value: float) -> float:
+        return self.tolerances.ftol * max(abs(value), 1.0)

@@ -10,20 +10,21 @@ from __future__ import annotations
 import numpy as np
 
 from ..problem.arrays import Matrix, Vector, largest
-from .elastic_qp import ACTIVE, RIGID, VIOLATED, ElasticQP, QPStep, solve_from_guess
+from .elastic_qp import ACTIVE, VIOLATED, ElasticQP, QPStep, States, solve_from_guess
+from .equality_qp import RIGID
 from .kkt_system import KKTSystem
 
 ITERATIONS = 100
 TO_BOUNDARY = 0.995
 FIRST_GAP = 10.0
 POLISH_AT = (1e-7, 1e-10, 1e-13)  # errors at which the active set is read off and tried
-WARM_ROUNDS, POLISH_ROUNDS = 4, 3
+WARM_ROUNDS, POLISH_ROUNDS = 8, 3
 PATIENCE = 15  # iterations without a smaller error
 
 
-def solve_elastic_qp(qp: ElasticQP, guess: QPStep) -> QPStep:
+def solve_elastic_qp(qp: ElasticQP, states: States, guess: Vector) -> QPStep:
     """Solve the program: from the guess if it is nearly right, and otherwise from scratch."""
-    if found := solve_from_guess(qp, guess, WARM_ROUNDS):
+    if found := solve_from_guess(qp, states, guess, WARM_ROUNDS):
         return found
     path = _CentralPath(qp)
     targets = list(POLISH_AT)
@@ -34,22 +35,21 @@ def solve_elastic_qp(qp: ElasticQP, guess: QPStep) -> QPStep:
         if error < least:
             best, least, idle = path.solution(), error, 0
         if error <= targets[0]:
-            if found := solve_from_guess(qp, best, POLISH_ROUNDS):
+            if found := solve_from_guess(qp, best.states, best.multipliers, POLISH_ROUNDS):
                 return found
             targets = [target for target in targets if target < error]
             if not targets:
                 return best
         if np.isnan(error) or (idle > PATIENCE and least < 1e-4):
             break
-    return solve_from_guess(qp, best, POLISH_ROUNDS) or best
+    return solve_from_guess(qp, best.states, best.multipliers, POLISH_ROUNDS) or best
 
 
 class _CentralPath:
     """The iterate. `primal` holds (slack, excess) and `dual` the two distances, as rows."""
 
     def __init__(self, qp: ElasticQP) -> None:
-        self.qp = qp
-        equality = qp.lower == qp.upper
+        self.qp, equality = qp, qp.equality
         above = np.flatnonzero(qp.upper < np.inf)
         below = np.flatnonzero((qp.lower > -np.inf) & ~equality)
         self.row = np.concatenate([above, below])
@@ -61,16 +61,16 @@ class _CentralPath:
         self.multiplier = np.where(self.equality, 0.0, inside)
         self.dual = np.array([np.where(self.equality, penalty, inside), penalty - self.multiplier])
         self.primal = FIRST_GAP / self.dual
-        self.step = np.zeros_like(qp.gradient)
+        self.step = np.zeros_like(qp.quadratic.gradient)
 
     def by_row(self, values: Vector) -> Vector:
         """Sum over the sides of each row."""
         return np.bincount(self.row, values, self.qp.lower.size).astype(float, copy=False)
 
     def residuals(self) -> tuple[Vector, Vector]:
-        qp, (slack, excess) = self.qp, self.primal
-        dual = qp.stationarity(self.step, self.by_row(self.sign * self.multiplier))
-        return dual, self.sign * qp.apply(self.step)[self.row] - self.limit - excess + slack
+        quadratic, (slack, excess) = self.qp.quadratic, self.primal
+        dual = quadratic.stationarity(self.step, self.by_row(self.sign * self.multiplier))
+        return dual, self.sign * quadratic.apply(self.step)[self.row] - self.limit - excess + slack
 
     def advance(self) -> float:
         """Take a predictor-corrector step, and return the error that remains."""
@@ -79,7 +79,7 @@ class _CentralPath:
         stationarity, miss = self.residuals()
         weights = 1 / ((self.primal / self.dual).sum(axis=0) + 1 / RIGID)
         row_weights = self.by_row(weights)
-        system = KKTSystem(self.qp.hessian, self.qp.rows, row_weights)
+        system = KKTSystem(self.qp.quadratic.hessian, self.qp.quadratic.rows, row_weights)
 
         def newton(products: Matrix) -> tuple[Vector, Vector, Matrix, Matrix]:
             """Return the step that changes primal * dual by `products`."""

@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem.arrays import Matrix, Sparse, Vector, largest
-from .kkt_system import Curvature, KKTSystem
+from ..problem.arrays import Mask, Vector, is_finite, largest
+from .equality_qp import EqualityQP
 
-RIGID = 1e11  # the weight of an active row; refinement makes up for its being finite
-REFINEMENTS = 6
 TOLERANCE = 1e-10  # relative, on each row and each multiplier
 
 # What a row does at a solution, signed as its multiplier: + at the upper limit, - at the lower.
@@ -28,23 +26,11 @@ States = NDArray[np.int_]
 class ElasticQP(NamedTuple):
     """The data of the program, scaled so that steps, rows and multipliers are near 1."""
 
-    hessian: Curvature
-    gradient: Vector
-    rows: Matrix | Sparse
+    quadratic: EqualityQP  # B, g and A
     lower: Vector
     upper: Vector
+    equality: Mask
     penalties: Vector
-    factorised: dict[bytes, KKTSystem]  # the latest face's system; other limits can reuse it
-
-    def apply(self, step: Vector) -> Vector:
-        """Return C @ step."""
-        return np.concatenate([self.rows @ step, step])
-
-    def stationarity(self, step: Vector, multipliers: Vector) -> Vector:
-        """Return the gradient of the Lagrangian, g + B p + C^T y."""
-        m = self.rows.shape[0]
-        pull: Vector = multipliers[:m] @ self.rows + multipliers[m:]
-        return self.gradient + self.hessian.times(step) + pull
 
 
 class QPStep(NamedTuple):
@@ -53,56 +39,40 @@ class QPStep(NamedTuple):
     step: Vector
     multipliers: Vector
     states: States
+    meets_all: bool = False  # whether it is known to meet every row
 
 
-def solve_from_guess(qp: ElasticQP, guess: QPStep, rounds: int) -> QPStep | None:
+def solve_from_guess(qp: ElasticQP, states: States, guess: Vector, rounds: int) -> QPStep | None:
     """Solve with the guessed rows as equalities, and correct the guess by what that shows.
 
     This is the primal-dual active-set method. Near a solution of the nonlinear problem it ends in
     one round, but it can cycle: return None if the KKT conditions do not hold after `rounds`.
+    `guess` holds multipliers, and `states` must not call an equality inactive.
     """
-    equality = qp.lower == qp.upper
-    states = np.where(equality & (guess.states == INACTIVE), ACTIVE, guess.states)
+    m, spare = qp.quadratic.rows.shape[0], TOLERANCE * largest(qp.quadratic.gradient)
     for _ in range(rounds):
-        active = np.abs(states) == ACTIVE
-        limits = np.where(states > 0, qp.upper, np.where(states < 0, qp.lower, 0.0))
-        known = np.where(active, guess.multipliers, np.sign(states) * qp.penalties)
-        step, multipliers = solve_on_face(qp, active, limits, known)
-        if not np.isfinite(multipliers).all():
+        active, violated = states.astype(bool), np.abs(states[:m]) == VIOLATED
+        limits, known = np.where(states > 0, qp.upper, qp.lower), guess * active
+        if is_elastic := bool(np.count_nonzero(violated)):
+            active[:m] &= ~violated
+            known[:m][violated] = (states * qp.penalties / VIOLATED)[:m][violated]
+        values, multipliers = qp.quadratic.solve(active, limits, known)
+        if not is_finite(multipliers):
             return None
-        values = qp.apply(step)
-        slack, spare = TOLERANCE * largest(step) + 1e-15, TOLERANCE * largest(qp.gradient)
-        new = states.copy()
-        new[(states == INACTIVE) & (values > qp.upper + slack)] = ACTIVE
-        new[(states == INACTIVE) & (values < qp.lower - slack)] = -ACTIVE
-        new[active & ~equality & (states * multipliers < -spare)] = INACTIVE
-        satisfied = (np.abs(states) == VIOLATED) & (np.sign(states) * (values - limits) < -slack)
-        new[satisfied] //= VIOLATED
-        costly = active & (np.abs(multipliers) > qp.penalties) & (new != INACTIVE)
-        new[costly] = VIOLATED * np.sign(multipliers[costly])
-        if np.array_equal(new, states):
+        slack = TOLERANCE * largest(values[m:]) + 1e-15
+        outside = np.maximum(values - qp.upper, qp.lower - values) > slack
+        released = (states * multipliers < -spare) & ~qp.equality
+        costly = np.abs(multipliers) > qp.penalties
+        if not (is_elastic or np.count_nonzero(outside | released | costly)):
+            return QPStep(values[m:], multipliers, states, True)
+        new = np.where(outside & (states == INACTIVE), np.sign(values - qp.upper), states)
+        new[released] = INACTIVE
+        costly[m:] = False
+        new[costly & ~released] = VIOLATED * np.sign(multipliers[costly & ~released])
+        satisfied = violated & (np.sign(states) * (values - limits) < -slack)[:m]
+        new[:m][satisfied] //= VIOLATED
+        if not np.count_nonzero(new - states):
             exact = (np.abs(values - limits)[active] <= 10 * slack).all()
-            return QPStep(step, multipliers, states) if exact else None
-        states = new
+            return QPStep(values[m:], multipliers, states) if exact else None
+        states = new.astype(int)
     return None
-
-
-def solve_on_face(
-    qp: ElasticQP, active: NDArray[np.bool_], limits: Vector, multipliers: Vector
-) -> tuple[Vector, Vector]:
-    """Minimise with the active rows at their limits and the other multipliers held as given.
-
-    Where active rows are redundant, their multipliers stay as near to the given ones as they can.
-    """
-    if (key := active.tobytes()) not in qp.factorised:
-        qp.factorised.clear()
-        qp.factorised[key] = KKTSystem(qp.hessian, qp.rows, np.where(active, RIGID, 0.0))
-    system = qp.factorised[key]
-    step, miss = np.zeros_like(qp.gradient), limits * active
-    for count in range(REFINEMENTS):
-        more, change = system.solve(-qp.stationarity(step, multipliers), miss)
-        step, multipliers = step + more, multipliers + change
-        before, miss = largest(miss), (limits - qp.apply(step)) * active
-        if not 1e-14 * largest(step) < largest(miss) < (0.5 * before if count else np.inf):
-            break
-    return step, multipliers

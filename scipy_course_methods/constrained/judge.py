@@ -81,6 +81,7 @@ class KKTJudge:
             return unbounded(point)
         if self._sharpen(point):
             return point
+        refit_multipliers(self._program, point)
         if feasible and test.is_stationary(point):
             return self._confirm(point)
         self._all_restarts += 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,6 @@ from scipy.linalg import lapack
 from ..problem.arrays import Matrix, Sparse, Vector
 from ..subproblems.factor import sparse_lu
 
-MOST_KEPT = 2  # dense rows per variable; the lighter ones are folded in, whatever their weight
 SOFT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
 
 
@@ -25,7 +24,7 @@ class Curvature(NamedTuple):
 
     def times(self, vector: Vector) -> Vector:
         """Return the product with a vector."""
-        product: Vector = self.base @ vector
+        product: Vector = self.base.dot(vector)
         if self.columns is not None and self.signs is not None:
             product += self.columns @ (self.signs * (vector @ self.columns))
         return product
@@ -57,9 +56,17 @@ def plus_diagonal(matrix: Matrix | Sparse, diagonal: Vector) -> Matrix | Sparse:
 
 
 def row_sizes(matrix: Matrix | Sparse) -> Vector:
-    """Return the largest absolute entry of each row."""
-    sizes = abs(matrix).max(axis=1)
-    return np.ravel(sizes if isinstance(sizes, np.ndarray) else sizes.toarray())
+    """Return the largest absolute entry of each row of a dense or a CSR array."""
+    if isinstance(matrix, np.ndarray):
+        return cast(Vector, np.maximum.reduce(np.abs(matrix), 1))
+    sizes, filled = np.zeros(matrix.shape[0]), np.flatnonzero(np.diff(matrix.indptr))
+    sizes[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[filled])
+    return sizes
+
+
+def most_kept(variables: int) -> int:
+    """Return how many dense rows a system may hold; lighter ones are folded into the Hessian."""
+    return 2 * variables + 50
 
 
 class KKTSystem:
@@ -75,7 +82,7 @@ class KKTSystem:
         self._row_weights, self._bound_weights = weights[:m], weights[m:]
         is_dense = isinstance(rows, np.ndarray)
         self._kept = np.flatnonzero(self._row_weights > (SOFT if is_dense else 0.0))
-        if is_dense and self._kept.size > (most := MOST_KEPT * rows.shape[1] + 50):
+        if is_dense and self._kept.size > (most := most_kept(rows.shape[1])):
             self._kept = np.argpartition(-self._row_weights, most)[:most]
         self._folded = self._row_weights.copy()
         self._folded[self._kept] = 0.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem.arrays import Vector, dot, norm
+from ..problem.arrays import Vector, dot, is_finite, largest, norm
 from ..problem.objective import Stalled
 from .program import ConstrainedPoint, Program
 from .quadratic_model import Linearisation, Proposal
@@ -23,96 +23,94 @@ class MeritSearch:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self.weights = np.zeros(program.constraints.lower.size)
+        self._curved = 1.0 - program.constraints.linear
+        self._any_curved = bool(np.count_nonzero(self._curved))
+        self._weights = np.zeros(self._curved.size)
         self._searches = 0
-
-    def merit(self, value: float, excess: Vector) -> float:
-        """Return the penalty function for a value of f and the constraints' excess."""
-        return value + dot(self.weights, np.abs(excess))
-
-    def noise(self, point: ConstrainedPoint) -> float:
-        """Return the change in merit that rounding can account for."""
-        return self._program.objective.noise(point.value) + dot(self.weights, point.rounding)
 
     def __call__(self, model: Linearisation, proposal: Proposal) -> ConstrainedPoint:
         """Return the first acceptable point on the arc x + t step + t^2 bend, from t = 1 down."""
-        program, point, step = self._program, model.point, proposal.step
+        program, objective, point = self._program, self._program.objective, model.point
         promised = self._adapt_weights(model, proposal)
-        start, noise = self.merit(point.value, point.excess), self.noise(point)
+        start = point.value + self._cost(point.excess)
+        noise = objective.noise(point.value) + dot(self._weights, point.rounding)
         if not promised > -noise:
             raise Stalled
         length = min(1.0, LONGEST / proposal.reach)
-        bend, values = np.zeros_like(step), None
-        if length == 1 and not program.constraints.linear.all():
-            bend, values = self._correction(model, proposal, promised)
+        step = whole = proposal.step
+        x, values = (
+            objective.feasible.move(point.x, step if length == 1 else length * step)[0],
+            None,
+        )
+        if length == 1 and self._any_curved:
+            whole, x, values = self._corrected(model, proposal, promised, x)
+        ceiling = max(program.most_violation, norm(point.excess))
         for _ in range(TRIALS):
-            x = program.objective.feasible.move(point.x, length * step + length**2 * bend)[0]
-            if (x == point.x).all() or (
-                length < 1 and program.objective.negligible(x - point.x, x)
-            ):
+            moved = x - point.x
+            if not largest(moved) or (length < 1 and objective.negligible(moved, x)):
                 break
-            ceiling = max(program.most_violation, norm(point.excess))
             trial, values = program.trial(x, values, ceiling), None
-            rise = self.merit(trial.value, trial.excess) - start
+            rise = trial.value + self._cost(trial.excess) - start
             level = rise <= noise and promised <= LEVEL * noise
-            if (level or rise <= -ARMIJO * length * promised) and program.differentiate(trial):
+            if (level or rise <= -ARMIJO * length * promised) and program.linearise(trial):
                 trial.step = length
                 return trial
             guess = 0.5 * promised * length / (rise + promised * length)
             length *= min(0.5, max(0.1, guess)) if rise < np.inf else 0.5
+            x = objective.feasible.move(point.x, length * step + length**2 * (whole - step))[0]
         raise Stalled
+
+    def _cost(self, excess: Vector | None) -> float:
+        """Return the penalty on the constraints' excess."""
+        return 0.0 if excess is None else dot(self._weights, np.abs(excess))
 
     def _adapt_weights(self, model: Linearisation, proposal: Proposal) -> float:
         """Set weights for which the step descends, and return the decrease that it promises.
 
         Weights follow the multipliers up at once, and down ever more slowly, so no cycle lasts.
         """
-        point, m = model.point, self.weights.size
+        point, m = model.point, self._weights.size
         self._searches += 1
         needed = SAFETY * np.abs(proposal.multipliers[:m])
         keep = max(0.5, 1 - 30 / self._searches)
-        self.weights = np.maximum(needed, keep * self.weights + (1 - keep) * needed)
-        progress = np.abs(point.excess) - np.abs(proposal.excess)
-        slope = dot(point.gradient, proposal.step)
-        shortfall = slope + 0.5 * max(proposal.curvature, 0.0) - 0.9 * dot(self.weights, progress)
-        units = model.scaling.units[:m]
-        if (
-            shortfall > 0
-            and (gain := (progress / units).sum()) > 0
-            and (progress > point.rounding).any()
-        ):
-            self.weights = self.weights + shortfall / (0.9 * gain) / units
-        return dot(self.weights, progress) - slope
+        self._weights = np.maximum(needed, needed + keep * (self._weights - needed))
+        progress = np.abs(point.excess)
+        if proposal.excess is not None:
+            progress -= np.abs(proposal.excess)
+        slope, relief = dot(point.gradient, proposal.step), dot(self._weights, progress)
+        shortfall = slope + 0.5 * max(proposal.curvature, 0.0) - 0.9 * relief
+        if shortfall > 0 and np.count_nonzero(progress > point.rounding):
+            units = model.scaling.units[:m]
+            if (gain := (progress / units).sum()) > 0:
+                self._weights = self._weights + shortfall / (0.9 * gain) / units
+                relief += shortfall / 0.9
+        return relief - slope
 
-    def _correction(
-        self, model: Linearisation, proposal: Proposal, promised: float
-    ) -> tuple[Vector, Vector]:
-        """Return a second-order correction of the step, and c where the corrected step ends.
+    def _corrected(
+        self, model: Linearisation, proposal: Proposal, promised: float, x: Vector
+    ) -> tuple[Vector, Vector, Vector]:
+        """Return the step to x with a second-order correction, where that ends, and c there.
 
         Without it, a good step along a curved constraint raises the merit (the Maratos effect).
         It is made only if the constraints alone, before f is evaluated, show the need.
         """
-        constraints, point = self._program.constraints, model.point
-        move = self._program.objective.feasible.move
-
-        def harm(values: Vector) -> float:
-            scaled = np.abs(constraints.excess(values)) - np.abs(proposal.excess)
-            return dot(self.weights, scaled)
-
-        step = proposal.step
-        values = constraints.values(move(point.x, step)[0])
+        program, constraints, point = self._program, self._program.constraints, model.point
+        step, values, sizes = proposal.step, constraints.values(x), model.scaling.sizes
+        cost, harmless = (
+            self._cost(constraints.excess(values)),
+            HARMLESS * promised + self._cost(proposal.excess),
+        )
         for _ in range(CORRECTIONS):
-            if not np.isfinite(values).all() or (
-                constraints.admit(values) and harm(values) <= HARMLESS * promised
-            ):
+            barred = program.keeps_any and not constraints.admit(values)
+            if (cost <= harmless and not barred) or not is_finite(values):
                 break
-            error = (values - point.values - point.jacobian @ step) * ~constraints.linear
+            error = (values - point.values - point.jacobian.dot(step)) * self._curved
             corrected = model.propose(proposal.penalty, error).step
-            sizes = model.scaling.sizes
             if norm((corrected - proposal.step) / sizes) > norm(proposal.step / sizes):
                 break
-            found = constraints.values(move(point.x, corrected)[0])
-            if not (harm(found) < harm(values) or not constraints.admit(values)):
+            end = program.objective.feasible.move(point.x, corrected)[0]
+            found = constraints.values(end)
+            if not ((lower := self._cost(constraints.excess(found))) < cost or barred):
                 break
-            step, values = corrected, found
-        return step - proposal.step, values
+            step, x, values, cost = corrected, end, found, lower
+        return step, x, values

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..problem.arrays import Vector, largest
-from .elastic_qp import ACTIVE, ElasticQP, States, solve_on_face
+from .elastic_qp import ACTIVE, States
+from .equality_qp import equality_qp
 from .kkt_system import Curvature
 from .program import ConstrainedPoint, Program
 from .quadratic_model import Proposal, scaling_at
@@ -22,16 +23,14 @@ def fit_multipliers(
     A violated row gets none. Its multiplier in the model is just the penalty, and would feed a
     larger Hessian, which calls for a larger penalty.
     """
-    sizes, units, rows = scaling_at(point, program.sizes(point.x))
+    sizes, units, rows = scaling_at(point, point.sizes)
     active = np.abs(states) == ACTIVE
     guess = guess * active
     identity = np.eye(sizes.size) if program.constraints.dense else sparse.identity(sizes.size)
-    projection = ElasticQP(
-        Curvature(identity), point.gradient * sizes, rows, units, units, units, {}
-    )
-    fitted = solve_on_face(projection, active, np.zeros(units.size), guess * units)[1] / units
+    projection = equality_qp(Curvature(identity), point.gradient * sizes, rows)
+    fitted = projection.solve(active, np.zeros(units.size), guess * units)[1] / units
     fitted[~program.equality & (fitted * states < 0)] = 0.0
-    misfits = [largest(point.lagrangian_gradient(each)) for each in (fitted, guess)]
+    misfits = [largest(point.lagrangian_gradient(each) * sizes) for each in (fitted, guess)]
     program.set_multipliers(point, fitted if misfits[0] <= misfits[1] else guess)
 
 
@@ -52,14 +51,16 @@ def estimate_first_multipliers(program: Program, point: ConstrainedPoint) -> Non
         fit_multipliers(program, point, first.states, first.multipliers)
 
 
-def carry_multipliers(
-    program: Program, point: ConstrainedPoint, proposal: Proposal, is_newton_step: bool
-) -> None:
-    """Give multipliers to the point that a proposal led to.
+def held_multipliers(proposal: Proposal) -> Vector:
+    """Return a proposal's multipliers, less the penalties of the rows that it violates."""
+    if proposal.excess is None:
+        return proposal.multipliers
+    return np.where(np.abs(proposal.states) == ACTIVE, proposal.multipliers, 0.0)
 
-    Those of a full Newton step are good already, and not worth another sparse factorisation.
-    """
-    if is_newton_step and not program.constraints.dense:
-        program.set_multipliers(point, proposal.multipliers * (np.abs(proposal.states) == ACTIVE))
+
+def carry_multipliers(program: Program, point: ConstrainedPoint, proposal: Proposal) -> None:
+    """Give multipliers to the point that a proposal led to. Those of a full step are good."""
+    if point.step == 1:
+        point.multipliers = held_multipliers(proposal)
     else:
         fit_multipliers(program, point, proposal.states, proposal.multipliers)

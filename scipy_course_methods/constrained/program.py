@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from ..problem.affine import Affine
-from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, largest, norm
+from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, is_finite, largest, norm
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 from .constraints import Constraints
+from .kkt_system import rescaled, row_sizes
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
+FIRM = 1e4  # a bound or a kept row is this much dearer to violate than all other rows together
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
+
+
+class Forecast(NamedTuple):
+    """The step from a point to the minimiser of a model, and the fall in the Lagrangian."""
+
+    step: Vector
+    gain: float
 
 
 class ConstrainedPoint(Point):
@@ -24,14 +35,22 @@ class ConstrainedPoint(Point):
     an upper limit and negative at a lower one: the Lagrangian is f + multipliers @ (c, x).
     """
 
-    __slots__ = ("excess", "jacobian", "multipliers", "rounding", "values")
+    # These come with the derivatives.
+    sizes: Vector  # the unit in which to measure a change in each variable
+    spans: Vector  # the most that each constraint changes if one variable moves by its size
+    below: Vector  # the limits on the change in (c, x)
+    above: Vector
+    gap: float  # what the slack and the violation of rows with multipliers are worth in f
 
     def __init__(self, x: Vector, value: float, values: Vector, excess: Vector) -> None:
-        super().__init__(x, value, np.full(x.size, np.nan), EVERY_DIRECTION)
-        self.values, self.excess = values, excess
+        self.x, self.value, self.values, self.excess = x, value, values, excess
+        self.step = self.radius = None
+        self.gradient = self.reduced = x * math.nan
+        self.face, self.optimality = EVERY_DIRECTION, math.nan
         self.jacobian: Matrix | Sparse = None
         self.rounding = np.zeros(values.size)  # the likely error of each value
         self.multipliers = np.zeros(values.size + x.size)
+        self.forecast: Forecast | None = None  # if the algorithm has a model at this point
 
     @property
     def violation(self) -> float:
@@ -40,7 +59,7 @@ class ConstrainedPoint(Point):
     def lagrangian_gradient(self, multipliers: Vector) -> Vector:
         """Return the gradient of the Lagrangian for some multipliers."""
         m = self.values.size
-        pull: Vector = multipliers[:m] @ self.jacobian + multipliers[m:]
+        pull: Vector = self.jacobian.T.dot(multipliers[:m]) + multipliers[m:]
         return self.gradient + pull
 
     def terms(self) -> Vector:
@@ -61,9 +80,15 @@ class Program:
         own = [] if objective.differences is None else [objective.differences]
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
+        self._inequality = 1.0 - self.equality
+        self.keeps_any = bool(np.count_nonzero(constraints.keep))
+        self.firmness = np.full(self.lower.size, FIRM * constraints.keep.size)
+        self.firmness[:-n][~constraints.keep] = 1.0
+        self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
+        self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
         self._least_sizes = 0.1 * np.abs(objective.x0)  # so that a variable can pass through 0
         self._start_size = min(1.0, largest(objective.units.typical))
-        if constraints.keep.any():
+        if self.keeps_any:
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
 
     def start(self) -> ConstrainedPoint:
@@ -81,23 +106,33 @@ class Program:
         """
         values = self.constraints.values(x) if values is None else values
         excess = self.constraints.excess(values)
-        allowed = self.constraints.admit(values) and norm(excess) <= ceiling
+        allowed = (is_finite(excess) and norm(excess) <= ceiling) and (
+            not self.keeps_any or self.constraints.admit(values)
+        )
         return ConstrainedPoint(x, self.objective.value(x) if allowed else math.inf, values, excess)
 
     def differentiate(self, point: ConstrainedPoint) -> bool:
         """Give a point its gradient and Jacobian, and return whether they are finite."""
-        gradient = self.objective.gradient(point.x, point.value)
-        jacobian = self.constraints.jacobian(point.x, point.values)
-        entries = jacobian if isinstance(jacobian, np.ndarray) else jacobian.data
-        if not np.isfinite(entries).all():
+        if finite := self.linearise(point):
+            self.set_multipliers(point, point.multipliers)
+        return finite
+
+    def linearise(self, point: ConstrainedPoint) -> bool:
+        """Do the same, but leave `set_multipliers` to the caller."""
+        x, values = point.x, point.values
+        gradient = self.objective.gradient(x, point.value)
+        jacobian = self.constraints.jacobian(x, values)
+        rounding = ROUNDING * (abs(jacobian).dot(np.abs(x)) + np.abs(values))
+        if not is_finite(rounding):  # as it is if any entry of the Jacobian is
             return False
-        if self.objective.differences and not np.isfinite(gradient).all():
+        if self.objective.differences and not is_finite(gradient):
             gradient = self._gradient_from_inside(point, jacobian)
-        if not np.isfinite(gradient).all():
+        if not is_finite(gradient):
             return False
-        point.gradient, point.jacobian = gradient, jacobian
-        point.rounding = ROUNDING * (abs(jacobian) @ np.abs(point.x) + np.abs(point.values))
-        self.set_multipliers(point, point.multipliers)
+        point.gradient, point.jacobian, point.rounding = gradient, jacobian, rounding
+        point.sizes, point.forecast = self.sizes(x), None
+        point.spans = row_sizes(rescaled(jacobian, None, point.sizes))
+        point.below, point.above = self.room(point)
         return True
 
     def _gradient_from_inside(self, point: ConstrainedPoint, jacobian: Matrix | Sparse) -> Vector:
@@ -139,14 +174,17 @@ class Program:
         That is the larger of the Lagrangian's gradient and of multiplier * slack, the latter over
         a length like x's, if that is below 1, so that both are slopes.
         """
-        below, above = self.room(point)
-        slack = np.where(multipliers > 0, above, -below)
-        multipliers = np.where(slack < np.inf, multipliers, 0.0)
+        multipliers = np.minimum(
+            np.maximum(multipliers, self._least_multipliers), self._most_multipliers
+        )
+        slack = np.abs(np.where(multipliers > 0, point.above, point.below))
         slack[: point.values.size] -= point.rounding
-        slack[(multipliers == 0) | self.equality] = 0.0
-        length = self.length(point.x)
+        gaps = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
         point.multipliers, point.reduced = multipliers, point.lagrangian_gradient(multipliers)
-        point.optimality = max(largest(point.reduced), (np.abs(multipliers) * slack).max() / length)
+        point.gap = blas.dasum(gaps)
+        point.optimality = max(
+            largest(point.reduced), largest(gaps * self._inequality) / self.length(point.x)
+        )
 
     def normals(self, point: ConstrainedPoint, rows: Mask) -> Matrix | Sparse:
         """Return the gradients of some of the constraints and bounds, as rows."""

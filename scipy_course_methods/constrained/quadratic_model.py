@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.arrays import Matrix, Sparse, Vector, dot, largest
+from ..problem.arrays import Matrix, Sparse, Vector, dot, is_finite, largest
 from ..problem.objective import Stalled
 from .central_path import solve_elastic_qp
 from .convexify import convexify
-from .elastic_qp import ElasticQP, QPStep, States
-from .kkt_system import Curvature, KKTSystem, plus_diagonal, rescaled, row_sizes
+from .elastic_qp import VIOLATED, ElasticQP, States
+from .equality_qp import equality_qp
+from .kkt_system import Curvature, plus_diagonal, rescaled, row_sizes
 from .program import ConstrainedPoint, Program
 
 LEAST_DAMPING = 1e-9  # keeps the model bounded where the Hessian is singular
 FARTHEST = 100.0  # units from its limit at which a violated, nearly flat row is taken to be
-UNEVEN = 1e3
-FIRM = 1e4  # a bound or a kept row is this much dearer to violate than all other rows together
+UNEVEN = 1e3  # a curvature of this many times the usual one dwarfs the rest
 
 
 class Proposal(NamedTuple):
@@ -26,10 +26,15 @@ class Proposal(NamedTuple):
     step: Vector
     multipliers: Vector
     states: States
-    excess: Vector  # of the linearised constraints after the step
+    excess: Vector | None  # of the linearised constraints after the step, unless it meets them
     curvature: float  # step @ Hessian @ step
     reach: float  # the most that a variable moves, relative to its size
     penalty: float  # with which the model was solved
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether the step pays the penalty for some row, rather than meet it."""
+        return self.excess is not None and bool((np.abs(self.states) == VIOLATED).any())
 
 
 class Scaling(NamedTuple):
@@ -43,16 +48,27 @@ class Scaling(NamedTuple):
 def scaling_at(point: ConstrainedPoint, sizes: Vector) -> Scaling:
     """Return the units for a point, given those of the variables."""
     rows = rescaled(point.jacobian, None, sizes)
-    units = np.maximum(row_sizes(rows), np.abs(point.excess) / FARTHEST)
+    spans = point.spans if sizes is point.sizes else row_sizes(rows)
+    units = np.maximum(spans, np.abs(point.excess) / FARTHEST)
     units[units < 1e-150] = 1.0
-    return Scaling(sizes, np.concatenate([units, sizes]), rescaled(rows, 1 / units, None))
+    return Scaling(
+        sizes, np.concatenate([units, sizes]), rescaled(rows, np.reciprocal(units), None)
+    )
 
 
-def evened_sizes(sizes: Vector, gradient: Vector, diagonal: Vector) -> Vector:
-    """Shrink the unit of any variable whose curvature would dwarf everything else."""
-    curvatures = np.abs(diagonal) * sizes**2
-    usual = UNEVEN * max(largest(gradient * sizes), np.sort(curvatures)[(sizes.size - 1) // 2])
-    return sizes / np.sqrt(np.maximum(curvatures / usual, 1.0)) if usual > 0 else sizes
+def evened_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vector, float]:
+    """Shrink the unit of any variable whose curvature would dwarf everything else.
+
+    Return the units, and the largest curvature in them.
+    """
+    sizes = point.sizes
+    curvatures = np.abs(diagonal * sizes * sizes)
+    bend, usual = largest(curvatures), UNEVEN * largest(point.gradient * sizes)
+    if bend > usual:
+        usual = max(usual, UNEVEN * np.sort(curvatures)[(sizes.size - 1) // 2])
+    if not bend > usual > 0:
+        return sizes, bend
+    return sizes / np.sqrt(np.maximum(curvatures / usual, 1.0)), usual
 
 
 class Linearisation:
@@ -71,82 +87,76 @@ class Linearisation:
         damping: float,
     ) -> None:
         self.program, self.point, self.hessian = program, point, hessian
-        sizes = evened_sizes(program.sizes(point.x), point.gradient, hessian.base.diagonal())
+        sizes, bend = evened_sizes(point, hessian.base.diagonal())
         self.scaling = _, units, rows = scaling_at(point, sizes)
-        gradient, scaled = point.gradient * sizes, hessian.scaled(sizes)
-        slope = largest(gradient) or abs(scaled.base).max() or 1.0
-        damping += 0.0 if definite else LEAST_DAMPING
-        base = plus_diagonal(scaled.base, np.full(sizes.size, damping * slope))
-        self._guess = QPStep(gradient, point.multipliers, np.sign(point.multipliers).astype(int))
-        violation = largest(point.excess / units[: point.values.size])
-        bend = abs(base).max()
+        gradient, (base, columns, signs) = point.gradient * sizes, hessian.scaled(sizes)
         if not definite:
-            pressing = (point.multipliers != 0) & ~program.equality
-            base, stiffness = convexify(
-                base, rows, program.equality | pressing, bool(pressing.any())
-            )
-            # Centre the added squares on the constraints, so that the multipliers stay true.
-            below, above = program.room(point)
-            pull = stiffness * np.minimum(np.maximum(below, 0.0), above) / units
-            gradient = gradient - pull[: rows.shape[0]] @ rows
+            bend, damping = abs(base).max(), damping + LEAST_DAMPING
+        slope = largest(gradient) or bend or 1.0
+        if damping:
+            base = plus_diagonal(base, np.full(sizes.size, damping * slope))
+            bend += damping * slope
+        if not definite:
+            base, gradient = self._convexified(base, gradient)
         # Scale once more, so that the likely step and its change in f are near 1.
-        self._length = max(violation, min(1.0, slope / bend))
-        self._unit = self._length * max(slope, self._length * bend)  # of f
-        factor = self._length**2 / self._unit
-        columns = None if scaled.columns is None else scaled.columns * np.sqrt(factor)
-        self._curvature = Curvature(base * factor, columns, scaled.signs)
-        self._factorised: dict[bytes, KKTSystem] = {}
-        self._gradient = gradient * (self._length / self._unit)
-        if not (np.isfinite(self._gradient).all() and 0 < factor < np.inf):
+        length = max(largest(point.excess / units[: point.values.size]), min(1.0, slope / bend))
+        unit = length * max(slope, length * bend)  # of f
+        factor = length * length / unit
+        if not (0 < factor < np.inf and is_finite(gradient)):
             raise Stalled
+        curvature = Curvature(
+            base * factor, columns if columns is None else columns * factor**0.5, signs
+        )
+        self._quadratic = equality_qp(curvature, gradient * (length / unit), rows)
+        self._units = units * length
+        self._prices = unit / self._units  # the units of the multipliers
+        self._guess = point.multipliers / self._prices
+        self._states = np.sign(point.multipliers).astype(int) | program.equality
+
+    def _convexified(
+        self, base: Matrix | Sparse, gradient: Vector
+    ) -> tuple[Matrix | Sparse, Vector]:
+        """Add squares that are centred on the constraints, so that the multipliers stay true."""
+        point, equality, (_, units, rows) = self.point, self.program.equality, self.scaling
+        pressing = (point.multipliers != 0) & ~equality
+        base, stiffness = convexify(base, rows, equality | pressing, bool(pressing.any()))
+        pull = stiffness * np.minimum(np.maximum(point.below, 0.0), point.above) / units
+        return base, gradient - pull[: rows.shape[0]] @ rows
 
     def propose(self, penalty: float, error: Vector | None = None) -> Proposal:
         """Solve the model with this penalty. `error` corrects the constraints' predicted values."""
-        program, point, m = self.program, self.point, self.point.values.size
-        _, units, rows = self.scaling
-        units = units * self._length
-        program.objective.calls.check_time()
+        program, point, units, m = self.program, self.point, self._units, self.point.values.size
         below, above = self._limits(error)
-        penalties = np.full(units.size, penalty * m * FIRM)
-        penalties[:m][~program.constraints.keep] = penalty
-        qp = ElasticQP(
-            self._curvature,
-            self._gradient,
-            rows,
-            below / units,
-            above / units,
-            penalties,
-            self._factorised,
-        )
-        guess = self._guess._replace(multipliers=self._guess.multipliers * units / self._unit)
-        found = solve_elastic_qp(qp, guess)
-        step, multipliers = found.step * units[m:], found.multipliers * self._unit / units
-        if not (np.isfinite(step).all() and np.isfinite(multipliers).all()):
+        penalties = penalty * program.firmness
+        qp = ElasticQP(self._quadratic, below / units, above / units, program.equality, penalties)
+        step, self._guess, self._states, meets_all = solve_elastic_qp(qp, self._states, self._guess)
+        step, multipliers = step * units[m:], self._guess * self._prices
+        if not (is_finite(step) and is_finite(multipliers)):
             raise Stalled
-        self._guess = found._replace(multipliers=multipliers)
-        on_bound = found.states[m:]
-        step = np.where(on_bound > 0, above[m:], np.where(on_bound < 0, below[m:], step))
-        step = np.clip(step, below[m:], above[m:])
-        excess = program.constraints.excess(point.values + point.jacobian @ step)
-        curvature = dot(step, self.hessian.times(step))
-        return Proposal(
-            step,
-            multipliers,
-            found.states,
-            excess,
-            curvature,
-            largest(step / program.sizes(point.x)),
-            penalty,
+        if program.objective.feasible.has_bounds:
+            side = self._states[m:]
+            step = np.where(side < 0, below[m:], np.maximum(step, below[m:]))
+            step = np.where(side > 0, above[m:], np.minimum(step, above[m:]))
+        excess = (
+            None if meets_all else program.constraints.excess(point.values + point.jacobian @ step)
         )
+        curvature, reach = dot(step, self.hessian.times(step)), largest(step / point.sizes)
+        return Proposal(step, multipliers, self._states, excess, curvature, reach, penalty)
+
+    def violation(self, excess: Vector | None) -> float:
+        """Return the sum of the constraints' excess, each in its unit."""
+        return 0.0 if excess is None else np.abs(excess / self.scaling.units[: excess.size]).sum()
 
     def _limits(self, error: Vector | None) -> tuple[Vector, Vector]:
         """Return the limits on the linear change in (c, x)."""
         point, keep = self.point, self.program.constraints.keep
-        below, above = self.program.room(point)
+        if error is None and not self.program.keeps_any:
+            return point.below, point.above
+        below, above = point.below.copy(), point.above.copy()
         if error is not None:
             below[: keep.size] -= error
             above[: keep.size] -= error
-        if keep.any():  # aim a little inside, to land inside
+        if self.program.keeps_any:  # aim a little inside, to land inside
             margin = 4 * point.rounding + (0.0 if error is None else 0.1 * np.abs(error))
             margin = np.minimum(margin, (above - below)[: keep.size] / 4) * keep
             below[: keep.size] += margin

@@ -14,6 +14,7 @@ from .program import ConstrainedPoint, Program
 
 DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
 LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
+GAIN_AND_LOSS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
 MEMORY = 12  # pairs, in the model for sparse problems
 
 
@@ -34,7 +35,8 @@ class LagrangianHessian(Protocol):
 
 def secant_pair(old: ConstrainedPoint, new: ConstrainedPoint) -> tuple[Vector, Vector]:
     """Return the step and the change in the Lagrangian's gradient, for the new multipliers."""
-    return new.x - old.x, new.reduced - old.lagrangian_gradient(new.multipliers)
+    turn = (new.jacobian - old.jacobian).T.dot(new.multipliers[: new.values.size])
+    return new.x - old.x, new.gradient - old.gradient + turn
 
 
 def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
@@ -48,7 +50,7 @@ def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
 
 def first_curvatures(program: Program, point: ConstrainedPoint) -> Vector:
     """Return a diagonal Hessian whose step against the gradient is about as long as x."""
-    sizes = program.sizes(point.x)
+    sizes = point.sizes
     curvatures: Vector = (largest(point.gradient * sizes) or 1.0) / sizes**2
     return curvatures
 
@@ -74,17 +76,17 @@ class DampedBFGS:
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
         s, y = secant_pair(old, new)
         matrix = self.at(old).base
-        bs = matrix @ s
-        ratio = dot(s, y) / dot(s, bs)
+        bs = matrix.dot(s)
+        sy, sbs = dot(s, y), dot(s, bs)
         if not self._informed:  # take the scale of the first step
-            scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / dot(s, bs)), LEAST_FIRST_SCALE)
+            scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / sbs), LEAST_FIRST_SCALE)
         else:  # BFGS is slow to unlearn too much curvature, so scale it away
-            scale = max(ratio, LEAST_SCALE) if 0 <= ratio < 1 else 1.0
-        bs = scale * bs
-        y = damped(s, y, bs)
-        gain, loss = y / np.sqrt(dot(s, y)), bs / np.sqrt(dot(s, bs))
-        if norm(gain) + norm(loss) < 1e100:
-            self._matrix = scale * matrix + np.outer(gain, gain) - np.outer(loss, loss)
+            scale = max(sy / sbs, LEAST_SCALE) if 0 <= sy < sbs else 1.0
+        if sy < DAMPING * scale * sbs:
+            y, sy = damped(s, y, scale * bs), DAMPING * scale * sbs
+        pair = np.array([y * sy**-0.5, bs * (scale / sbs) ** 0.5])
+        if norm(pair.ravel()) < 1e100:
+            self._matrix = scale * matrix + pair.T.dot(GAIN_AND_LOSS * pair)
             self._informed = True
 
 

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..curvature.source import HessianNotFinite
+from ..problem.arrays import dot
+from ..problem.calls import LimitReached
 from ..problem.objective import Stalled
 from .merit import MeritSearch
-from .multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
-from .program import ConstrainedPoint, Program
+from .multipliers import carry_multipliers, estimate_first_multipliers, held_multipliers
+from .program import ConstrainedPoint, Forecast, Program
+from .quadratic_model import Proposal
 from .secant_hessians import LagrangianHessian
 from .steering import Steering
 
@@ -19,17 +23,25 @@ def sqp(
     if not hessian.definite:  # an exact Hessian depends on the multipliers
         estimate_first_multipliers(program, point)
     steering, search = Steering(program, hessian), MeritSearch(program)
+    model, proposal = steering.propose(point)
+    forecast(program, point, proposal)
     while True:
-        model, proposal = steering.propose(point)
+        previous, point = point, search(model, proposal)
+        carry_multipliers(program, point, proposal)
+        hessian.update(previous, point)
+        steering.observe(proposal, point.step or 1.0)
         try:
-            new = search(model, proposal)
-        except Stalled:  # x may be a solution that only lacks its multipliers
-            fit_multipliers(program, point, proposal.states, proposal.multipliers)
+            model, proposal = steering.propose(point)
+        except (Stalled, HessianNotFinite, LimitReached):  # the step that led here still counts
+            program.set_multipliers(point, point.multipliers)
+            yield point
             raise
-        carry_multipliers(
-            program, new, proposal, is_newton_step=not hessian.definite and new.step == 1
-        )
-        hessian.update(point, new)
-        steering.observe(proposal, new.step or 1.0)
-        point = new
+        forecast(program, point, proposal)
         yield point
+
+
+def forecast(program: Program, point: ConstrainedPoint, proposal: Proposal) -> None:
+    """Give a point the multipliers of the model there, and the gain that the model expects."""
+    program.set_multipliers(point, held_multipliers(proposal))
+    if not proposal.is_elastic:
+        point.forecast = Forecast(proposal.step, abs(dot(point.reduced, proposal.step)) / 2)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from .elastic_qp import VIOLATED
 from .program import ConstrainedPoint, Program
 from .quadratic_model import Linearisation, Proposal
 from .secant_hessians import LagrangianHessian
@@ -26,18 +23,19 @@ class Steering:
 
     def propose(self, point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
         """Return the model at a point, and its step."""
-        curvature = self._hessian.at(point)
-
-        def solved(damping: float) -> tuple[Linearisation, Proposal]:
-            model = Linearisation(self._program, point, curvature, self._hessian.definite, damping)
-            return model, self._with_enough_penalty(model)
-
-        model, proposal = solved(self._damping)
+        program, definite, curvature = (
+            self._program,
+            self._hessian.definite,
+            self._hessian.at(point),
+        )
+        model = Linearisation(program, point, curvature, definite, self._damping)
+        proposal = self._with_enough_penalty(model)
         for _ in range(3):
             if proposal.reach <= WILD:
                 break
             damping = max(10 * self._damping, min(1 / WILD, 1e-4 * proposal.reach))
-            damped, shorter = solved(damping)
+            damped = Linearisation(program, point, curvature, definite, damping)
+            shorter = self._with_enough_penalty(damped)
             if shorter.reach > 0.9 * proposal.reach and damping >= 1 / WILD:
                 break  # the constraints make the step long, not f
             model, proposal, self._damping = damped, shorter, damping
@@ -58,12 +56,12 @@ class Steering:
         """Raise the penalty for as long as that buys much feasibility with a sane step."""
         penalty = max(self._least_penalty, self._penalty / 2)
         proposal = model.propose(penalty)
-        units = model.scaling.units[: proposal.excess.size]
-        now = np.abs(model.point.excess / units).sum()
-        while (np.abs(proposal.states) == VIOLATED).any() and penalty < MOST_PENALTY:
+        while proposal.is_elastic and penalty < MOST_PENALTY:
             penalty *= PENALTY_GROWTH
             firmer = model.propose(penalty)
-            left, less = (np.abs(each.excess / units).sum() for each in (proposal, firmer))
+            now, left, less = map(
+                model.violation, (model.point.excess, proposal.excess, firmer.excess)
+            )
             if left < now and firmer.reach > 2 * max(1.0, proposal.reach):
                 break
             if less < 0.5 * left or now - left < 0.5 * (now - less):

@@ -20,6 +20,7 @@ from ..interface.driver import drive
 from ..interface.method import basic_result, kkt_fields, split_arguments
 from ..interface.monitor import Monitor
 from ..interface.options import Options, option
+from ..interface.strategy import updating
 from ..problem.arrays import Vector, finite_vector
 from ..problem.calls import Calls
 from ..problem.grouped import GroupedDifferences
@@ -85,8 +86,9 @@ def solve_constrained(
         if callback is not None:
             callback = adapt_callback(callback, calls, stop_on_true=True)
         monitor = Monitor(name, options, calls, callback, fields)
+        cleanup.callback(monitor.close)
         outcome = drive(
-            partial(algorithm, program, hessian),
+            updating(hess, partial(algorithm, program, hessian), x0.size, options.max_dense_size),
             program.start(),
             KKTJudge(program, hessian, options),
             monitor,
@@ -119,6 +121,8 @@ def _fields(
     fields["constr"] = [point.values[rows].copy() for rows in slices] + [
         point.x.copy()
     ] * has_bounds
+    if point.jacobian is not None:
+        fields["constr_jac"] = [point.jacobian[rows].copy() for rows in slices]
     for key in ("nfev", "njev", "nhev"):
         fields[f"constr_{key}"] = [block.counts[key] for block in blocks] + [0] * has_bounds
     return fields

@@ -30,7 +30,7 @@ def read_bounds(bounds: Any, size: int) -> FeasibleSet:
     if bounds is None:
         return FeasibleSet()
     if isinstance(bounds, Bounds):
-        return box_between(bounds.lb, bounds.ub, size)
+        return box_between(_or_missing(bounds.lb, -np.inf), _or_missing(bounds.ub, np.inf), size)
     try:
         pairs = bounds if isinstance(bounds, np.ndarray) else list(bounds)
         if not len(pairs):
@@ -42,7 +42,13 @@ def read_bounds(bounds: Any, size: int) -> FeasibleSet:
             upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
     except (TypeError, ValueError):
         refuse("bounds", "a Bounds or a sequence of (lower, upper) pairs", bounds)
-    return box_between(lower, upper, size)
+    return box_between(_or_missing(lower, -np.inf), _or_missing(upper, np.inf), size)
+
+
+def _or_missing(side: Any, missing: float) -> Any:
+    """Read NaN as no bound: it is what None becomes in an array of floats."""
+    given = np.asarray(side)
+    return np.where(given != given, missing, given) if given.dtype.kind in "fO" else given
 
 
 def box_between(lower: Any, upper: Any, size: int) -> FeasibleSet:
@@ -207,8 +213,12 @@ class _ValueAndGradient:
         self._x: Any = None
 
     def __call__(self, x: Vector, *args: Any) -> Any:
-        self._x = x.copy()
-        value, self._gradient = self._function(x, *args)
+        at, pair = x.copy(), self._function(x, *args)
+        try:
+            value, self._gradient = pair[0], pair[1]  # SciPy ignores any further items
+        except (IndexError, KeyError, TypeError):
+            refuse("with jac=True, the value of fun", "a pair (f, gradient)", pair)
+        self._x = at
         return value
 
     def gradient(self, x: Vector, *args: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from inspect import Parameter
 from typing import Any
 
 import numpy as np
@@ -19,28 +20,59 @@ def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> C
 
     The forms are ``callback(x)``, ``callback(intermediate_result)`` and trust-constr's
     ``callback(x, state)``. Any may raise StopIteration. The last may also return True to stop,
-    and so may the second if `stop_on_true`.
+    and so may the second if `stop_on_true`, which marks the twins of trust-constr.
     """
     calls.guard("callback", callback)  # refuses what cannot be called
-    try:
-        parameters = inspect.signature(callback).parameters
-    except (TypeError, ValueError):  # some built-ins have no signature
-        parameters = inspect.Signature().parameters
-    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    by_keyword = set(parameters) == {"intermediate_result"}
-    required = sum(p.default is p.empty for p in positional)
-    with_state = required == 2 or (stop_on_true and [p.name for p in positional[1:2]] == ["state"])
+    parameters = parameters_of(callback)
+    by_keyword = takes_result(parameters)
+    required = sum(p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in parameters)
+    with_state = required == 2 or (stop_on_true and _has_room_for_state(callback, parameters))
+    untried = with_state and required < 2
+
+    def ask(state: OptimizeResult) -> Any:
+        nonlocal with_state, untried
+        if by_keyword:
+            answer = callback(intermediate_result=state)
+            return stop_on_true and answer
+        if with_state:
+            first, untried = untried, False
+            try:
+                return callback(state.x.copy(), state)
+            except TypeError:  # such as a wrapper that hands *args on to a callback(x)
+                if not first:
+                    raise
+                with_state = False
+        callback(state.x)
 
     def call(state: OptimizeResult) -> bool:
         try:
-            if by_keyword:
-                answer = callback(intermediate_result=state)
-            else:
-                answer = callback(state.x.copy(), state) if with_state else callback(state.x)
+            answer = ask(state)
         except StopIteration:
             return True
-        return (with_state or (stop_on_true and by_keyword)) and (
-            answer is True or answer is np.True_
-        )
+        return answer is True or answer is np.True_
 
     return calls.guard("callback", call)
+
+
+def parameters_of(callback: Any) -> list[Parameter]:
+    """Return the parameters of a callback. Some built-ins have no signature, and so none."""
+    try:
+        return list(inspect.signature(callback).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+def takes_result(parameters: list[Parameter]) -> bool:
+    """Return whether these are the parameters of ``callback(intermediate_result)``."""
+    return [each.name for each in parameters] == ["intermediate_result"]
+
+
+def _has_room_for_state(callback: Any, parameters: list[Parameter]) -> bool:
+    """Return whether an optional second argument is meant for the state.
+
+    One with a default of its own is not: ``lambda x, seen=seen: ...`` is written for SLSQP.
+    """
+    positional = [each for each in parameters if each.kind <= Parameter.VAR_POSITIONAL][:2]
+    if any(each.kind == Parameter.VAR_POSITIONAL for each in positional):
+        return not inspect.isbuiltin(callback)
+    return any(each.default is None or each.name == "state" for each in positional[1:])

@@ -23,7 +23,8 @@ def number(expected: str, holds: Callable[[float], bool]) -> Check:
     """Return a check for a real number of which `holds` is true."""
 
     def check(name: str, value: Any) -> float:
-        scalar = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+        boxed = not isinstance(value, Real) and hasattr(value, "__array__") and np.size(value) == 1
+        scalar = np.asarray(value).item() if boxed else value
         if not (isinstance(scalar, Real) and holds(float(scalar))):
             refuse(name, expected, value)
         return float(scalar)
@@ -38,6 +39,12 @@ def count(least: int) -> Check:
         lambda value: value >= least and (value == math.inf or value.is_integer()),
     )
     return lambda name, value: int(min(whole(name, value), 2.0**62))
+
+
+def limit(least: int, rounded: Callable[[float], int]) -> Check:
+    """Return a check for a limit on a count. As in SciPy, any number serves, and inf is none."""
+    real = number("a number", lambda value: not math.isnan(value))
+    return lambda name, value: rounded(min(max(real(name, value), least), 2.0**62))
 
 
 def one_of(*choices: str, or_else: Check | None = None) -> Check:
@@ -68,6 +75,14 @@ def step_sizes(name: str, value: Any) -> Any:
     return steps
 
 
+def difference_steps(name: str, value: Any) -> Any:
+    """Check for a number or a vector. We choose the side, and where it is 0, the step too."""
+    steps = np.abs(finite_array(name, value))
+    if steps.size != max(steps.shape, default=1):
+        refuse(name, "a number or a vector", value)
+    return (steps.ravel() if steps.ndim else steps) if steps.any() else None
+
+
 def finite_array(name: str, value: Any) -> Any:
     """Check for an array of finite numbers."""
     array = as_real(name, value)
@@ -93,4 +108,6 @@ nonnegative = number("a number, at least 0", lambda value: value >= 0)
 positive = number("a positive number", lambda value: value > 0)
 positive_finite = number("a positive finite number", lambda value: 0 < value < math.inf)
 fraction = number("between 0 and 1", lambda value: 0 < value < 1)
+iteration_limit = limit(0, math.ceil)  # SciPy goes on while its count is below the limit
+call_limit = limit(1, math.floor)  # a result needs one value of f
 norm_order = number("the order of a norm, such as 2 or inf", lambda value: abs(value) > 0)

@@ -21,6 +21,7 @@ from .callbacks import adapt_callback
 from .driver import Algorithm, Outcome, drive
 from .monitor import Monitor
 from .options import COMMON_OPTIONS, Options
+from .strategy import updating
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 MethodT = TypeVar("MethodT", bound=Callable[..., OptimizeResult])
@@ -91,11 +92,15 @@ class Method(Generic[OptionsT]):
             if callback is not None:
                 callback = adapt_callback(callback, calls, self.stop_on_true)
             monitor = Monitor(self.name, options, calls, callback, plan.state_fields)
+            cleanup.callback(monitor.close)
+            algorithm = plan.algorithm
+            if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
+                algorithm = updating(hess, algorithm, x0.size, options.max_dense_size)
             judge = MinimumJudge(
                 objective, options.tolerances(), plan.hessians, plan.extra_test, plan.reset
             )
             maxiter = options.iteration_limit(x0.size)
-            outcome = drive(plan.algorithm, objective.start(), judge, monitor, maxiter)
+            outcome = drive(algorithm, objective.start(), judge, monitor, maxiter)
             point = outcome.point
             # These fields may cost calls, so the counts are read after them.
             fields = {} if plan.result_fields is None else plan.result_fields(point)
@@ -132,9 +137,16 @@ def basic_result(
     )
 
 
-def kkt_fields(point: Point, calls: Calls) -> dict[str, Any]:
-    """Return the fields of trust-constr's state and result that any point has."""
+def kkt_fields(point: Point, calls: Calls, method: str = "course_constrained") -> dict[str, Any]:
+    """Return the fields of trust-constr's state and result that any point has.
+
+    Those that describe trust-constr's own algorithm have the values that mean "none in use".
+    """
     return {
+        "method": method,
+        "tr_radius": np.inf if point.radius is None else point.radius,
+        **dict.fromkeys(("constr_penalty", "barrier_parameter", "barrier_tolerance"), 0.0),
+        **dict.fromkeys(("cg_niter", "cg_stop_cond"), 0),
         "grad": point.gradient.copy(),
         "lagrangian_grad": point.reduced.copy(),
         "optimality": point.optimality,

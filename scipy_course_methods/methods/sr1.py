@@ -61,7 +61,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
     region, calls = options.region(problem.objective), problem.objective.calls
 
     def state(point: Point) -> dict[str, Any]:
-        return {**kkt_fields(point, calls), "tr_radius": region.radius}
+        return {**kkt_fields(point, calls, "course_sr1"), "tr_radius": region.radius}
 
     return Plan(
         partial(sr1, hessian, region, WILD if tuned else -math.inf),

@@ -76,9 +76,18 @@ def as_real(name: str, value: Any) -> NDArray[np.float64]:
             array.dtype.kind == "O" and all(item is not None for item in array.flat)
         ):
             return array.astype(float)
+        if array.dtype.kind == "c" and _is_real_to_rounding(array):
+            return array.real.astype(float)
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} must hold real numbers, got {describe(value)}")
+
+
+def _is_real_to_rounding(array: NDArray[Any]) -> bool:
+    """Return whether the imaginary parts are what rounding leaves in a form like ``vdot(z, z)``."""
+    precision, size = np.finfo(array.dtype).eps, np.abs(array.real).max(initial=0.0)
+    floor = 100 * precision if array.size == 1 else 0.0  # a lone value may pass through 0
+    return not (np.abs(array.imag) > precision**0.5 * size + floor).any()
 
 
 def as_vector(name: str, value: Any, size: int | None = None, copy: bool = True) -> Vector:

@@ -28,7 +28,7 @@ class _UserSettings:
     """NumPy's error settings as they were when the run began."""
 
     def __init__(self) -> None:
-        self._context, self._errors = contextvars.copy_context(), np.geterr()
+        self._context, self.errors = contextvars.copy_context(), np.geterr()
 
     def runner(self) -> Callable[..., Any]:
         """Return run(function, *arguments), which calls under those settings. It cannot nest."""
@@ -37,7 +37,7 @@ class _UserSettings:
         return self._context.copy().run  # NumPy 2 keeps them in the context: ten times as quick
 
     def _run_with_errstate(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with np.errstate(**self._errors):
+        with np.errstate(**self.errors):
             return function(*arguments)
 
 
@@ -90,6 +90,10 @@ class Calls:
 
         return guarded
 
+    def portable(self, function: Callable[..., Any], args: tuple[Any, ...]) -> WithArguments:
+        """Return what `guard` does, in a form that another thread or process can run."""
+        return WithArguments(function, args, self._user_settings.errors)
+
     def check_time(self) -> None:
         """Raise if time is up. The first value of f is always allowed: the result needs it."""
         if self._maxtime is not None and self.nfev and self.seconds >= self._maxtime:
@@ -110,10 +114,11 @@ class Calls:
 
 
 class WithArguments:
-    """``function(x, *args)`` as an object that can be pickled and sent to another process."""
+    """``function(x, *args)`` under given NumPy error settings, as an object that can be pickled."""
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.function, self.args = function, args
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], errors: Any) -> None:
+        self.function, self.args, self.errors = function, args, errors
 
     def __call__(self, x: Vector) -> Any:
-        return self.function(x, *self.args)
+        with np.errstate(**self.errors):
+            return self.function(x, *self.args)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import EPS, FLOAT, Vector, as_real, as_vector, norm
-from .calls import Calls, MapLike, WithArguments
+from .calls import Calls, MapLike
 
 BATCH_ENTRIES = 2**22  # points handed to the workers at once hold this many numbers: 32 MB
 SAME_NOISE = 4.0  # two measurements of one noise differ by up to this factor
@@ -56,7 +56,7 @@ class Function:
         self._count = count or calls.count_values
         self._scalar, self._flatten = scalar, flatten
         self._size: int | None = None
-        self._portable = WithArguments(function, args)
+        self._portable = calls.portable(function, args)
         self._map = None
         if workers is not None:
             self._map = calls.guard("workers", lambda *job: list(workers(*job)))
@@ -129,7 +129,7 @@ class Function:
         if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (self._size,):
             return value.copy()
         dtype = getattr(value, "dtype", None)
-        if isinstance(dtype, np.dtype) and dtype.kind == "f":
+        if isinstance(dtype, np.dtype) and dtype.kind in "fc":
             self.precision = max(self.precision, float(np.finfo(dtype).eps))
         name = f"the value of {self.name}"
         if self._scalar:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
         gaussian_process_optimizer,
         statsmodels_method,
     )
+    from .backend.log import BackendLog
+    from .backend.switch import Backend, use_course_methods
     from .blocks.line_searches import backtracking_search, strong_wolfe_search
     from .blocks.quadratics import (
         conjugate_directions,
@@ -46,6 +48,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backend",
+    "BackendLog",
     "Comparison",
     "DerivativeReport",
     "ExtendedKalmanFilter",
@@ -83,6 +87,7 @@ __all__ = [
     "solve_trust_region_subproblem",
     "statsmodels_method",
     "strong_wolfe_search",
+    "use_course_methods",
 ]
 
 # Each name loads on first use, so that nobody waits for the parts that they do not need.
@@ -92,6 +97,8 @@ _HOMES = {
         "gaussian_process_optimizer",
         "statsmodels_method",
     ),
+    "backend.log": ("BackendLog",),
+    "backend.switch": ("Backend", "use_course_methods"),
     "analysis.compare": ("compare",),
     "analysis.comparison": ("Comparison",),
     "analysis.derivatives": ("DerivativeReport", "check_derivatives"),

@@ -14,6 +14,7 @@ from scipy.optimize import NonlinearConstraint, rosen, rosen_der, rosen_hess
 
 from . import Comparison, compare, plot_convergence, plot_paths
 from .analysis.canvas import require_matplotlib
+from .backend.command import PROGRAM, run
 
 ROSENBROCK = {"fun": rosen, "x0": [-1.2, 1.0], "jac": rosen_der, "hess": rosen_hess}
 DISC = NonlinearConstraint(
@@ -38,6 +39,9 @@ GIVEN = {"none": (), "jac": ("jac",), "hess": ("jac", "hess")}
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Read the command line, print the tables, and save the plot if one is asked for."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if list(arguments[:1]) == ["run"]:
+        return run(arguments[1:])
     parser = _parser()
     chosen = parser.parse_args(arguments)
     names = [chosen.problem] if chosen.problem else list(PROBLEMS)
@@ -59,7 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"python -m {__package__}",
         description=__doc__,
-        epilog="In the table, success is the method's claim and verdict is an independent check.",
+        epilog="In the table, success is the method's claim and verdict is an independent check. "
+        f"To run a program of your own on the course methods, see: {PROGRAM} --help",
     )
     parser.add_argument(
         "problem",

@@ -19,6 +19,7 @@ from ..problem.probes import slope_mismatch
 from .comparison import Comparison, Row
 from .entrants import read_entrants, suitable_methods
 from .optimality import NOT_STATIONARY, TOL, examine
+from .real_scipy import real_scipy
 from .subject import Statement, Subject
 from .trial import Trial
 
@@ -95,7 +96,8 @@ def compare(
     rows = []
     for entrant in entrants:
         trial = Trial(entrant, statement)
-        trial.run(x0, {"tol": tol, "callback": callback, "options": options}, history)
+        with real_scipy():
+            trial.run(x0, {"tol": tol, "callback": callback, "options": options}, history)
         rows.append(referee.row(trial))
     return Comparison(rows, [] if sound else [WRONG_JAC])
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
@@ -12,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from ..interface.monitor import Iteration
 from ..problem.arrays import Vector, describe
+from .table import Column, as_html, as_text
 
 # The attribute, heading and format of each column. Those with the format "s" are aligned left.
 COLUMNS = (
@@ -101,48 +101,22 @@ class Comparison:
         ]
 
     def __repr__(self) -> str:
-        columns = []
-        for left, cells in self._columns():
-            width = max(map(len, cells))
-            columns.append([cell.ljust(width) if left else cell.rjust(width) for cell in cells])
-        lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
-        notes = self._notes()
-        return "\n".join([*lines, "", *notes] if notes else lines)
+        return as_text(self._columns(), self._notes())
 
     def _repr_html_(self) -> str:
-        columns = []
-        for left, (heading, *cells) in self._columns():
-            style = f'style="text-align: {"left" if left else "right"}"'
-            body = [f"<td {style}>{html.escape(cell)}</td>" for cell in cells]
-            columns.append([f"<th {style}>{heading}</th>", *body])
-        head, *rows = (f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        table = f"<table><thead>{head}</thead><tbody>{''.join(rows)}</tbody></table>"
-        # The classes keep a notebook from reading dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+        return as_html(self._columns(), self._notes())
 
-    def _columns(self) -> Iterator[tuple[bool, list[str]]]:
-        """Yield whether each column is aligned left, and its heading and cells."""
-        for name, heading, form in COLUMNS:
-            values = [getattr(row, name) for row in self]
-            if name not in HIDDEN_IF_ZERO or any(value > 0 for value in values):
-                yield form == "s", [heading, *(_cell(value, form) for value in values)]
+    def _columns(self) -> list[Column]:
+        return [
+            Column(heading, form, [getattr(row, name) for row in self])
+            for name, heading, form in COLUMNS
+            if name not in HIDDEN_IF_ZERO or any(getattr(row, name) > 0 for row in self)
+        ]
 
     def _notes(self) -> list[str]:
         notes = list(self._remarks)
         for row in self:
             failed = not row.success or row.error is not None
             texts = [row.message, *row.warnings] if failed else row.warnings
-            notes += [_one_line(f"{row.method}: {text}") for text in texts]
+            notes += [f"{row.method}: {text}" for text in texts]
         return notes
-
-
-def _cell(value: Any, form: str) -> str:
-    if form == "s":
-        return _one_line(str(value))
-    return "-" if value is None or math.isnan(value) else format(value, form)
-
-
-def _one_line(text: str) -> str:
-    """Return text without line breaks or the control codes that a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(text.split()))

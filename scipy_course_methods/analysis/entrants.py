@@ -74,12 +74,17 @@ def read_entrants(methods: Any) -> list[Entrant]:
     return list(entrants.values())
 
 
+def our_method_named(name: Any) -> Any:
+    """Return the course method of this name, or None if there is none."""
+    if isinstance(name, str) and name in (*TWINS, "course_constrained", "course_auto"):
+        return getattr(import_module(f"{METHODS}.{name.removeprefix('course_')}"), name)
+    return None
+
+
 def _entrant(given: Any) -> Entrant:
     paired = isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping)
     method, options = given if paired else (given, {})
-    if isinstance(method, str) and method in (*TWINS, "course_constrained", "course_auto"):
-        module = import_module(f"{METHODS}.{method.removeprefix('course_')}")
-        method = getattr(module, method)
+    method = our_method_named(method) or method
     if callable(method):
         return Entrant(getattr(method, "__name__", type(method).__name__), method, dict(options))
     if not (isinstance(method, str) and method.lower() in SCIPY_METHODS):

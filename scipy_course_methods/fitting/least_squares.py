@@ -176,6 +176,7 @@ def solve(
             lambda point: {"fun": point.residuals.copy(), "cost": point.value},
         )
         maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
+        maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
         steps = partial(algorithm, cost, scaling, longest_first_step)
         outcome = drive(steps, cost.start(), FitJudge(cost, tolerances), monitor, maxiter)
         result = _result(cost, outcome)

@@ -103,11 +103,7 @@ class Monitor:
         if options.return_all:
             result["allvecs"] = [entry.x.copy() for entry in self._history]
         if options.disp or options.verbose:
-            print(result.message if result.success else f"Warning: {result.message}")
-            print(f"         Current function value: {result.get('cost', result.fun):f}")
-            for key, label in _SUMMARY.items():
-                if key in result:
-                    print(f"         {label}: {result[key]}")
+            print_summary(result)
         return result
 
     def _record(self, point: Point, iteration: int) -> None:
@@ -148,6 +144,15 @@ _SUMMARY = {
     "njev": "Gradient evaluations",
     "nhev": "Hessian evaluations",
 }
+
+
+def print_summary(result: OptimizeResult) -> None:
+    """Print how a run ended, and what it cost."""
+    print(result.message if result.success else f"Warning: {result.message}")
+    print(f"         Current function value: {result.get('cost', result.fun):f}")
+    for key, label in _SUMMARY.items():
+        if key in result:
+            print(f"         {label}: {result[key]}")
 
 
 def _progress_bar(name: str, total: int | None) -> Any:

@@ -1,0 +1,145 @@
+"""Restates the result of one of our methods in the dialect of the SciPy method that was named."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from ..interface.arguments import read_bounds
+from ..interface.monitor import print_summary
+from ..interface.options import warn
+from ..problem.arrays import Matrix, largest
+from ..stopping import endings
+from .dialects import Dialect
+
+COMMON_FIELDS = ("x", "fun", "nit", "nfev", "allvecs", "history")
+
+
+def meets_scipys_test(
+    dialect: Dialect, result: OptimizeResult, options: Mapping[str, Any], bounds: Any, change: float
+) -> bool:
+    """Return whether the named method would have called this point a solution.
+
+    A caller chooses its limit with that method's stopping test in mind, which is often laxer than
+    ours. `change` is that of f in the last step.
+    """
+    gtol, ftol = (
+        getattr(dialect, name) if options.get(name) is None else options[name]
+        for name in ("gtol", "ftol")
+    )
+    if dialect.name == "SLSQP":
+        return bool(change < ftol and result.get("constr_violation", 0.0) < ftol)
+    if dialect.ftol and change < ftol * max(abs(result.fun), 1.0):
+        return True
+    if not dialect.gtol:
+        return False
+    x, box = result.x, read_bounds(bounds, result.x.size)
+    return bool(largest(np.clip(result.jac, x - box.upper, x - box.lower)) < gtol)
+
+
+def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> OptimizeResult:
+    """Return the result with the named method's fields, status code and message."""
+    found = dict(result)
+    if dialect.name == "trust-constr":
+        found |= with_constraint_jacobians(result)
+    elif "bounds" in dialect.takes and problem["bounds"] is not None:
+        found["jac"] = _without_fixed(dialect, result, problem)
+    for name in dialect.fields:
+        if name in _SUPPLIED:
+            found[name] = _SUPPLIED[name](dialect, result)
+    return OptimizeResult(
+        {name: found[name] for name in (*COMMON_FIELDS, *dialect.fields) if name in found},
+        success=bool(result.success),
+        status=dialect.statuses.get(result.status, result.status),
+        message=_message(dialect, result),
+    )
+
+
+def with_constraint_jacobians(state: OptimizeResult) -> dict[str, Any]:
+    """Return trust-constr's `grad`, and its `jac`: a Jacobian for each constraint, bounds last."""
+    jacobians = list(state.get("constr_jac", ()))
+    if len(state.get("constr", ())) > len(jacobians):
+        is_dense = any(isinstance(each, np.ndarray) for each in jacobians)
+        size = state.x.size
+        jacobians.append(np.eye(size) if is_dense else sparse.csr_array(sparse.identity(size)))
+    return {"grad": state.get("grad", state.get("jac")), "jac": jacobians}
+
+
+def announce(dialect: Dialect, answer: OptimizeResult, options: Mapping[str, Any]) -> None:
+    """Print and warn where the named method would."""
+    wanted = options.get("disp")
+    if dialect.name == "SLSQP":
+        wanted = wanted and options.get("iprint", 1) >= 1
+    elif dialect.name == "trust-constr":
+        wanted = options.get("verbose") == 1 or (wanted and not options.get("verbose"))
+    if not wanted or dialect.name == "L-BFGS-B":  # which has been silent since SciPy 1.15
+        return
+    if dialect.warns is not None and not answer.success:
+        warn(answer.message, dialect.warns)
+    print_summary(answer)
+
+
+def _message(dialect: Dialect, result: OptimizeResult) -> str:
+    ours: str = result.message
+    if result.status == endings.CALLBACK:
+        return ours
+    if result.status == endings.LIMIT:
+        return dialect.on_maxiter if ours == endings.MAXITER.message else dialect.on_maxfun
+    return (dialect.on_success if result.success else dialect.on_failure).format(ours)
+
+
+def _without_fixed(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> Any:
+    """Return `jac` with NaN for the fixed variables, wherever SciPy would have set them aside."""
+    dicts = (
+        each if isinstance(each, dict) else vars(each) for each in problem["constraints"] or ()
+    )
+    derivatives = [problem["jac"], *(each.get("jac") for each in dicts if "fun" in each)]
+    if dialect.name != "TNC" and all(callable(each) or each is True for each in derivatives):
+        return result.jac
+    box = read_bounds(problem["bounds"], result.x.size)
+    return np.where(box.lower == box.upper, np.nan, result.jac)
+
+
+class _InverseHessian(LinearOperator):  # type: ignore[misc]
+    """A matrix in the shape of L-BFGS-B's `hess_inv`."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(float, matrix.shape)
+        self._matrix = matrix
+
+    def _matvec(self, vector: Any) -> Any:
+        return self._matrix @ vector
+
+    def todense(self) -> Matrix:
+        return np.array(self._matrix)
+
+
+def _hess_inv(dialect: Dialect, result: OptimizeResult) -> Any:
+    """Return an array for BFGS and an operator for L-BFGS-B; of NaN if our method keeps none."""
+    found = result.get("hess_inv")
+    if found is None:
+        found = np.broadcast_to(np.nan, (result.x.size,) * 2)
+    if isinstance(found, np.ndarray):
+        return found if dialect.name == "BFGS" else _InverseHessian(found)
+    return found.todense() if dialect.name == "BFGS" else found
+
+
+def _final_simplex(_: Dialect, result: OptimizeResult) -> Any:
+    """Return a simplex that has shrunk to x."""
+    vertices = result.x.size + 1
+    return np.tile(result.x, (vertices, 1)), np.full(vertices, result.fun)
+
+
+# The fields that our method may lack or hold in another form, if it is not the twin.
+_SUPPLIED: Mapping[str, Callable[[Dialect, OptimizeResult], Any]] = {
+    "hess_inv": _hess_inv,
+    "nhev": lambda _, result: result.get("nhev", 0),
+    "multipliers": lambda _, result: result.get("multipliers", np.zeros(0)),
+    "final_simplex": _final_simplex,
+    "direc": lambda _, result: np.eye(result.x.size),
+}

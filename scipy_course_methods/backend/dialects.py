@@ -1,0 +1,148 @@
+"""What a program that names one of `minimize`'s methods may pass, and what it expects back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from ..methods.bfgs import course_bfgs
+from ..methods.cg import course_cg
+from ..methods.constrained import course_constrained
+from ..methods.lbfgs import course_lbfgs
+from ..methods.newton_cg import course_newton_cg
+from ..methods.trust_region import course_trust_region
+from ..stopping.endings import CALLBACK, INFEASIBLE, LIMIT, NO_PROGRESS, NOT_FINITE, SUCCESS
+
+Method = Callable[..., OptimizeResult]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """One of SciPy's methods, as its callers know it."""
+
+    name: str
+    twin: Method | None  # None leaves it to SciPy, unless the user maps it
+    takes: tuple[str, ...] = ()  # of hess, hessp, bounds and constraints; others get a warning
+    tol_sets: tuple[str, ...] = ("gtol",)
+    tuning: tuple[str, ...] = ()  # options about its own algorithm, which only the twin is given
+    fields: tuple[str, ...] = ("jac", "njev")  # of the result, beyond those that all have
+    statuses: Mapping[int, int] = field(default_factory=dict)  # ours -> its, where they differ
+    # Callers compare these with the message. "{}" stands for ours.
+    on_success: str = "Optimization terminated successfully."
+    on_maxiter: str = "Maximum number of iterations has been exceeded."
+    on_maxfun: str = "Maximum number of function evaluations has been exceeded."
+    on_failure: str = "{}"
+    warns: type[Warning] | None = None  # of a failure, if disp is set
+    # Its default tolerances, which judge a run that the caller's limit has ended.
+    gtol: float = 0.0
+    ftol: float = 0.0
+
+
+_WOLFE = ("c1", "c2")
+_TRUST = Dialect(
+    "trust-ncg",
+    course_trust_region,
+    takes=("hess", "hessp"),
+    tuning=("initial_trust_radius", "max_trust_radius", "eta", "inexact", "subproblem_maxiter"),
+    fields=("jac", "njev", "hess", "nhev"),
+    warns=RuntimeWarning,
+    gtol=1e-4,
+)
+_BY_VALUES = Dialect(
+    "Nelder-Mead",
+    None,
+    takes=("bounds",),
+    tol_sets=(),  # their tolerances measure a simplex or a sweep, and say nothing of a gradient
+    tuning=("xatol", "fatol", "xtol", "ftol", "adaptive", "initial_simplex", "direc"),
+    fields=("final_simplex",),
+    statuses={LIMIT: 2, NO_PROGRESS: 3},
+    warns=RuntimeWarning,
+)
+_LISTED = (
+    Dialect(
+        "BFGS",
+        course_bfgs,
+        tuning=(*_WOLFE, "hess_inv0"),
+        fields=("jac", "njev", "hess_inv"),
+        warns=OptimizeWarning,
+        gtol=1e-5,
+    ),
+    Dialect("CG", course_cg, tuning=_WOLFE, warns=OptimizeWarning, gtol=1e-5),
+    Dialect(
+        "Newton-CG",
+        course_newton_cg,
+        takes=("hess", "hessp"),
+        tol_sets=("xtol",),
+        tuning=_WOLFE,
+        fields=("jac", "njev", "nhev"),
+        on_maxiter="Warning: Maximum number of iterations has been exceeded.",
+        warns=OptimizeWarning,
+    ),
+    Dialect(
+        "L-BFGS-B",
+        course_lbfgs,
+        takes=("bounds",),
+        tol_sets=("ftol", "gtol"),
+        tuning=("maxcor", "maxls"),
+        fields=("jac", "njev", "hess_inv"),
+        statuses={NOT_FINITE: 2},
+        on_success="CONVERGENCE: {}",
+        on_maxiter="STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
+        on_maxfun="STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+        on_failure="ABNORMAL: {}",
+        gtol=1e-5,
+        ftol=2.22e-9,
+    ),
+    Dialect(
+        "TNC",
+        course_newton_cg,
+        takes=("bounds",),
+        tol_sets=("xtol", "ftol", "gtol"),
+        tuning=("maxCGit", "scale", "offset", "eta", "stepmx", "accuracy", "minfev", "rescale"),
+        fields=("jac",),
+        statuses={LIMIT: 3, NO_PROGRESS: 4, NOT_FINITE: 6, CALLBACK: 7},
+        on_success="Local minimum reached (|pg| ~= 0)",
+        on_maxfun="Max. number of function evaluations reached",
+        gtol=1e-6,
+    ),
+    _TRUST,
+    replace(_TRUST, name="trust-krylov"),
+    replace(_TRUST, name="trust-exact", takes=("hess",)),
+    replace(_TRUST, name="dogleg", takes=("hess",)),
+    Dialect(
+        "SLSQP",
+        course_constrained,
+        takes=("bounds", "constraints"),
+        tol_sets=("ftol",),
+        fields=("jac", "njev", "multipliers"),
+        statuses={LIMIT: 9, NO_PROGRESS: 8, NOT_FINITE: 5},
+        on_success="Optimization terminated successfully",
+        on_maxiter="Iteration limit reached",
+        ftol=1e-6,
+    ),
+    Dialect(
+        "trust-constr",
+        course_constrained,
+        takes=("hess", "hessp", "bounds", "constraints"),
+        tol_sets=("xtol", "gtol"),
+        tuning=(
+            *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_tr_radius"),
+            *("initial_constr_penalty", "initial_barrier_parameter", "initial_barrier_tolerance"),
+        ),
+        fields=(
+            *("jac", "njev", "nhev", "niter", "grad", "lagrangian_grad", "optimality", "v"),
+            *("constr", "constr_nfev", "constr_njev", "constr_nhev", "constr_violation"),
+            *("method", "tr_radius", "constr_penalty", "barrier_parameter", "barrier_tolerance"),
+            *("cg_niter", "cg_stop_cond", "execution_time"),
+        ),
+        # Its 1 and 2 are successes, and 0 is its only failure at a feasible point.
+        statuses={SUCCESS: 1, LIMIT: 0, NO_PROGRESS: 0, NOT_FINITE: 0, INFEASIBLE: 4, CALLBACK: 3},
+        on_success="`gtol` termination condition is satisfied.",
+        on_maxiter="The maximum number of function evaluations is exceeded.",
+    ),
+    _BY_VALUES,
+    replace(_BY_VALUES, name="Powell", fields=("direc",)),
+)
+DIALECTS = {dialect.name.lower(): dialect for dialect in _LISTED}

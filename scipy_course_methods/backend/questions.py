@@ -1,0 +1,110 @@
+"""Restates a call of `minimize` that names a SciPy method as a call of one of ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..interface.arguments import list_constraints
+from ..interface.callbacks import parameters_of, takes_result
+from ..interface.checks import refuse
+from ..interface.options import warn
+from ..problem.differences import SCHEMES
+from .answers import with_constraint_jacobians
+from .dialects import Dialect, Method
+
+# What SciPy says, word for word because programs filter on it, before it goes on without these.
+UNUSED = {
+    "hess": "does not use Hessian information (hess)",
+    "hessp": "does not use Hessian-vector product information (hessp)",
+    "constraints": "cannot handle constraints",
+    "bounds": "cannot handle bounds",
+}
+PRINTING = ("disp", "iprint", "mesg_num")  # the dialect prints, once it has settled the status
+
+
+def named_method(given: Mapping[str, Any]) -> Any:
+    """Return the method that `minimize` would run."""
+    if (method := given.get("method")) is not None:
+        return method
+    if given.get("constraints"):
+        return "SLSQP"
+    return "BFGS" if given.get("bounds") is None else "L-BFGS-B"
+
+
+def read_problem(dialect: Dialect, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the derivatives, bounds and constraints that the named method would have used."""
+    problem = {name: given.get(name) for name in UNUSED}
+    problem["constraints"] = list_constraints(problem["constraints"]) or None
+    for name, complaint in UNUSED.items():
+        if problem[name] is not None and name not in dialect.takes:
+            warn(f"Method {named_method(given)} {complaint}.", RuntimeWarning)
+            problem[name] = None
+    jac = given.get("jac")
+    known = callable(jac) or jac is True or (isinstance(jac, str) and jac in SCHEMES)
+    # "2-point" is how a caller spells the default, and ours begins with forward differences too.
+    return problem | {"jac": jac if known and jac != "2-point" else None}
+
+
+def read_options(
+    dialect: Dialect, method: Method, given: Mapping[str, Any], size: int
+) -> dict[str, Any]:
+    """Return the options that the caller set, with the meanings that the named method gives them.
+
+    SciPy's default limits and tolerances are no choice of the caller's, so ours stand instead.
+    """
+    options = dict(given.get("options") or {})
+    if given.get("tol") is not None:
+        options = dict.fromkeys(dialect.tol_sets, given["tol"]) | options
+    for name in (*PRINTING, *(() if method is dialect.twin else dialect.tuning)):
+        options.pop(name, None)
+    for name in ("gtol", "ftol", "xtol", "maxCGit"):
+        if isinstance(options.get(name), Real) and options[name] < 0:
+            options[name] = None if dialect.name == "TNC" else 0  # its default; a test never met
+    if isinstance(given.get("jac"), str):
+        options.pop("eps", None)  # a named scheme takes relative steps
+    if dialect.twin is None and "maxfev" in options:
+        options["maxfun"] = options.pop("maxfev")
+    has_gradient = callable(given.get("jac")) or given.get("jac") is True
+    if dialect.name == "TNC" and options.get("maxfun") and not has_gradient:
+        options["maxfun"] = options["maxfun"] * (size + 1)  # it counts a whole gradient as one call
+    if dialect.name == "trust-constr" and options.get("verbose") == 1:
+        del options["verbose"]  # a summary only
+    return options
+
+
+class Watcher:
+    """Calls the user's callback as the named method would, and notes f's latest change."""
+
+    def __init__(self, dialect: Dialect, callback: Any, start: Any) -> None:
+        if not (callback is None or callable(callback)):
+            refuse("callback", "callable", callback)
+        self.change = np.inf
+        self._x, self._value = start, np.inf
+        self._tell = None if callback is None else _teller(dialect, callback)
+
+    def __call__(self, intermediate_result: OptimizeResult) -> None:
+        state = intermediate_result
+        if state.fun != self._value or not np.array_equal(state.x, self._x):  # not a rejected step
+            self.change = abs(self._value - state.fun)
+            self._x, self._value = state.x.copy(), state.fun
+        if self._tell is not None:
+            self._tell(state)
+
+
+def _teller(dialect: Dialect, callback: Any) -> Callable[[OptimizeResult], Any]:
+    by_keyword = dialect.name != "TNC" and takes_result(parameters_of(callback))
+
+    def tell_plainly(state: OptimizeResult) -> Any:
+        return callback(intermediate_result=state) if by_keyword else callback(state.x)
+
+    def tell_as_trust_constr(state: OptimizeResult) -> None:
+        state.update(with_constraint_jacobians(state), status=None)
+        if tell_plainly(state) if by_keyword else callback(state.x.copy(), state):
+            raise StopIteration
+
+    return tell_as_trust_constr if dialect.name == "trust-constr" else tell_plainly

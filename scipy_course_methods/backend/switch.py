@@ -1,0 +1,188 @@
+"""`use_course_methods`: which backends are in use, and which of them a call belongs to."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections.abc import Mapping
+from types import FunctionType
+from typing import Any, NamedTuple
+
+from scipy import optimize
+
+from ..analysis.entrants import our_method_named
+from ..analysis.real_scipy import real_scipy_wanted
+from ..interface import checks
+from .dialects import DIALECTS
+from .hooks import Hook
+from .log import BackendLog
+from .takeover import FRONTS, NOT_TAKEN, take_over
+
+FITS = ("least_squares", "leastsq", "curve_fit")
+TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} | dict.fromkeys(
+    FITS, "lm"
+)
+
+
+def use_course_methods(
+    methods: Mapping[str, Any] | None = None, *, compare: bool = False
+) -> Backend:
+    """Run code that names SciPy's optimisers on our methods, without editing it.
+
+    Inside the ``with`` block, or between `Backend.start` and `Backend.stop`, our methods answer
+    calls of `minimize` that name a gradient-based method or none, `fmin_bfgs`, `fmin_cg`,
+    `fmin_ncg`, `fmin_l_bfgs_b`, `fmin_tnc`, `fmin_slsqp`, `least_squares`, `leastsq` and
+    `curve_fit`. This holds for every module and thread of the process. Each answer has the shape,
+    fields and status codes of the function or method that was named.
+
+    Parameters
+    ----------
+    methods : dict, optional
+        Maps the name of a SciPy method to one of ours or its name, or to None to leave it to
+        SciPy. An entry also covers the method's `fmin_` function. "least_squares", "leastsq" and
+        "curve_fit" map to "lm", "gauss-newton" or None.
+    compare : bool
+        Solve each call with both. The program gets SciPy's answer, and the log shows who did
+        better. The objective is called by both solvers, and the callback by SciPy's alone.
+
+    Returns
+    -------
+    Backend
+        A context manager, which gives the `BackendLog`. Nothing changes until it is entered or
+        started.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen
+    >>> with use_course_methods({"CG": None}) as log:
+    ...     result = minimize(rosen, [-1.2, 1.0], method="BFGS")
+    ...     _ = minimize(rosen, [-1.2, 1.0], method="CG")
+    >>> result.success, len(log), log.sites[0].our_method
+    (True, 1, 'course_bfgs')
+    """
+    if not (methods is None or isinstance(methods, Mapping)):
+        checks.refuse("methods", "a dict from SciPy's methods to ours", methods)
+    chosen = dict(_read_entry(name, method) for name, method in (methods or {}).items())
+    return Backend({**TWINS, **chosen}, checks.flag("compare", compare))
+
+
+def _read_entry(name: Any, method: Any) -> tuple[str, Any]:
+    key = name.lower() if isinstance(name, str) else name
+    if method is None and key in ("cobyla", "cobyqa"):
+        return key, None
+    checks.one_of(*TWINS)("each key of methods", key)
+    label = f"methods[{name!r}]"
+    if method is None:
+        return key, None
+    if key in FITS:
+        is_ours = getattr(method, "__name__", method) in (
+            "course_least_squares",
+            "course_curve_fit",
+        )
+        return key, "lm" if is_ours else checks.one_of("lm", "gauss-newton")(label, method)
+    if not callable(found := our_method_named(method) or method):
+        checks.refuse(label, "a method such as course_bfgs, its name, or None", method)
+    return key, found
+
+
+class Backend:
+    """What `use_course_methods` returns: a context manager, with `start` and `stop` besides.
+
+    It can be pickled, so ``client.run(backend.start)`` starts it on Dask's workers, and
+    ``client.run(backend.stop)`` stops it there and fetches their logs.
+
+    Attributes
+    ----------
+    log : BackendLog
+        The calls that it has taken over in this process.
+    """
+
+    def __init__(self, methods: Mapping[str, Any], compare: bool, token: str | None = None) -> None:
+        self._methods, self._compare = methods, compare
+        self._token = token or uuid.uuid4().hex  # its copies in other processes share it
+        self.log = BackendLog()
+
+    def start(self) -> BackendLog:
+        """Take over SciPy's optimisers, unless already started here, and return the log."""
+        with _lock:
+            started = [use.backend for use in _uses if use.key == self._token]
+            if not started:
+                _set_uses((*_uses, _Use(self, self._token, threading.current_thread())))
+        return (started[0] if started else self).log
+
+    def stop(self) -> BackendLog:
+        """Undo `start`, if it was called in this process, and return the log."""
+        return self._end(self._token).log
+
+    def __enter__(self) -> BackendLog:
+        thread = threading.current_thread()
+        with _lock:
+            _set_uses((*_uses, _Use(self, id(self), thread)))
+        return self.log
+
+    def __exit__(self, *_: object) -> None:
+        self._end(id(self))
+
+    def _end(self, key: object) -> Backend:
+        """End the latest use under this key, this thread's for choice, and return its backend."""
+        with _lock:
+            found = _own([use for use in _uses if use.key == key])
+            if found:
+                _set_uses(tuple(use for use in _uses if use is not found[-1]))
+        return found[-1].backend if found else self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Backend, (self._methods, self._compare, self._token)
+
+
+class _Use(NamedTuple):
+    backend: Backend
+    key: object
+    thread: threading.Thread
+
+
+_lock = threading.RLock()
+_uses: tuple[_Use, ...] = ()  # oldest first; replaced whole, so that a call needs no lock
+_hooks: list[Hook] = []
+
+
+def _set_uses(uses: tuple[_Use, ...]) -> None:
+    """Keep SciPy's functions diverted for just as long as a backend is in use."""
+    global _uses
+    if uses and not _hooks:
+        functions = {name: getattr(optimize, name, None) for name in FRONTS}
+        _hooks.extend(
+            Hook(name, function, _dispatch)
+            for name, function in functions.items()
+            if isinstance(function, FunctionType)
+        )
+        for hook in _hooks:
+            hook.install()
+    _uses = uses
+    while _hooks and not uses:
+        _hooks.pop().remove()
+
+
+def _own(uses: list[_Use]) -> list[_Use]:
+    """Return the uses that this thread began, or all if it began none."""
+    thread = threading.current_thread()
+    return [use for use in uses if use.thread is thread] or uses
+
+
+def _dispatch(hook: Hook, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Let the innermost backend decide a call, and log it in those around it too."""
+    backends = list(dict.fromkeys(use.backend for use in reversed(_own(list(_uses)))))
+    if backends and not real_scipy_wanted() and (given := _bound(hook, args, kwargs)):
+        inner, logs = backends[0], [backend.log for backend in backends]
+        answer = take_over(hook, given, inner._methods, inner._compare, logs)
+        if answer is not NOT_TAKEN:
+            return answer
+    return hook.original(*args, **kwargs)
+
+
+def _bound(hook: Hook, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the arguments by name, or None if they do not fit, which SciPy will then say."""
+    try:
+        return hook.signature.bind(*args, **kwargs).arguments
+    except TypeError:
+        return None

@@ -36,14 +36,17 @@ def meets_scipys_test(
         return bool(change < ftol and result.get("constr_violation", 0.0) < ftol)
     if dialect.ftol and change < ftol * max(abs(result.fun), 1.0):
         return True
-    if not dialect.gtol:
+    if not dialect.gtol or "constraints" in dialect.takes:
         return False
     x, box = result.x, read_bounds(bounds, result.x.size)
     return bool(largest(np.clip(result.jac, x - box.upper, x - box.lower)) < gtol)
 
 
 def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> OptimizeResult:
-    """Return the result with the named method's fields, status code and message."""
+    """Return the result with the named method's fields, status code and message.
+
+    `problem` holds the arguments and the options that our method was given.
+    """
     found = dict(result)
     if dialect.name == "trust-constr":
         found |= with_constraint_jacobians(result)
@@ -52,12 +55,16 @@ def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]
     for name in dialect.fields:
         if name in _SUPPLIED:
             found[name] = _SUPPLIED[name](dialect, result)
-    return OptimizeResult(
+    answer = OptimizeResult(
         {name: found[name] for name in (*COMMON_FIELDS, *dialect.fields) if name in found},
         success=bool(result.success),
         status=dialect.statuses.get(result.status, result.status),
         message=_message(dialect, result),
     )
+    if answer.success and answer.get("optimality", -1.0) >= (problem.get("gtol") or 0.0):
+        # trust-constr's other success: short of gtol, but with no step left that helps.
+        answer.update(status=2, tr_radius=0.0, message=result.message)
+    return answer
 
 
 def with_constraint_jacobians(state: OptimizeResult) -> dict[str, Any]:

@@ -141,6 +141,7 @@ _LISTED = (
         statuses={SUCCESS: 1, LIMIT: 0, NO_PROGRESS: 0, NOT_FINITE: 0, INFEASIBLE: 4, CALLBACK: 3},
         on_success="`gtol` termination condition is satisfied.",
         on_maxiter="The maximum number of function evaluations is exceeded.",
+        gtol=1e-8,
     ),
     _BY_VALUES,
     replace(_BY_VALUES, name="Powell", fields=("direc",)),

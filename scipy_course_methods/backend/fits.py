@@ -92,7 +92,7 @@ class Leastsq(LeastSquares):
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         answer = function(**given)
         x, ier = answer[0], answer[-1]
-        residuals = answer[2]["fvec"] if len(answer) > 2 else given["func"].again_at(x)
+        residuals = answer[2]["fvec"] if len(answer) > 2 else given["func"].again(x)
         cost = float(np.sum(np.square(residuals))) / 2
         return Reply(answer, Attempt(cost, ier in CONVERGED, f"ier {ier}"))
 

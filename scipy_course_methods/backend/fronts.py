@@ -80,7 +80,7 @@ def minimize_as(dialect: Dialect, method: Method, given: Given) -> Reply:
     ):
         message = f"The limit was reached at a point that passes the test of {dialect.name}."
         result.update(success=True, status=endings.SUCCESS, message=message)
-    answer = restate(dialect, result, problem)
+    answer = restate(dialect, result, problem | options)
     announce(dialect, answer, given.get("options") or {})
     return Reply(answer, attempt_of(result, problem["constraints"] is not None))
 

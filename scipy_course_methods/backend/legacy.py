@@ -93,7 +93,7 @@ class Bounded(Legacy):
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         answer = function(**given)
         if self.name == "TNC":  # which does not say what f it reached
-            value = given[self.objective].again_at(answer[0])
+            value = given[self.objective].again(answer[0])
             paired = self.restated(given)["jac"] is True
             found = value[0] if paired else value, 0 <= answer[2] <= 2, f"return code {answer[2]}"
         else:

@@ -56,6 +56,7 @@ def read_options(
     """Return the options that the caller set, with the meanings that the named method gives them.
 
     SciPy's default limits and tolerances are no choice of the caller's, so ours stand instead.
+    The exception is the gtol of trust-constr, which is stricter, and which its status 1 promises.
     """
     options = dict(given.get("options") or {})
     if given.get("tol") is not None:
@@ -72,8 +73,10 @@ def read_options(
     has_gradient = callable(given.get("jac")) or given.get("jac") is True
     if dialect.name == "TNC" and options.get("maxfun") and not has_gradient:
         options["maxfun"] = options["maxfun"] * (size + 1)  # it counts a whole gradient as one call
-    if dialect.name == "trust-constr" and options.get("verbose") == 1:
-        del options["verbose"]  # a summary only
+    if dialect.name == "trust-constr":
+        options.setdefault("gtol", dialect.gtol)
+        if options.get("verbose") == 1:
+            del options["verbose"]  # a summary only
     return options
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 import random
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy.optimize import HessianUpdateStrategy
 from ..analysis.real_scipy import real_scipy
 from .fronts import Front, Given
 from .log import Attempt
+from .meter import Meter
 
 SILENT = {"callback": None, "disp": 0, "iprint": 0, "verbose": 0}
 
@@ -35,7 +36,7 @@ def answer_and_compare(
     SciPy runs first, so nothing that our run does can change its answer.
     """
     quiet = _quiet_copy(given)
-    theirs, ours = Meter(given[front.objective]), Meter(given[front.objective])
+    theirs = Remembering(given[front.objective])
     with real_scipy():
         try:
             answer, by_scipy = front.by_scipy({**given, front.objective: theirs}, function)
@@ -44,40 +45,30 @@ def answer_and_compare(
             raise
         by_scipy = theirs.completing(by_scipy)
         with _leaving_no_trace():
-            ours.started = perf_counter()
+            ours = Meter(theirs.function)
             try:
                 by_ours = front.by_ours({**quiet, front.objective: ours}, method).attempt
             except Exception as error:
                 by_ours = Attempt.ended_by(error)
             by_ours = ours.completing(by_ours)
             with suppress(Exception):
-                theirs.again_at(theirs.latest_x)  # a model often keeps the last x that it was given
+                theirs.again()  # a model often keeps the last x that it was given
     record(by_ours, by_scipy)
     return answer
 
 
-class Meter:
-    """An objective that counts its calls and remembers the latest."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.calls, self.started = function, 0, perf_counter()
-        self.latest_x: Any = None
+class Remembering(Meter):
+    """A metered objective that can repeat its latest call, at that x or another."""
 
     def __call__(self, x: Any, /, *args: Any, **kwargs: Any) -> Any:
-        self.calls += 1
-        self.latest_x, self._extras = np.array(x), (args, kwargs)
-        return self.function(x, *args, **kwargs)
+        self._latest = np.array(x), args, kwargs
+        return super().__call__(x, *args, **kwargs)
 
-    def again_at(self, x: Any) -> Any:
-        """Return the value at x, with the latest further arguments, uncounted and unseen."""
-        args, kwargs = self._extras
+    def again(self, x: Any = None) -> Any:
+        """Return the value, uncounted and unseen."""
+        latest, args, kwargs = self._latest
         with _leaving_no_trace():
-            return self.function(np.array(x), *args, **kwargs)
-
-    def completing(self, attempt: Attempt) -> Attempt:
-        """Return the attempt with its cost. Calls in other processes show only in its own count."""
-        calls = max(self.calls, attempt.calls)
-        return attempt._replace(calls=calls, seconds=perf_counter() - self.started)
+            return self.function(np.array(latest if x is None else x), *args, **kwargs)
 
 
 def _quiet_copy(given: Given) -> dict[str, Any]:
@@ -107,7 +98,10 @@ class _UnseenWarning(Warning, metaclass=_WhileUnseen):
 
 @contextmanager
 def _leaving_no_trace() -> Iterator[None]:
-    """Hide warnings, and afterwards put the global random generators back where they were."""
+    """Hide warnings, and afterwards put the global random generators back where they were.
+
+    Only the main thread does the latter: the threads of a pool would rewind each other's draws.
+    """
     if not (warnings.filters and warnings.filters[0][2] is _UnseenWarning):
         warnings.filterwarnings("ignore", category=_UnseenWarning)
     token = _unseen.set(True)
@@ -116,6 +110,6 @@ def _leaving_no_trace() -> Iterator[None]:
         yield
     finally:
         _unseen.reset(token)
-        if random.getstate() != states[0]:
+        if threading.current_thread() is threading.main_thread():
             random.setstate(states[0])
-        np.random.set_state(states[1])  # noqa: NPY002
+            np.random.set_state(states[1])  # noqa: NPY002

@@ -6,7 +6,6 @@ import inspect
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from time import perf_counter
 from types import FrameType
 from typing import Any
 
@@ -18,6 +17,7 @@ from .fronts import Front, Given, Minimize
 from .hooks import Hook
 from .legacy import LEGACY
 from .log import Attempt, BackendLog, Call
+from .meter import Meter
 from .shadow import answer_and_compare
 
 PACKAGE = __name__.partition(".")[0]
@@ -56,17 +56,17 @@ def take_over(
 
     if compare:
         return answer_and_compare(front, given, hook.original, method, record)
-    started = perf_counter()
+    meter = Meter(given[front.objective])
     try:
-        answer, attempt = front.by_ours(given, method)
+        answer, attempt = front.by_ours({**given, front.objective: meter}, method)
     except BaseException as error:
         if not _is_refusal(error):
-            record(Attempt.ended_by(error)._replace(seconds=perf_counter() - started))
+            record(meter.completing(Attempt.ended_by(error)))
             raise
         for log in logs:
             log._add_declined(site, str(error))
     else:
-        record(attempt._replace(seconds=perf_counter() - started))
+        record(meter.completing(attempt))
         return answer
     return hook.original(**given)  # it goes on, or raises the error that the caller knows
 

@@ -133,5 +133,7 @@ def describe(value: object) -> str:
 def finite_vector(name: str, value: Any, size: int | None = None) -> Vector:
     """Return `value` as by `as_vector`, refusing NaN and inf."""
     vector = as_vector(name, value, size)
+    if np.iscomplexobj(value):  # whoever starts from a complex x expects it to stay complex
+        raise ValueError(f"{name} must hold real numbers, got {describe(value)}")
     require_finite(name, vector)
     return vector

@@ -10,21 +10,13 @@ from scipy.optimize import minimize
 
 from scipy_course_methods import compare, course_bfgs
 
-distributed = pytest.importorskip("distributed")
 X0 = np.zeros(4)
 
 
-@pytest.fixture(scope="module")
-def spread():
-    """The map of a cluster of two processes on this machine."""
-    local = {"host": "127.0.0.1", "dashboard_address": None}
-    # Even without a dashboard the scheduler serves HTTP, and warns if its usual port is taken.
-    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield lambda function, points: client.gather(client.map(function, points, pure=False))
+@pytest.fixture
+def spread(client):
+    """The map of the cluster."""
+    return lambda function, points: client.gather(client.map(function, points, pure=False))
 
 
 def objective():

@@ -10,16 +10,22 @@ from scipy import sparse
 
 from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, scattered
 from ..problem.feasible import EVERY_DIRECTION, Face
+from ..subproblems.ball import BallSolution
 from ..subproblems.factor import null_space_solver
+from ..subproblems.krylov import solve_in_krylov_space
+from ..subproblems.rational import solve_by_shifts
 from ..subproblems.symmetric import Factoriser
 from .model import Model
 from .shift import shifted_solver
 
 INVERSE_ITERATIONS = 60
+# A Lanczos step takes as long as this many of a factorisation's operations: fixed, and by entry.
+PER_PRODUCT, PER_ENTRY = 1e6, 10.0
+FEW_PRODUCTS = 20  # a Krylov solution is seldom cheaper than this, and is less exact
 
 
 class SparseModel(Model):
-    """A finite symmetric CSR array. It is factorised sparsely, and only for a Newton step."""
+    """A finite symmetric CSR array. It is factorised sparsely, where that pays."""
 
     def __init__(
         self, matrix: Sparse, face: Face = EVERY_DIRECTION, factoriser: Factoriser | None = None
@@ -45,6 +51,24 @@ class SparseModel(Model):
     def newton_step(self, gradient: Vector, modification: str = "shift") -> Vector:
         return -(self.solve or shifted_solver(self._solver, self._on_free_variables))(gradient)
 
+    def ball_step(self, gradient: Vector, radius: float, tolerance: float) -> BallSolution:
+        """Spend on products what a factorisation would cost, and factorise if they fall short."""
+        if self.face.rows is not None or not gradient.any():
+            return super().ball_step(gradient, radius, tolerance)
+
+        def by_factors() -> BallSolution:
+            least = max(0.0, -self._on_free_variables.diagonal().min())
+            return solve_by_shifts(self.times, self._kept_solver, least, gradient, radius)
+
+        products = self.factoriser.operations(self.matrix) / (
+            PER_PRODUCT + PER_ENTRY * self.matrix.nnz
+        )
+        if products < FEW_PRODUCTS:
+            return by_factors()
+        return solve_in_krylov_space(
+            self.times, gradient, radius, tolerance, (int(products), by_factors)
+        )
+
     def negative_curvature(self) -> Vector | None:
         if self.solve is not None:
             return None
@@ -65,6 +89,9 @@ class SparseModel(Model):
         kept = matrix.data * (np.repeat(free, np.diff(matrix.indptr)) & free[matrix.indices])
         inside = sparse.csr_array((kept, matrix.indices, matrix.indptr), shape=matrix.shape)
         return sparse.csr_array(inside + sparse.diags((np.abs(kept).max(initial=0) or 1.0) * ~free))
+
+    def _kept_solver(self, shift: float) -> Product | None:
+        return self._solver(shift) if shift else self.solve
 
     def _solver(self, shift: float) -> Product | None:
         if self.face.rows is not None:

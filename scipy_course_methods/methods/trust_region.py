@@ -56,8 +56,9 @@ def course_trust_region(
 ) -> OptimizeResult:
     """Minimise in a trust region. Replaces SciPy's trust-exact, trust-ncg and trust-krylov.
 
-    With a dense `hess` the subproblem is solved globally. With `hessp`, a sparse Hessian or an
-    operator it is solved in a Krylov space. With neither, the gradient is differenced.
+    With a dense `hess` the subproblem is solved globally. A sparse one is factorised where that
+    pays. With `hessp` or an operator it is solved in a Krylov space. With neither, the gradient is
+    differenced.
 
     Parameters
     ----------

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,43 +14,40 @@ from ..problem.arrays import Matrix, Product, Sparse, Vector
 
 FILL = 8  # a band is worth it if it holds at most this many times the nonzeros
 
+Indices = NDArray[np.intp]
 
-class Band(NamedTuple):
-    """The entries of a reordered matrix, by their column and their distance below the diagonal."""
 
-    order: NDArray[np.intp]
-    width: int
-    below: NDArray[np.intp]
-    columns: NDArray[np.intp]
-    entries: Vector
+class Band:
+    """A pattern, reordered, by each entry's column and its distance below the diagonal."""
 
-    def cholesky(self) -> Product | None:
+    def __init__(self, order: Indices, width: int, below: Indices, columns: Indices) -> None:
+        self.order, self.width, self._below, self._columns = order, width, below, columns
+        self._lower = np.flatnonzero(below >= 0)
+        self._lower_places = (columns * (width + 1) + below)[self._lower]
+
+    def cholesky(self, entries: Vector) -> Product | None:
         """Return a solver for the matrix, or None if it is not positive definite."""
-        lower = self.below >= 0
-        band = self._stored(
-            self.width + 1, self.below[lower], self.columns[lower], self.entries[lower]
-        )
+        band = self._stored(self.width + 1, self._lower_places, entries[self._lower])
         factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         return None if failed else self._solver(lambda b: lapack.dpbtrs(factor, b, lower=1)[0])
 
-    def lu(self) -> Product:
+    def lu(self, entries: Vector) -> Product:
         """Return a solver with partial pivoting. It gives NaN or inf if the matrix is singular."""
-        width = self.width
-        band = self._stored(3 * width + 1, 2 * width + self.below, self.columns, self.entries)
+        width, height = self.width, 3 * self.width + 1
+        band = self._stored(height, self._columns * height + 2 * width + self._below, entries)
         factor, pivots, _ = lapack.dgbtrf(band, width, width, overwrite_ab=1)
         return self._solver(lambda b: lapack.dgbtrs(factor, width, width, b, pivots)[0])
 
-    def _stored(
-        self, height: int, rows: NDArray[np.intp], columns: NDArray[np.intp], entries: Vector
-    ) -> Matrix:
-        flat = np.bincount(columns * height + rows, entries, height * self.order.size)
-        return flat.astype(float, copy=False).reshape(-1, height).T
+    def _stored(self, height: int, places: Indices, entries: Vector) -> Matrix:
+        flat = np.zeros(height * self.order.size)
+        flat[places] = entries
+        return flat.reshape(-1, height).T
 
     def _solver(self, solve: Callable[[Vector], Vector]) -> Product:
         return in_given_order(solve, self.order)
 
 
-def in_given_order(solve: Product, order: NDArray[np.intp]) -> Product:
+def in_given_order(solve: Product, order: Indices) -> Product:
     """Return the solver for a matrix, given that for its rows and columns in another order."""
 
     def reordered(target: Vector) -> Vector:
@@ -63,7 +59,7 @@ def in_given_order(solve: Product, order: NDArray[np.intp]) -> Product:
 
 
 def as_band(matrix: Sparse) -> Band | None:
-    """Return a symmetric CSR matrix as a narrow band, reordered if need be, or None."""
+    """Return a symmetric CSR pattern without duplicates as a narrow band, or None."""
     n = matrix.shape[0]
     rows, columns = np.repeat(np.arange(n), np.diff(matrix.indptr)), matrix.indices.astype(np.intp)
     order = np.arange(n)
@@ -75,12 +71,18 @@ def as_band(matrix: Sparse) -> Band | None:
             rows, columns = place[rows], place[columns]
         below = rows - columns
         width = int(np.abs(below).max(initial=0))
-        if (width + 1) * n <= FILL * max(matrix.nnz, n):
-            return Band(order, width, below, columns, matrix.data)
+        if (width + 1) * n <= FILL * matrix.nnz:
+            return Band(order, width, below, columns)
     return None
 
 
-def _by_levels(matrix: Sparse) -> NDArray[np.intp]:
+def breadth(matrix: Sparse) -> int:
+    """Return the width of a symmetric CSR matrix as a band in the order by levels."""
+    place = np.argsort(_by_levels(matrix))
+    return int(np.abs(np.repeat(place, np.diff(matrix.indptr)) - place[matrix.indices]).max())
+
+
+def _by_levels(matrix: Sparse) -> Indices:
     """Order the rows by their distance, in the matrix's graph, from one of its far ends.
 
     Cuthill and McKee's order does this for each part of a graph that is not connected. But it is

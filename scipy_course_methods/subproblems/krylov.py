@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -68,9 +70,16 @@ class Lanczos:
 
 
 def solve_in_krylov_space(
-    times: Product, gradient: Vector, radius: float, tolerance: float
+    times: Product,
+    gradient: Vector,
+    radius: float,
+    tolerance: float,
+    instead: tuple[int, Callable[[], BallSolution]] | None = None,
 ) -> BallSolution:
-    """Grow the space until the residual |(B + m I) p + g| is below `tolerance` times |g|."""
+    """Grow the space until the residual |(B + m I) p + g| is below `tolerance` times |g|.
+
+    `instead` is a number of products, and another solver to turn to if they are not enough.
+    """
     slope = norm(gradient)
     if slope == 0:
         return BallSolution(np.zeros_like(gradient), 0.0, "interior")
@@ -83,6 +92,8 @@ def solve_in_krylov_space(
         first[0] = slope
         small = solve_by_eigenvalues(lanczos.eigen(), first, radius)
         converged = abs(lanczos.couplings[-1] * small.step[-1]) <= tolerance * slope
+        if instead and not converged and len(lanczos.diagonal) >= instead[0]:
+            return instead[1]()
         if converged or lanczos.exhausted:
             break
     step = small.step @ lanczos.basis

@@ -14,9 +14,11 @@ from scipy.sparse.linalg import spilu, splu
 
 from ..problem.affine import for_superlu
 from ..problem.arrays import Product, Sparse, Vector
-from .banded import Band, as_band, in_given_order
+from .banded import Band, as_band, breadth, in_given_order
 
 DENSE_ROW = 10.0  # times the root of the size; minimum degree takes quadratic time on such a row
+SEPARATORS = 10.0  # a square grid takes about this many times its side cubed
+SUPERLU_OVERHEAD = 500.0  # for each row, in operations
 # SuperLU's default panels and relaxed supernodes cost up to twice the time where there is little
 # fill, and gain nothing where there is much.
 SYMMETRIC: dict[str, Any] = {"options": {"SymmetricMode": True}, "panel_size": 2, "relax": 1}
@@ -30,7 +32,7 @@ class SparseFactor(NamedTuple):
 
 
 class Factoriser:
-    """Factorises matrix + diag(shift) for the symmetric CSR matrices of one run.
+    """Factorises matrix + diag(shift) for the symmetric CSR or COO matrices of one run.
 
     Keep one for as long as the matrices are alike. The ordering is found for the first, and again
     only when a later one has an entry where none before it had. Its solvers take a vector or the
@@ -39,8 +41,8 @@ class Factoriser:
 
     def __init__(self) -> None:
         self._pattern: _Pattern | None = None
-        self._latest: tuple[NDArray[Any], NDArray[Any]] | None = None
-        self._places = np.zeros(0, dtype=np.intp)  # of the latest matrix's entries in the pattern
+        self._latest: tuple[Any, ...] = ()  # the latest matrix's layout
+        self._places = np.zeros(0, dtype=np.intp)  # and where its entries are in the pattern
 
     def cholesky(self, matrix: Sparse, shift: Vector | float = 0.0) -> Product | None:
         """Return a solver, or None if the sum is not positive definite."""
@@ -48,7 +50,7 @@ class Factoriser:
         if not entries[pattern.diagonal].min() > 0:
             return None
         if pattern.band:
-            return pattern.band._replace(entries=entries).cholesky()
+            return pattern.band.cholesky(entries)
         factor = pattern.ldl(entries)
         return factor.solve if factor and not factor.negative else None
 
@@ -65,22 +67,29 @@ class Factoriser:
         """Return a solver that pivots, at a cost in fill. It gives NaN or inf if that fails."""
         pattern, entries = self._entries(matrix, shift)
         if pattern.band:
-            return pattern.band._replace(entries=entries).lu()
+            return pattern.band.lu(entries)
         factor = _superlu(pattern.holding(entries), diag_pivot_thresh=1e-3)
         return (lambda target: np.full_like(target, np.nan)) if factor is None else factor.solve
 
+    def operations(self, matrix: Sparse) -> float:
+        """Estimate the work of `cholesky`, without ordering or factorising anything."""
+        return self._entries(matrix, 0.0)[0].operations
+
     def _entries(self, matrix: Sparse, shift: Vector | float) -> tuple[_Pattern, Vector]:
         """Return the pattern, grown if need be, and the sum's entries in it."""
-        pattern, layout, size = self._pattern, (matrix.indptr, matrix.indices), matrix.shape[0]
-        if not (pattern and self._latest and all(map(np.array_equal, layout, self._latest))):
-            keys = np.repeat(np.arange(size, dtype=np.int64), np.diff(matrix.indptr)) * size
-            keys += matrix.indices
+        pattern, size = self._pattern, matrix.shape[0]
+        by_rows = matrix.format == "csr"
+        layout = (matrix.indptr, matrix.indices) if by_rows else (matrix.row, matrix.col)
+        latest = (matrix.format, size, *(part.tobytes() for part in layout))
+        if pattern is None or latest != self._latest:
+            rows = np.repeat(np.arange(size), np.diff(layout[0])) if by_rows else layout[0]
+            keys = rows.astype(np.int64) * size + layout[1]
             if pattern is None or pattern.size != size:
                 pattern = _Pattern(size, keys)
             elif not np.array_equal(pattern.keys[pattern.keys.searchsorted(keys)], keys):
                 pattern = _Pattern(size, np.concatenate([pattern.keys, keys]))
             self._pattern, self._places = pattern, pattern.keys.searchsorted(keys)
-            self._latest = matrix.indptr.copy(), matrix.indices.copy()
+            self._latest = latest
         entries = np.bincount(self._places, matrix.data, pattern.keys.size).astype(
             float, copy=False
         )
@@ -109,6 +118,15 @@ class _Pattern:
         return as_band(self.holding(np.ones(self.keys.size)))
 
     @cached_property
+    def operations(self) -> float:
+        """The factor fills in densely on the rows that cut the graph in two, and the dense rows."""
+        if self.band:
+            return float(self.size * self.band.width**2)
+        kept, rest = _without_dense_rows(self.holding(np.ones(self.keys.size)))
+        cut = self.size - kept.size + (breadth(rest) if kept.size else 0)
+        return SEPARATORS * float(cut) ** 3 + SUPERLU_OVERHEAD * self.size
+
+    @cached_property
     def _ordered(self) -> tuple[NDArray[np.intp], Sparse, NDArray[np.intp]]:
         """An order with little fill, the matrix in that order, and where its entries come from."""
         order = _minimum_degree(self.holding(np.ones(self.keys.size)))
@@ -134,14 +152,20 @@ def _minimum_degree(pattern: Sparse) -> NDArray[np.intp]:
 
     SciPy gives the order only with a factorisation. An incomplete one that keeps nothing is cheap.
     """
-    counts = np.diff(pattern.indptr)
-    is_dense = counts > DENSE_ROW * math.sqrt(counts.size)
-    order = np.flatnonzero(~is_dense)
-    if order.size:
-        dominant = for_superlu(pattern[order][:, order] + sparse.diags(1.0 + counts[order]))
+    kept, rest = _without_dense_rows(pattern)
+    dense = np.setdiff1d(np.arange(pattern.shape[0]), kept, assume_unique=True)
+    if kept.size:
+        dominant = for_superlu(rest + sparse.diags(1.0 + np.diff(rest.indptr)))
         factor = spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", **SYMMETRIC)
-        order = order[np.argsort(factor.perm_c)]
-    return np.concatenate([order, np.flatnonzero(is_dense)])
+        kept = kept[np.argsort(factor.perm_c)]
+    return np.concatenate([kept, dense])
+
+
+def _without_dense_rows(pattern: Sparse) -> tuple[NDArray[np.intp], Sparse]:
+    """Return the rows that are not dense, and the matrix on those rows and columns."""
+    counts = np.diff(pattern.indptr)
+    kept = np.flatnonzero(counts <= DENSE_ROW * math.sqrt(counts.size))
+    return kept, pattern if kept.size == counts.size else pattern[kept][:, kept]
 
 
 def _superlu(matrix: Sparse, **settings: Any) -> Any:

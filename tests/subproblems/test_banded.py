@@ -24,8 +24,8 @@ def test_a_hidden_chain_gets_the_narrowest_band(lengths, index_type):
     band, target = as_band(matrix), np.sin(np.arange(200.0))
     truth = np.linalg.solve(matrix.toarray(), target)
     assert band.width == 1
-    np.testing.assert_allclose(band.lu()(target), truth, atol=1e-13)
-    np.testing.assert_allclose(band.cholesky()(target), truth, atol=1e-13)
+    np.testing.assert_allclose(band.lu(matrix.data)(target), truth, atol=1e-13)
+    np.testing.assert_allclose(band.cholesky(matrix.data)(target), truth, atol=1e-13)
 
 
 def test_an_arrow_matrix_is_not_banded():

@@ -93,7 +93,7 @@ def _read_dict(given: dict[str, Any], name: str) -> tuple[Any, Any, tuple[Any, .
     if "fun" not in given:
         raise ValueError(f"{name} must have the key 'fun', got {describe(list(given))}")
     args = given.get("args", ())
-    args = tuple(args) if isinstance(args, tuple | list | np.ndarray) else (args,)
+    args = tuple(args) if isinstance(args, tuple | list | range | np.ndarray) else (args,)
     return given["fun"], given.get("jac"), args, 0.0 if kind.lower() == "eq" else np.inf
 
 

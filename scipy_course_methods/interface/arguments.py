@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, cast
 
@@ -35,7 +35,7 @@ def read_bounds(bounds: Any, size: int) -> FeasibleSet:
         pairs = bounds if isinstance(bounds, np.ndarray) else list(bounds)
         if not len(pairs):
             return FeasibleSet()
-        if isinstance(pairs, np.ndarray) and pairs.dtype != object:
+        if isinstance(pairs, np.ndarray) and pairs.dtype.kind not in "OV":
             lower, upper = pairs.T
         else:
             lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
@@ -80,7 +80,7 @@ def read_limits(name: str, lower: Any, upper: Any, size: int) -> tuple[Vector, V
 
 def list_constraints(constraints: Any) -> list[Any]:
     """Return the constraints as a list of dicts and constraint objects."""
-    kinds = (dict, LinearConstraint, NonlinearConstraint)
+    kinds = (Mapping, LinearConstraint, NonlinearConstraint)
     if constraints is None or (isinstance(constraints, tuple | dict) and not constraints):
         return []
     listed = (
@@ -94,7 +94,7 @@ def list_constraints(constraints: Any) -> list[Any]:
                 "constraints must be dicts, LinearConstraint or NonlinearConstraint objects, "
                 f"got {describe(constraint)}"
             )
-    return listed
+    return [dict(each) if isinstance(each, Mapping) else each for each in listed]
 
 
 def is_linear_equality(constraint: Any) -> bool:

@@ -91,11 +91,14 @@ def _is_real_to_rounding(array: NDArray[Any]) -> bool:
 
 
 def as_vector(name: str, value: Any, size: int | None = None, copy: bool = True) -> Vector:
-    """Return `value` as a 1-D array, new if `copy`; a scalar, a row and a column count as one."""
+    """Return `value` as a 1-D array, new if `copy`.
+
+    A scalar, a row and a column count as one, and so does any array of `size` entries.
+    """
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (size,):
         return value.copy() if copy else value
     array = as_real(name, value)
-    if array.size != max(array.shape, default=1) or not array.size:
+    if array.size not in (max(array.shape, default=1), size) or not array.size:
         raise ValueError(
             f"{name} must be a vector with at least one entry, got shape {array.shape}"
         )

@@ -3,6 +3,7 @@
 import contextlib
 import io
 from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -59,6 +60,24 @@ def test_sign_of_a_step_is_moot_and_zero_leaves_it_open(method, name):
     assert_same_run(run(-1e-7), run(1e-7))
     assert_same_run(run(0), run(None))
     assert_solved(run([0, -1e-7, 1e-7]), CENTRE)
+
+
+def test_gradient_in_the_shape_of_a_matrix_of_parameters():
+    target = np.arange(6.0).reshape(2, 3)
+    result = minimize(
+        lambda x: (np.sum((x.reshape(2, 3) - target) ** 2), 2 * (x.reshape(2, 3) - target)),
+        np.ones(6),
+        jac=True,
+        method=course.course_lbfgs,
+    )
+    assert_solved(result, target.ravel())
+
+
+def test_any_mapping_as_a_constraint_and_records_as_bounds():
+    given = MappingProxyType({"type": "ineq", "fun": lambda x, a, b: x[0] - b, "args": range(2)})
+    bounds = np.array([(-5, 5), (2, 5)], dtype=[("low", float), ("high", float)])
+    problem = {"bounds": bounds, "constraints": [given], "method": course.course_constrained}
+    assert_solved(minimize(lambda x: x @ x, [3.0, 3.0], **problem), [1, 2])
 
 
 def test_pair_may_have_further_items():

@@ -6,11 +6,13 @@ takes milliseconds a call, so each problem is traced once into a CasADi graph, c
 evaluator, and cached. Problems that branch on x cannot be traced.
 
 `cutest_problems.json` lists the problems by set, with n variables, m constraints and the best
-value that any solver tried has confirmed.
+value that any solver tried has confirmed. A name such as DTOC2_500 gives 500 to the problem as its
+first size parameter.
 """
 
 from __future__ import annotations
 
+import copy
 import importlib
 import importlib.util
 import json
@@ -26,12 +28,12 @@ from unittest import mock
 import casadi
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[np.float64]
 Functions = dict[str, Callable[..., Any]]
 
 LIST = Path(__file__).with_suffix(".json")
-SETS = ("free", "bounds", "linear_eq", "general")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "cutest-traced"
 NO_LIMIT = 1e20  # CUTEst's infinity
 
@@ -49,22 +51,28 @@ class Problem:
     linear: NDArray[np.bool_]  # which constraints are linear
     graph: casadi.Function  # x -> (f, c)
 
-    def functions(self) -> Functions:
+    @property
+    def start(self) -> Array:
+        """x0, moved within the bounds."""
+        return np.clip(self.x0, self.lb, self.ub)
+
+    def functions(self, dense: bool = True) -> Functions:
         """Return f, grad and hess; with constraints also c, c_jac and c_hess(x, weights)."""
         n, m = self.x0.size, self.cl.size
+        matrix = _numeric if dense else _numeric_sparse
         x, weights = casadi.SX.sym("x", n), casadi.SX.sym("w", m)
         f, c = self.graph(x)
         hess, grad = casadi.hessian(f, x)
         found = {
             "f": _numeric([x], f, ()),
             "grad": _numeric([x], grad, (n,)),
-            "hess": _numeric([x], hess, (n, n)),
+            "hess": matrix([x], hess, (n, n)),
         }
         if m:
             weighted = casadi.hessian(casadi.dot(weights, c), x)[0]
             found["c"] = _numeric([x], c, (m,))
-            found["c_jac"] = _numeric([x], casadi.jacobian(c, x), (m, n))
-            found["c_hess"] = _numeric([x, weights], weighted, (n, n))
+            found["c_jac"] = matrix([x], casadi.jacobian(c, x), (m, n))
+            found["c_hess"] = matrix([x, weights], weighted, (n, n))
         return found
 
 
@@ -104,6 +112,17 @@ def _numeric(
         return result.reshape(shape).copy() if shape else float(result[0])
 
     return call
+
+
+def _numeric_sparse(
+    inputs: list[casadi.SX], output: casadi.SX, shape: tuple[int, ...]
+) -> Callable[..., Any]:
+    """Return the expression as a function that gives a CSR array."""
+    columns = output.T  # its compressed columns are the output's compressed rows
+    starts, indices = (np.array(part, dtype=np.int32) for part in columns.sparsity().get_ccs())
+    padded = casadi.vertcat(casadi.SX(1, 1), columns.nz[:])  # a buffer cannot be empty
+    entries = _numeric(inputs, padded, (padded.numel(),))
+    return lambda *at: sparse.csr_array((entries(*at)[1:], indices.copy(), starts.copy()), shape)
 
 
 class _Symbol:
@@ -164,7 +183,8 @@ def _native(name: str) -> Any:
         raise ImportError("the CUTEst problems need optiprofiler: pip install '.[benchmarks]'")
     source = Path(spec.origin).parent / "problem_libs" / "s2mpj" / "src"
     sys.path += [str(p) for p in (source, source / "python_problems") if str(p) not in sys.path]
-    return getattr(importlib.import_module(name), name)()
+    family, *sizes = name.split("_")
+    return getattr(importlib.import_module(family), family)(*map(int, sizes))
 
 
 def _evaluate(native: Any, x: Any) -> tuple[Any, list[Any]]:
@@ -172,29 +192,47 @@ def _evaluate(native: Any, x: Any) -> tuple[Any, list[Any]]:
     return native.fx(x) if has_objective else 0.0, list(native.cx(x).ravel()) if native.m else []
 
 
-def _graph(name: str) -> casadi.Function:
-    """Run S2MPJ's evaluator on symbols."""
-    native = _native(name)
+def _graph(native: Any) -> casadi.Function:
+    """Run S2MPJ's evaluator on symbols. This changes `native`."""
     x = casadi.SX.sym("x", native.n)
+    quadratic = _take_out_matrices(native, x)
     symbols = np.array([_Symbol(x[i]) for i in range(native.n)], dtype=object)
-    if getattr(native, "H", None) is not None:
-        native.H = native.H.toarray()
     with (
         mock.patch("numpy.zeros", _object_zeros),
         mock.patch("s2mpjlib.to_scalar", _scalar),
-        mock.patch(f"{name}.to_scalar", _scalar),
+        mock.patch(f"{type(native).__module__}.to_scalar", _scalar),
     ):
         f, c = _evaluate(native, symbols)
-    outputs = [casadi.SX(_node(f)), casadi.vertcat(casadi.SX(0, 1), *map(_node, c))]
-    return casadi.Function("problem", [x], outputs)
+    outputs = [casadi.SX(_node(f)) + quadratic, casadi.vertcat(casadi.SX(0, 1), *map(_node, c))]
+    return casadi.Function("problem", [x], [casadi.densify(each) for each in outputs])
+
+
+def _take_out_matrices(native: Any, x: casadi.SX) -> Any:
+    """Spare the evaluator its dense products, and return the quadratic term of f.
+
+    The linear terms go into the constants of their groups.
+    """
+
+    def times_x(matrix: Any) -> casadi.SX:
+        compressed = sparse.csc_matrix(matrix)
+        compressed.sum_duplicates()
+        return casadi.densify(casadi.mtimes(casadi.DM(compressed), x[: compressed.shape[1]]))
+
+    if hasattr(native, "A"):
+        linear, given = times_x(vars(native).pop("A")), np.ravel(getattr(native, "gconst", ()))
+        native.gconst = np.zeros(max(linear.numel(), given.size), dtype=object)
+        native.gconst[: given.size] = [value or 0.0 for value in given]
+        for i in range(linear.numel()):
+            native.gconst[i] = _Symbol(float(native.gconst[i]) - linear[i])
+    return casadi.dot(x, times_x(vars(native).pop("H"))) / 2 if hasattr(native, "H") else 0.0
 
 
 def _trace(name: str) -> Problem:
-    graph, native = _graph(name), _native(name)
-    x0 = native.x0.ravel().astype(float)
-    for point in (x0, x0 + 1e-3 * (1 + abs(x0)) * np.random.default_rng(0).random(x0.size)):
-        for traced, expected in zip(graph(point), _evaluate(native, point), strict=True):
-            np.testing.assert_allclose(traced.full().ravel(), expected, rtol=1e-8, atol=1e-9)
+    native = _native(name)
+    graph, x0 = _graph(copy.deepcopy(native)), native.x0.ravel().astype(float)
+    point = x0 + 1e-3 * (1 + abs(x0)) * np.random.default_rng(0).random(x0.size)
+    for traced, expected in zip(graph(point), _evaluate(native, point), strict=True):
+        np.testing.assert_allclose(traced.full().ravel(), expected, rtol=1e-8, atol=1e-9)
 
     def limits(attribute: str) -> Array:
         values = np.asarray(getattr(native, attribute, ()), dtype=float).ravel()

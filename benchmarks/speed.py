@@ -12,7 +12,6 @@ with the first method that is loaded. The exit status is 1 if a target is missed
 
 from __future__ import annotations
 
-import argparse
 import math
 import os
 import subprocess
@@ -21,9 +20,8 @@ import time
 from typing import Any, NamedTuple
 
 from objectives import Chain, Valley
-from processes import fresh_processes
+from races import run_races
 from scipy.optimize import minimize
-from tqdm import tqdm
 
 import scipy_course_methods
 
@@ -109,29 +107,5 @@ def run_race(name: str) -> tuple[str, bool]:
     return f"{line}  target {race.target}x", twin / ours >= race.target
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    every = [*RACES, "import"]
-    parser.add_argument(
-        "words", nargs="*", help=f"run only the races whose name has one: {', '.join(every)}"
-    )
-    parser.add_argument("--default-threads", action="store_true", help="do not limit BLAS")
-    args = parser.parse_args()
-    names = [name for name in every if any(word in name for word in args.words or [""])]
-    if not names:
-        parser.error(f"no race has any of {args.words} in its name")
-    missed = []
-    with fresh_processes(one_thread=not args.default_threads) as pool:
-        for name in tqdm(names, leave=False, disable=None):
-            line, met = pool.submit(run_race, name).result()
-            tqdm.write(line)
-            if not met:
-                missed.append(name)
-    print(f"missed: {', '.join(missed)}" if missed else "every target met")
-    return bool(missed)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_races(__doc__, [*RACES, "import"], run_race))

@@ -19,7 +19,7 @@ from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
 from ..problem.grouped import GroupedDifferences
 from .cost import Cost
-from .iterative import SparseSolver
+from .damped_systems import SparseSolver
 from .losses import LOSSES, Loss
 from .scaling import ByJacobian, Scaling, by_size
 
@@ -125,12 +125,14 @@ def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | N
 def read_scaling(x_scale: Any, cost: Cost) -> Scaling:
     """Return the scaling for None, "jac" or the size of each variable."""
     if x_scale is None:
-        return by_size(cost)
+        return by_size
     if isinstance(x_scale, str):
         checks.one_of("jac")("x_scale", x_scale)
         return ByJacobian()
     if not ((sizes := per_variable("x_scale", x_scale, cost.x0.size)) > 0).all():
         refuse("x_scale", "positive", x_scale)
+    if np.ndim(x_scale) == 0 and x_scale == 1:  # SciPy's default, which libraries spell out
+        return by_size
     scale = 1 / sizes
     return lambda point: scale
 

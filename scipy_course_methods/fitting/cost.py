@@ -4,43 +4,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..problem.arrays import EPS, Vector, norm
+from ..problem.arrays import EPS, Vector, is_finite, largest, norm, scattered
 from ..problem.calls import Calls
 from ..problem.differences import Differences
-from ..problem.feasible import EVERY_DIRECTION, FeasibleSet
+from ..problem.feasible import EVERY_DIRECTION, Face, FeasibleSet
 from ..problem.function import Function
 from ..problem.objective import FLAT, Objective, Point
-from .iterative import Iterative, SparseSolver
-from .jacobians import Jacobian, column_norms, read_jacobian, scale_rows, term_sizes
+from .damped_systems import SparseSolver
+from .iterative import Iterative
+from .jacobians import Jacobian, column_norms, dense, read_jacobian, scale_rows, term_sizes
 from .linearised import MARGIN, Factored, Linearised, triangle
 from .losses import Loss
+from .scatter import Scatter
+from .sizes import Sizes
 
 OUTLIER_CURVATURE = 0.1  # of rho'. With 0 steps are wild far away; with 1 they crawl near the end
 FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then small enough to be dense
+SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
+HEAVY = 100.0  # a residual with this many times the usual error was given a far greater weight
+NO_RESIDUALS = np.zeros(0)
 
 
 class FitPoint(Point):
-    """A point of a fit. `jacobian` and `model` are None until they have been worked out."""
+    """A point of a fit. Until `Cost.refresh`, it has no gradient, `jacobian` or `model`."""
 
     __slots__ = ("jacobian", "model", "noise", "residuals", "rough")
 
-    def __init__(self, x: Vector, value: float, residuals: Vector) -> None:
-        super().__init__(x, value, np.full(x.size, np.nan), EVERY_DIRECTION)
-        self.residuals = residuals
-        self.jacobian: Jacobian = None
-        self.model: Linearised | None = None
-        self.noise = 0.0  # the rounding error of the cost
-        self.rough = False  # whether the Jacobian comes from forward differences
+    model: Linearised
 
-    def linearised(self, scale: Vector, trust: float = 1.0) -> Linearised:
-        """Return the model in the variables scale * p, with J's errors divided by `trust`."""
-        assert self.model is not None
-        return self.model.remade(self.model.errors / trust, scale, self.face)
+    def __init__(self, x: Vector, value: float, residuals: Vector, unknown: Vector) -> None:
+        self.x, self.value, self.residuals = x, value, residuals
+        self.gradient = self.reduced = unknown
+        self.face, self.optimality = EVERY_DIRECTION, math.nan
+        self.step = self.radius = None
+        self.jacobian: Jacobian = None
+        self.noise = 0.0  # the error of the cost
+        self.rough = False  # whether the Jacobian comes from forward differences
 
 
 class Cost(Objective):
@@ -60,38 +64,38 @@ class Cost(Objective):
         solver: SparseSolver,
         by_qr: bool | None,
     ) -> None:
-        cost = np.errstate(all="ignore")(self._evaluate)
         super().__init__(
-            Function("the cost", cost, (), calls, count=lambda _: None), jac, x0, feasible, calls
+            Function("the cost", self._quietly, (), calls, count=lambda _: None),
+            jac,
+            x0,
+            feasible,
+            calls,
         )
         self.residuals, self.loss = residuals, loss
-        self.trust = 1.0  # raised once a direction that looked like an error of J has proved real
+        self.scatter = Scatter(residuals, feasible, self.units)
+        self.floor = 1.0  # lowered once a direction that looked like an error of J has proved real
         self.rounding = 0.0  # in the cost, at the current iterate
         self._solver, self._by_qr = solver, by_qr
-        self.lowest = self._evaluated = FitPoint(x0, math.inf, np.zeros(0))
-
-    def _evaluate(self, x: Vector) -> float:
-        residuals = self.residuals(x)
-        self.function.precision = self.residuals.precision
-        self._evaluated = FitPoint(x, self.loss.cost(residuals), residuals)
-        if self._evaluated.value < self.lowest.value:
-            self.lowest = self._evaluated
-        return self._evaluated.value
+        self._sizes = Sizes(self.units, x0, feasible)
+        self._unknown = x0 * np.nan
+        self._differenced: FitPoint | None = None  # the latest point, if by forward differences
+        self.lowest = self._evaluated = FitPoint(x0, math.inf, NO_RESIDUALS, self._unknown)
 
     def trial(self, x: Vector) -> FitPoint:
         """Return x with its residuals but no Jacobian. The cost is inf where it is not finite."""
-        if self.value(x) < math.inf:
-            return self._evaluated
-        return FitPoint(x, math.inf, np.zeros(0))
+        if is_finite(x) and (point := self._evaluate(x)).value < math.inf:
+            return point
+        return FitPoint(x, math.inf, NO_RESIDUALS, self._unknown)
 
     def start(self) -> FitPoint:
-        super().start()
-        return self._evaluated
+        point = self._evaluate(self.x0)
+        self.start_value = point.value
+        return point
 
     def point(self, x: Vector, value: float | None) -> FitPoint:
-        if not np.array_equal(x, self._evaluated.x):
-            self.function(x)
-        point = FitPoint(x, self._evaluated.value, self._evaluated.residuals)
+        known = self._evaluated if np.array_equal(x, self._evaluated.x) else self._evaluate(x)
+        point = FitPoint(x, known.value, known.residuals, self._unknown)
+        self._differenced = None
         self.refresh(point)
         return point
 
@@ -99,7 +103,7 @@ class Cost(Objective):
         return self.point(x, value).gradient
 
     def noise(self, value: float) -> float:
-        return max(super().noise(value), FLAT * self.rounding)
+        return FLAT * max(self.function.noise(value), self.rounding)
 
     def refresh(self, point: Point) -> None:
         """Work out the Jacobian, and the gradient and model that follow from it."""
@@ -107,62 +111,121 @@ class Cost(Objective):
         if not math.isfinite(point.value):
             return
         jacobian = self._jacobian(point)
+        if self._sizes.looks and self._sizes.look(point.residuals, jacobian) and self.differences:
+            jacobian = self._jacobian(point)
         slopes, weights = self.loss.derivatives(point.residuals, OUTLIER_CURVATURE)
         gradient = jacobian.T @ slopes
-        if not np.isfinite(gradient).all():
+        if not is_finite(gradient):
             return
-        # A residual is as a rule a small difference of large terms, and inherits their rounding.
-        errors = term_sizes(jacobian, point.x)
-        errors += np.abs(point.residuals)
-        errors *= self.residuals.precision
-        weighted = errors if weights is None else weights * errors
-        point.noise = norm(errors * slopes) + norm(weighted) ** 2
-        noise = 0.0
-        if self.differences is not None:
-            self.residuals.measured_noise = max(norm(errors), self._measured_noise(slopes))
-            noise = self.residuals.measured_noise * norm(weighted) / (norm(errors) or 1.0)
-        point.jacobian, point.model = jacobian, self._linearise(jacobian, slopes, weights, noise)
-        if np.isfinite(point.model.errors).all():
-            point.set_gradient(gradient, self.feasible.face(point.x, gradient))
+        face = self.feasible.face(point.x, gradient)
+        if model := self._linearise(point, jacobian, slopes, weights, face, self.floor):
+            point.jacobian, point.model = jacobian, model
+            point.set_gradient(gradient, face)
+
+    def measure_noise(self, point: FitPoint) -> bool:
+        """Measure the residuals' noise near a point; return whether it is not what was assumed."""
+        step = point.model.least.step
+        step = step if step.any() else scattered(step.size) / point.model.scale
+        self.scatter.measure(point.x, point.residuals, point.jacobian, step)
+        return self.scatter.take_news()
+
+    def factored(self, point: FitPoint, face: Face) -> Factored:
+        """Return the model of a point for its covariance: by QR, with the loss's own bend."""
+        model = point.model
+        as_it_is = self.loss.rho is None and face is point.face and self.floor == 1
+        if not (as_it_is and isinstance(model, Factored)):
+            self._by_qr, jacobian = True, point.jacobian
+            if isinstance(jacobian, LinearOperator):
+                jacobian = dense(jacobian)
+            slopes, weights = self.loss.derivatives(point.residuals, EPS)
+            model = self._linearise(point, jacobian, slopes, weights, face, 1.0) or model
+        return cast(Factored, model)
+
+    def _evaluate(self, x: Vector) -> FitPoint:
+        residuals = self.residuals(x)
+        point = self._evaluated = FitPoint(x, self.loss.cost(residuals), residuals, self._unknown)
+        if point.value < self.lowest_value:
+            self.lowest, self.lowest_x, self.lowest_value = point, x, point.value
+        return point
+
+    def _quietly(self, x: Vector) -> float:
+        """Return the cost to `function`, which restores the user's NumPy settings."""
+        with np.errstate(all="ignore"):
+            return self._evaluate(x).value
 
     def _jacobian(self, point: FitPoint) -> Jacobian:
-        if self.differences is None:
+        if (differences := self.differences) is None:
             shape = (point.residuals.size, point.x.size)
             return read_jacobian(self.call_jac(point.x), shape, self.calls)
-        if self.function.measured_noise:
-            noise = self._measured_noise(point.residuals)
-            self.residuals.measured_noise = max(self.residuals.measured_noise, noise)
-        jacobian = self.differences.derivative(point.x, point.residuals).T
-        point.rough = self.differences.scheme == "2-point"
+        near, self._differenced = self._differenced, None
+        point.rough = differences.scheme == "2-point"
+        has_slopes = point.rough and near is not point and near and near.jacobian is not None
+        if near and has_slopes and largest((point.x - near.x) / differences.steps) <= SAME_SLOPES:
+            return near.jacobian
+        jacobian = differences.derivative(point.x, point.residuals).T
         self.calls.njev += 1
+        point.rough = differences.scheme == "2-point"
+        self._differenced = point if point.rough and not differences.pinned else None
         return jacobian
 
-    def _measured_noise(self, slopes: Vector) -> float:
-        """Return the noise in the residuals that would explain what was measured in the cost."""
-        noise = self.function.measured_noise
-        return noise and noise / (norm(slopes) / math.sqrt(slopes.size) + math.sqrt(noise))
-
     def _linearise(
-        self, jacobian: Jacobian, slopes: Vector, weights: Vector | None, noise: float
-    ) -> Linearised:
-        """Return the model of diag(weights) J whose gradient is J^T slopes.
-
-        `noise` is that of the weighted residuals, which differences magnify.
-        """
-        m, n = jacobian.shape
+        self,
+        point: FitPoint,
+        jacobian: Jacobian,
+        slopes: Vector,
+        weights: Vector | None,
+        face: Face,
+        floor: float,
+    ) -> Linearised | None:
+        """Return the model of diag(weights) J whose gradient is J^T slopes, unless it overflows."""
+        # A residual is as a rule a small difference of large terms, and inherits their error.
+        terms = term_sizes(jacobian, point.x)
+        terms += np.abs(point.residuals)
+        spread = norm(terms)
+        precision = self.function.precision = self.scatter.precision(spread)
+        noise = precision * (spread if weights is None else norm(weights * terms))
+        point.noise = precision * norm(terms * slopes) + noise**2
         residuals = slopes if weights is None else np.where(weights > 0, slopes / weights, 0.0)
-        if self._factorises(jacobian):
+        if by_qr := self._factorises(jacobian):
             matrix, residuals = triangle(jacobian, weights, residuals)
         else:
             matrix = scale_rows(jacobian, weights)
-        errors = column_norms(matrix) * (self.residuals.precision + EPS * math.sqrt(m))
+        errors = self._column_errors(matrix, noise, terms.size)
+        if not is_finite(errors):
+            return None
+        scale = 1 / self._sizes.of_steps(point.x)
+        if not by_qr:
+            return Iterative(matrix, residuals, errors, scale, face, floor, self._solver)
+        model = Factored(matrix, residuals, errors, scale, face, floor)
+        if model.deficient and floor:
+            return self._despite_heavy_rows(
+                model, jacobian, terms if weights is None else weights * terms, weights
+            )
+        return model
+
+    def _column_errors(self, matrix: Jacobian, noise: float, rows: int) -> Vector:
+        """Return the likely error of each column. Differences magnify the residuals' `noise`."""
+        errors = column_norms(matrix) * (MARGIN * (self.scatter.rounding + EPS * math.sqrt(rows)))
         if (differences := self.differences) is not None and differences.scheme != "cs":
-            errors += noise / differences.steps
-        errors = np.where(errors == 0, 1.0, MARGIN * errors)  # such a column is zero
-        if self._factorises(jacobian):
-            return Factored(matrix, residuals, errors, np.ones(n))
-        model = Iterative(matrix, residuals, errors, np.ones(n))
-        model.solver = self._solver
+            errors += MARGIN * noise / differences.steps
+        return errors if errors.all() else np.where(errors == 0, 1.0, errors)  # a zero column
+
+    def _despite_heavy_rows(
+        self, model: Factored, jacobian: Jacobian, terms: Vector, weights: Vector | None
+    ) -> Factored:
+        """Judge the rank again with rows of equal error: a heavy row's error stays in that row."""
+        usual = HEAVY * np.median(terms)
+        if not 0 < usual < terms.max():
+            return model
+        damper = usual / np.maximum(terms, usual)
+        matrix, zeros = triangle(
+            jacobian, damper if weights is None else damper * weights, 0 * terms
+        )
+        errors = self._column_errors(
+            matrix, self.function.precision * norm(damper * terms), terms.size
+        )
+        if not Factored(matrix, zeros, errors, model.scale, model.face).deficient:
+            return model.remade(model.scale, model.face, 0.0)
         return model
 
     def _factorises(self, jacobian: Jacobian) -> bool:

@@ -16,15 +16,17 @@ def covariance_of(model: Factored) -> tuple[Matrix, Mask]:
 
     The other entries hold however the open variables are chosen. Held variables have zeros.
     """
-    _, values, rows = model.resolved
-    root = rows / values[:, None] / model.errors[model.free]
-    covariance = np.zeros((model.size, model.size))
-    covariance[np.ix_(model.free, model.free)] = root.T @ root
+    root = model.root / model.errors[model.free, None]
+    covariance = root.dot(root.T)
+    if model.face.free is not None:
+        covariance, free_part = np.zeros((model.size, model.size)), covariance
+        covariance[np.ix_(model.face.free, model.face.free)] = free_part
     undetermined = np.zeros(model.size, dtype=bool)
     if model.deficient:
+        _, values, rows = model.resolved
         shares = np.linalg.norm(np.eye(rows.shape[1]) - rows.T @ rows, axis=0)
         # J's errors have length 1 here, and tilt the ignored directions by this much.
         tilt = 1 / values[-1] if values.size else 0.0
         undetermined[model.free] = shares > np.clip(tilt, INVOLVED, SURELY_INVOLVED)
-    covariance[undetermined] = covariance[:, undetermined] = np.inf
+        covariance[undetermined] = covariance[:, undetermined] = np.inf
     return covariance, undetermined

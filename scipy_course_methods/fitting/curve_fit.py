@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator
 
 from ..interface import checks
 from ..interface.options import warn
@@ -20,14 +18,12 @@ from ..problem.arrays import (
     describe,
     finite_vector,
 )
-from ..problem.feasible import FreeVariables
+from ..problem.feasible import EVERY_DIRECTION, FreeVariables
 from . import minpack
 from .arguments import read_box
 from .cost import Cost, FitPoint
 from .covariance import covariance_of
-from .jacobians import dense
 from .least_squares import course_least_squares, solve
-from .linearised import Factored, triangle
 from .observations import Misfit, read_data
 
 DEFAULTS = {
@@ -131,7 +127,7 @@ def course_curve_fit(
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]
         raise error
-    pcov = _covariance(result, cost, point, absolute_sigma, f)
+    pcov = _covariance(cost, point, absolute_sigma, f)
     if not full_output:
         return result.x, pcov
     details = {"nfev": result.nfev, "njev": result.njev, "fvec": result.fun}
@@ -170,24 +166,20 @@ def _default_start(size: int, bounds: Any) -> Vector:
     return start
 
 
-def _covariance(
-    result: OptimizeResult, cost: Cost, point: FitPoint, absolute: bool, f: Any
-) -> Matrix:
+def _covariance(cost: Cost, point: FitPoint, absolute: bool, f: Any) -> Matrix:
     """Return the covariance, with a warning for whatever part of it cannot be had."""
-    assert point.model is not None
-    box, n = cost.feasible, point.x.size
-    jacobian = dense(result.jac) if isinstance(result.jac, LinearOperator) else result.jac
-    face = FreeVariables(np.full(n, box.lower < box.upper))
+    box, face = cost.feasible, EVERY_DIRECTION
+    if box.has_bounds and not np.all(movable := box.lower < box.upper):
+        face = FreeVariables(np.asarray(movable))
     with np.errstate(all="ignore"):
-        model = Factored(
-            *triangle(jacobian, None, result.fun), point.model.errors, np.ones(n), face
-        )
+        model = cost.factored(point, face)
         pcov, undetermined = covariance_of(model)
-        spare = result.fun.size - model.resolved.values.size
-        if not absolute:
-            pcov[np.isfinite(pcov) & (pcov != 0)] *= 2 * result.cost / spare if spare else np.inf
+        spare = point.residuals.size - model.root.shape[1]
+        if not absolute:  # a zero stays, and inf too
+            scatter = 2 * point.value / spare if spare else np.inf
+            np.multiply(pcov, scatter, out=pcov, where=pcov != 0)
     problem = "Covariance of the parameters could not be estimated"
-    if undetermined.any():
+    if model.deficient and undetermined.any():
         names = _parameter_names(f)
         listed = (names[i] if i < len(names) else f"p[{i}]" for i in np.flatnonzero(undetermined))
         warn(

@@ -19,11 +19,11 @@ def gauss_newton(
     """Go towards the minimiser of the linearised problem, as far as the Armijo rule allows."""
     search, length = Backtracking(), min(first_step, 1.0)
     while True:
-        direction = feasible_direction(cost.feasible, point, _least_step(cost, scaling, point))
+        direction = feasible_direction(cost.feasible, point, _least_step(scaling, point))
         point, length = cast(FitPoint, search(Line(cost, point, direction), length)), 1.0
         yield point
 
 
-def _least_step(cost: Cost, scaling: Scaling, point: FitPoint) -> DirectionRule:
-    model = point.linearised(scaling(point), cost.trust)
-    return lambda face, gradient: model.restrict(face).least_step() / model.scale
+def _least_step(scaling: Scaling, point: FitPoint) -> DirectionRule:
+    model = point.model.rescaled(scaling(point))
+    return lambda face, gradient: model.restrict(face).least.step

@@ -2,125 +2,149 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, lsmr, splu
+from scipy import linalg
 
-from ..problem.affine import for_superlu
-from ..problem.arrays import EPS, Vector, norm
+from ..curvature.model import Model
+from ..problem.arrays import EPS, Matrix, Vector, dot, norm
 from ..problem.feasible import Face
 from ..subproblems.ball import BallSolution
-from .jacobians import column_norms
-from .linearised import Factored, Linearised, triangle
+from .damped_systems import DampedSystem, SparseSolver
+from .jacobians import Jacobian, column_norms
+from .linearised import Factored, LeastStep, Linearised, triangle
 
-LSMR_TOLERANCE = 1e-14  # it is blind to directions that J shrinks by more than this
-LSMR_PATIENCE = 200  # iterations after which a sparse factorisation is likely to be cheaper
-LSMR_GAVE_UP = (3, 6, 7)  # its codes for the limits on the condition number and the iterations
-LEAST_DAMPING = 1e-12  # beside columns of length 1; keeps a deficient J from a zero pivot
+PASSES = 5  # of the lightly damped solver, which span the Gauss-Newton step
+UNFELT = 1e-5  # damping that is this small beside the change in the residuals has changed nothing
+FELT = 0.3  # of the damping: J counts in a direction if it is larger than this
 DAMPED_SOLVES = 2  # for a step to the boundary
+ON_THE_PATH = 0.2  # a damped solution this near to the boundary needs no second one
 KRYLOV_TOLERANCE = 1e-3
-
-
-@dataclass
-class SparseSolver:
-    """How a run solves its linear problems: by LSMR, and by factorising once that proves slow."""
-
-    may_factorise: bool = True
-    lsmr_options: dict[str, Any] = field(default_factory=dict)
-    factorises: bool = False
-
-    def solve(
-        self, jacobian: Any, units: Vector, residuals: Vector, damping: Vector
-    ) -> tuple[Vector, bool]:
-        """Minimise |J (units * p) + r|^2 + |damping * p|^2; return p and whether it is accurate."""
-        m, n = jacobian.shape
-        direct = self.may_factorise and sparse.issparse(jacobian)
-        if not (direct and self.factorises):
-            transposed = jacobian.T
-            stacked = LinearOperator(
-                (m + n, n),
-                lambda v: np.concatenate([jacobian @ (units * v), damping * v]),
-                lambda u: units * (transposed @ u[:m]) + damping * u[m:],
-                dtype=float,
-            )
-            options = {"atol": LSMR_TOLERANCE, "btol": LSMR_TOLERANCE, "conlim": 0}
-            options["maxiter"] = LSMR_PATIENCE + (0 if direct else 10 * n)
-            size = norm(residuals) or 1.0
-            target = np.concatenate([-residuals / size, np.zeros(n)])
-            step, reason, *_ = lsmr(stacked, target, **options | self.lsmr_options)
-            if not direct or reason not in LSMR_GAVE_UP:
-                return size * step, reason not in LSMR_GAVE_UP
-            self.factorises = True
-        return _by_augmented_system(jacobian @ sparse.diags(units), residuals, damping), True
-
-
-def _by_augmented_system(matrix: Any, residuals: Vector, damping: Vector) -> Vector:
-    """Solve [[a I, A], [A^T, -D^2 / a]] [s, p] = [-r, 0], which does not square A's condition."""
-    m, n = matrix.shape
-    damping = np.maximum(damping, LEAST_DAMPING)
-    a = max(damping.min(), np.sqrt(EPS))
-    corner = sparse.diags(-(damping**2) / a)
-    system = for_superlu(sparse.bmat([[a * sparse.identity(m), matrix], [matrix.T, corner]]))
-    try:
-        solution: Vector = splu(system).solve(np.concatenate([-residuals, np.zeros(n)]))
-    except RuntimeError:  # exactly singular: the damping was lost in rounding
-        return _by_augmented_system(matrix, residuals, 1e3 * damping)
-    return solution[m:]
+CORRECTION_PRODUCTS = 100  # for a step that only corrects another
 
 
 class Iterative(Linearised):
-    """A model that takes its steps from the span of the gradient and a few damped solutions."""
+    """A model that takes its steps from the span of a few damped solutions.
 
-    solver: SparseSolver
+    In that span it is a small dense model, which leaves out what is lost in J's errors.
+    """
 
-    def remade(self, errors: Vector, scale: Vector, face: Face) -> Self:
-        model = super().remade(errors, scale, face)
-        model.solver = self.solver
+    def __init__(
+        self,
+        jacobian: Jacobian,
+        residuals: Vector,
+        errors: Vector,
+        scale: Vector,
+        face: Face,
+        floor: float,
+        solver: SparseSolver,
+    ) -> None:
+        super().__init__(jacobian, residuals, errors, scale, face, floor)
+        self._solver = solver
+        self._lengths = column_norms(jacobian)
+        self._directions: list[Vector] = []  # the damped solutions so far, in the scaled variables
+        self._latest: tuple[float, DampedSystem] | None = None
+
+    def remade(self, scale: Vector, face: Face, floor: float) -> Self:
+        parts = self.jacobian, self.residuals, self.errors, scale, face, floor
+        model = type(self)(*parts, self._solver)
+        if face is self.face and floor == self.floor:
+            model._undamped = self._undamped
         return model
 
     @property
-    def solved(self) -> bool:
-        return self._undamped[1]
+    def least(self) -> LeastStep:  # type: ignore[override]
+        return self._undamped[0]
+
+    @property
+    def deficient(self) -> bool:  # type: ignore[override]
+        return self._undamped[1] or bool(self.ignored(np.ones(self.size)).any())
+
+    def ignored(self, vector: Vector) -> Vector:
+        return self.face.project(np.where(self._lengths == 0, vector, 0.0))
 
     def ball_step(self, gradient: Vector, radius: float, tolerance: float) -> BallSolution:
-        if not np.array_equal(gradient, self.gradient):  # the rest of a step that met a bound
+        if gradient is not self.gradient:  # the rest of a step that met a bound
             return super().ball_step(gradient, radius, KRYLOV_TOLERANCE)
-        step = self._undamped[0]
+        step = self.least.step * self.scale
         if not norm(step) > radius:
             return BallSolution(step, 0.0, "interior")
-        directions = [gradient, step]
-        found = self._in_span(directions, radius)
+        found = self._best_in_span([gradient, step, *self._directions], radius)
         for _ in range(DAMPED_SOLVES):
-            directions.append(self._solve(found.multiplier)[0])
-            found = self._in_span(directions, radius)
+            damped = self._system(found.multiplier).step(self.residuals) * self.scale
+            self._directions.append(damped)
+            found = self._best_in_span([gradient, step, *self._directions], radius)
+            if abs(norm(damped) - radius) < ON_THE_PATH * radius:
+                break
         return found
 
-    @cached_property
-    def _undamped(self) -> tuple[Vector, bool]:
-        return self._solve(0.0)
+    def damped_step(self, gradient: Vector, damping: float) -> Vector:
+        gradient = self.face.project(gradient)
+        near = self._latest and damping / 4 <= self._latest[0] <= 4 * damping and self._latest[1]
+        if near and (step := near.descent(gradient * self.scale)) is not None:
+            return step * self.scale
+        damped = Model(lambda v: self.times(v) + damping * v, self.size)
+        return damped.truncated_step(gradient, KRYLOV_TOLERANCE, CORRECTION_PRODUCTS)
+
+    def _system(self, damping: float) -> DampedSystem:
+        """Return the problem with this damping, and as much again as J's errors call for."""
+        weights = np.sqrt(damping * self.scale**2 + (self.floor * self.errors) ** 2)
+        lengths = np.hypot(self._lengths, weights)
+        units = self.face.project(np.where(self._lengths > 0, 1 / lengths, 0.0))
+        self._latest = damping, DampedSystem(self._solver, self.jacobian, units, weights * units)
+        return self._latest[1]
 
     @cached_property
-    def _lengths(self) -> Vector:
-        return column_norms(self.jacobian) / self.scale
+    def _undamped(self) -> tuple[LeastStep, bool]:
+        return self._solved()
 
-    def _solve(self, damping: float) -> tuple[Vector, bool]:
-        """Return the damped step, found with every column brought to length 1."""
-        lengths = np.sqrt(self._lengths**2 + damping)
-        units = np.where(self.free & (lengths > 0), 1 / lengths, 0.0)
-        step, solved = self.solver.solve(
-            self.jacobian, units / self.scale, self.residuals, np.sqrt(damping) * units
+    def _solved(self) -> tuple[LeastStep, bool]:
+        """Return the Gauss-Newton step, and whether a direction was left out of it.
+
+        Each pass solves for what the last one left. A direction that J resolves is done after one
+        or two, and one that J ignores comes back every time, so the span keeps the two apart.
+        """
+        system, left, directions = self._system(0.0), self.residuals, []
+        for _ in range(PASSES):
+            directions.append(last := system.step(left))
+            left = left + (change := self.jacobian @ last)
+            felt = norm(system.weights * last) > UNFELT * norm(left - self.residuals)
+            if system.is_exact and not felt:
+                break
+        errors = np.maximum(self.floor * self.errors, FELT * system.weights)
+        errors = np.maximum(errors, EPS * self.errors)
+        basis = _orthonormal([each * errors for each in directions]) / errors[:, None]
+        if not basis.size:
+            return LeastStep(np.zeros(self.size), 0.0, 0.0), False
+        ones = np.ones(basis.shape[1])
+        small = Factored(*triangle(self.jacobian @ basis, None, self.residuals), ones, ones)
+        step, gain = basis @ small.least.step, small.least.gain
+        # Does the last pass point along a real direction, which only the solver's damping hid?
+        is_hidden = (
+            norm(self.floor * self.errors * last) < norm(change) < norm(system.weights * last)
         )
-        return units * step, solved
+        if (
+            is_hidden
+            and gain < 0.45 * dot(small.residuals, small.residuals)
+            and self._solver.refine()
+        ):
+            return self._solved()
+        blur = norm(step * self.errors) / math.sqrt(2 * gain) if gain else 0.0
+        return LeastStep(step, math.inf if system.gave_up else gain, blur), small.deficient
 
-    def _in_span(self, directions: list[Vector], radius: float) -> BallSolution:
-        units = np.transpose([each / norm(each) for each in directions if each.any()])
-        basis = self.face.project(linalg.orth(units))
-        images = np.transpose([self.jacobian @ (each / self.scale) for each in basis.T])
+    def _best_in_span(self, directions: list[Vector], radius: float) -> BallSolution:
+        basis = self.face.project(_orthonormal(directions))
+        images = self.jacobian @ (basis / self.scale[:, None])
         errors = EPS * np.maximum(column_norms(images), EPS * np.abs(images).max())
         small = Factored(*triangle(images, None, self.residuals), errors, np.ones(errors.size))
         found = small.ball_step(small.gradient, radius, 0.0)
         return found._replace(step=basis @ found.step)
+
+
+def _orthonormal(directions: list[Vector]) -> Matrix:
+    """Return columns that span the directions."""
+    usable = [each / norm(each) for each in directions if 0 < dot(each, each) < math.inf]
+    return linalg.orth(np.transpose(usable)) if usable else np.zeros((directions[0].size, 0))

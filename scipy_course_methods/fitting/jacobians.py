@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -43,15 +43,16 @@ def read_jacobian(value: Any, shape: tuple[int, int], calls: Calls) -> Jacobian:
 
 def dense(matrix: Jacobian) -> Any:
     """Return a Jacobian of any form as an array."""
-    if isinstance(matrix, LinearOperator):
-        return matrix @ np.eye(matrix.shape[1])
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    is_operator = isinstance(matrix, LinearOperator)
+    return matrix @ np.eye(matrix.shape[1]) if is_operator else matrix.toarray()
 
 
-def row_blocks(shape: tuple[int, int]) -> Iterator[slice]:
-    """Yield slices that cover the rows of a matrix."""
+def row_blocks(shape: tuple[int, int]) -> list[slice]:
+    """Return slices that cover the rows of a matrix."""
     rows = max(BLOCK_ENTRIES // shape[1], 4 * shape[1])
-    return (slice(start, start + rows) for start in range(0, shape[0], rows))
+    return [slice(start, start + rows) for start in range(0, shape[0], rows)]
 
 
 def scale_rows(jacobian: Jacobian, weights: Vector | None) -> Jacobian:
@@ -79,7 +80,7 @@ def term_sizes(jacobian: Jacobian, x: Vector) -> Vector:
     """Return |J| |x|: the size of the terms that make up each residual, and so of its rounding."""
     if isinstance(jacobian, LinearOperator):
         return cast(Vector, np.abs(jacobian @ (2 * x * scattered(x.size))))
-    if not isinstance(jacobian, np.ndarray):
+    if not isinstance(jacobian, np.ndarray) or jacobian.size <= BLOCK_ENTRIES:
         return cast(Vector, abs(jacobian) @ np.abs(x))
     blocks = row_blocks((len(jacobian), x.size))
     return np.concatenate([np.abs(jacobian[rows]) @ np.abs(x) for rows in blocks])

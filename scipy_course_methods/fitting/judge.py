@@ -1,4 +1,4 @@
-"""Decides whether a fit has converged, from the step that the linearised problem still offers."""
+"""A fit is finished when its Gauss-Newton step gains too little to matter, or to be seen."""
 
 from __future__ import annotations
 
@@ -8,18 +8,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..curvature.source import HessianNotFinite, Hessians
-from ..problem.arrays import EPS, Vector, dot, largest, norm, scattered
+from ..problem.arrays import EPS, largest
 from ..problem.calls import LimitReached
 from ..problem.objective import Stalled
-from ..problem.probes import slope_mismatch
-from ..stopping import endings
 from ..stopping.endings import SUCCESS, Ending
+from ..stopping.goal import AMPLE, ENOUGH, NEAR, Remainder
 from ..stopping.judge import MinimumJudge
-from ..stopping.outlook import leave_saddle
 from ..stopping.tolerances import Tolerances
+from .blind_spots import check_blind_spots
 from .cost import Cost, FitPoint
-from .jacobians import column_norms
+from .sharpness import feigned_gain, is_sharp, sharpen
 
 GTOL = Ending(SUCCESS, "`gtol` termination condition is satisfied.")
 FTOL = Ending(SUCCESS, "`ftol` termination condition is satisfied.")
@@ -27,22 +25,14 @@ XTOL = Ending(SUCCESS, "`xtol` termination condition is satisfied.")
 BOTH = Ending(SUCCESS, "Both `ftol` and `xtol` termination conditions are satisfied.")
 EXACT = Ending(SUCCESS, "Every residual is zero.")
 AT_ROUNDING = Ending(SUCCESS, "x is a minimiser as far as rounding in the residuals lets one tell.")
-PLATEAU = Ending(
-    endings.NO_PROGRESS,
-    "The residuals do not change near x, so nothing shows the way to a fit. Start where the model "
-    "responds to its parameters.",
+AT_NOISE = Ending(
+    SUCCESS, "x is a minimiser as far as noise of about {noise:.1e} in the residuals lets one tell."
 )
 
 PATIENCE = 3  # iterations on level ground in which the step that is left does not shrink
 CRAWL = 1e-3  # a step that gains less than this share of what the model offers is a crawl
 LONGEST_CRAWL = 5  # such steps, and one for each variable, before the run counts as stalled
-CENTRAL_AHEAD = 10.0  # differences turn central when the next step is forecast at this times xtol
-LONG_STEP = 1e-3  # noise can force central steps beyond this share of x, which leaves 6 digits
-JAC_ALLOWANCE = 1e-3  # a relative error in jac that is not reported
-PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # as shares of x
-RETREATS = (0.5, 0.9, 0.99, 0.999)  # of the way to 0, for a variable that has lost its effect
-FULL_TRUST = 1e30
-FORM_UP_TO = 30  # variables, for which the Hessian that reveals a saddle is formed
+LATE = 1e-6  # of the cost: from a gain this small, the next step may be the last
 
 
 class FitTolerances(NamedTuple):
@@ -53,64 +43,71 @@ class FitTolerances(NamedTuple):
     gtol: float
 
 
-class Remainder(NamedTuple):
-    """What a Gauss-Newton step from a point would still do."""
-
-    move: float  # the largest relative change in a variable
-    decrease: float
-
-
 class FitJudge:
     """Tests the Gauss-Newton step rather than the last one, which may be short for other reasons.
 
-    With large residuals and a singular J that step is long even at a minimiser. The algorithm
-    then stalls, and the judge of general minimisation takes over.
+    At a kink, or with large residuals and a singular J, that step is long even at a minimiser.
+    The algorithm then stalls, and the judge of general minimisation takes over.
     """
 
     def __init__(self, cost: Cost, tolerances: FitTolerances) -> None:
         self._cost, self._tolerances = cost, tolerances
-        self._general = MinimumJudge(cost, Tolerances())
-        self._shortest = self._latest = math.inf
-        self._idle = self._crawled = 0
+        self._general: MinimumJudge | None = None
+        self._fall, self._latest = 0.0, Remainder(math.inf, math.inf)  # of the last step
+        self._shortest, self._idle, self._crawled = math.inf, 0, 0
         self._longest_crawl = LONGEST_CRAWL + min(cost.x0.size, 100)
 
-    def begin(self, point: FitPoint) -> Ending | None:
-        self._previous = point
+    def begin(self, point: FitPoint) -> None:
+        self._start = self._previous = point
         if not math.isfinite(point.value):
             raise ValueError(
                 "The residuals must be finite at x0, and so must their cost, got NaN or inf. "
                 "Check the data, or start elsewhere."
             )
-        if self._general.begin(point) is not None:
+        self._cost.refresh(point)
+        if not point.finite:
             raise ValueError("The Jacobian must be finite at x0, got NaN or inf. Start elsewhere.")
-        return None
 
     def assess(self, point: FitPoint) -> Ending | FitPoint | None:
         previous, self._previous = self._previous, point
         if previous is not point:
             previous.jacobian = None  # the largest thing in memory, and no longer needed
+            self._fall = previous.value - point.value
         self._cost.rounding = point.noise
-        if not point.residuals.any():
+        if not (point.value or point.residuals.any()):
             return EXACT
         remainder = self._remainder(point)
-        if ending := self._within_tolerance(point, remainder):
-            differences = self._cost.differences
-            chosen = differences is not None and differences.pinned
-            return point if not chosen and self._sharpen(point) else self._confirm(point, ending)
+        if ending := self._met(point, remainder):
+            if not self._is_sharp(point, ending) and sharpen(self._cost, point):
+                return point
+            return self._confirm(point, ending)
         if previous is not point:
-            self._watch_progress(point, previous.value - point.value, remainder)
+            self._watch_progress(point, remainder)
         return None
 
     def stalled(self, point: FitPoint) -> Ending | FitPoint:
-        cost = self._cost
+        """Find out why: noise, coarse differences, rounding at a minimiser, or something else."""
+        cost, gain = self._cost, point.model.least.gain
         self._shortest, self._idle, self._crawled = math.inf, 0, 0
-        if self._sharpen(point):
+        level = gain <= cost.noise(point.value)
+        if cost.scatter.take_news() or (not (level or point.rough) and cost.measure_noise(point)):
+            unseen = gain < cost.scatter.level * math.sqrt(2 * point.value / point.residuals.size)
+            if unseen and not point.model.deficient:
+                return self._with_noise(point, AT_ROUNDING)
+            cost.refresh(point)
             return point
-        if self._remainder(point).decrease <= cost.noise(point.value):
+        if sharpen(cost, point):
+            return point
+        if level:
             return self._confirm(point, AT_ROUNDING)
+        if self._general is None:
+            ftol = self._tolerances.ftol * min(point.value, 1.0)  # there, it is absolute below 1
+            self._general = MinimumJudge(cost, Tolerances(ftol=ftol))
+            self._general.begin(self._start)
         verdict = self._general.stalled(point)
         if isinstance(verdict, Ending):
-            return self._confirm(point, AT_ROUNDING) if verdict.success else verdict
+            ending = verdict if "kink" in verdict.message else AT_ROUNDING
+            return self._confirm(point, ending) if verdict.success else verdict
         return cast(FitPoint, verdict)
 
     def salvage(self, latest: FitPoint) -> FitPoint:
@@ -122,119 +119,64 @@ class FitJudge:
         return cost.lowest
 
     def _remainder(self, point: FitPoint) -> Remainder:
-        cost = self._cost
-        model = point.linearised(1 / cost.size(point.x), cost.trust)
-        if not model.solved:
-            return Remainder(math.inf, math.inf)
-        step = model.least_step() / model.scale
-        change = model.jacobian @ step
-        # A variable that tends to 0 never settles relatively. Once the residuals have all but
-        # vanished, it is measured against its size at the start.
-        vanished = point.value <= EPS**2 * cost.start_value
-        floor = cost.units.typical * (1.0 if vanished else EPS)
+        """Measure each move against the variable itself, until the residuals have all but gone."""
+        step, gain, _ = point.model.least
+        vanished = point.value <= EPS**2 * self._cost.start_value
+        floor = self._cost.units.typical * (1.0 if vanished else EPS)
         move = largest(step / np.maximum(np.abs(point.x), floor))
-        return Remainder(move, 0.5 * dot(change, change))
+        return Remainder(gain, move if gain < math.inf else math.inf)
 
-    def _within_tolerance(self, point: FitPoint, remainder: Remainder) -> Ending | None:
-        ftol, xtol, gtol = self._tolerances
+    def _met(self, point: FitPoint, remainder: Remainder) -> Ending | None:
+        """Return the ending, if what is left is too small to matter or too small to see."""
+        (ftol, xtol, gtol), (gain, move), value = self._tolerances, remainder, point.value
         if point.optimality < gtol:
             return GTOL
         # However short, a step is worth taking once if the cost would show it.
-        invisible = remainder.decrease <= max(xtol * point.value, point.noise)
-        settled = remainder.move < xtol and (invisible or self._latest < xtol)
-        if remainder.decrease < ftol * point.value:
+        shows = gain > max(xtol * value, point.noise) and self._latest.move >= xtol
+        settled = move < xtol and not shows
+        if max(gain, self._fall) < ftol * value:
             return BOTH if settled else FTOL
-        return XTOL if settled else None
+        if settled:
+            return XTOL
+        if self._fall < value < min(2 * gain, AMPLE.settled_share * self._cost.start_value):
+            # The residuals are creeping to a singular root, and have as good as vanished.
+            creep = largest(point.model.least.step * point.model.scale)
+            return AT_ROUNDING if creep < NEAR else None
+        small = gain <= max(point.noise, ENOUGH.share * value)
+        return AT_ROUNDING if small and gain <= feigned_gain(self._cost, point) else None
 
-    def _watch_progress(self, point: FitPoint, fall: float, remainder: Remainder) -> None:
-        """Make the differences central in time for the last step, and notice level ground."""
-        cost, move = self._cost, remainder.move
-        level = remainder.decrease <= cost.noise(point.value)
-        forecast = move * min(1.0, move / self._latest) if self._latest < math.inf else move
-        if point.rough and cost.differences is not None and not cost.differences.pinned:
-            if forecast < CENTRAL_AHEAD * self._tolerances.xtol:
+    def _is_sharp(self, point: FitPoint, ending: Ending) -> bool:
+        ftol, xtol, _ = self._tolerances
+        by_ftol = ending is FTOL or ending is BOTH
+        return ending is GTOL or is_sharp(self._cost, point, ftol if by_ftol else 0.0, xtol)
+
+    def _watch_progress(self, point: FitPoint, remainder: Remainder) -> None:
+        """Sharpen the differences in time for the last step, and notice a run that goes nowhere."""
+        cost, (ftol, xtol, _), (gain, move) = self._cost, self._tolerances, remainder
+        rate, self._latest = min(1.0, gain / self._latest.gain), remainder
+        if point.rough and cost.differences and gain < LATE * point.value:
+            last = move * math.sqrt(rate) < xtol or gain * rate < feigned_gain(cost, point)
+            if last and not is_sharp(cost, point, ftol, xtol):
                 cost.differences.sharpen()
-            elif level:  # start afresh, as errors in J may have shrunk the trust region to nothing
-                raise Stalled
-        self._latest = move
+        level = gain <= cost.noise(point.value)
         self._idle = self._idle + 1 if level and not move < 0.9 * self._shortest else 0
         self._shortest = min(self._shortest, move) if level else math.inf
-        self._crawled += not level and fall < CRAWL * remainder.decrease
+        self._crawled += not level and self._fall < CRAWL * gain
         if self._crawled >= self._longest_crawl:
             self._longest_crawl *= 2  # a second opinion is dear: ask ever more rarely
             raise Stalled
         if self._idle >= PATIENCE:
             raise Stalled
 
-    def _sharpen(self, point: FitPoint) -> bool:
-        """Work out the Jacobian by better differences, if there are any worth having."""
-        cost, differences = self._cost, self._cost.differences
-        if differences is None:
-            return False
-        long = largest(differences.steps / cost.size(point.x)) > LONG_STEP
-        if not (differences.sharpen() or point.rough or (long and differences.extrapolate())):
-            return False
-        cost.refresh(point)
-        return True
-
     def _confirm(self, point: FitPoint, ending: Ending) -> Ending | FitPoint:
-        """Look for what the linearised problem cannot show: a wrong J, or a way that J misses."""
+        """Return the ending, unless the noise has changed or the model has overlooked something."""
         cost = self._cost
-        if point.value <= cost.noise(point.value):
-            return ending
-        if wrong := self._wrong_jac(point):
-            return wrong
-        if self._is_numb(point):
-            return self._way_out(point) or PLATEAU
-        if not point.linearised(1 / cost.size(point.x)).deficient:
-            return ending
-        if self._remainder(point).decrease > point.value / 2:  # on its way to zero residuals
-            return ending
-        return self._way_out(point) or ending
+        if cost.scatter.is_stale(point.residuals) and cost.measure_noise(point):
+            cost.refresh(point)
+            return point
+        found = check_blind_spots(cost, point, self._tolerances.ftol)
+        return found or self._with_noise(point, ending)
 
-    def _is_numb(self, point: FitPoint) -> bool:
-        """Return whether even the longest difference steps were lost in the residuals' rounding."""
-        differences = self._cost.differences
-        return differences is not None and differences.all_lost
-
-    def _wrong_jac(self, point: FitPoint) -> Ending | None:
-        cost, model = self._cost, point.model
-        if cost.differences is not None or model is None:
-            return None
-        size = cost.size(point.x)
-        inside = np.minimum(cost.feasible.upper - point.x, point.x - cost.feasible.lower)
-        direction = np.minimum(size, inside) * scattered(size.size)
-        steepest = norm(model.jacobian @ direction) * math.sqrt(2 * point.value)
-        allowance = JAC_ALLOWANCE * steepest / np.abs(direction).sum()
-        slopes = slope_mismatch(cost, point, direction, allowance)
-        return slopes and endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
-
-    def _way_out(self, point: FitPoint) -> Ending | FitPoint | None:
-        """Try the directions that were put down to errors in J, then those that curve down."""
-        cost = self._cost
-        model = point.linearised(1 / cost.size(point.x), FULL_TRUST)
-        for radius in PROBE_RADII:
-            step = model.ball_step(model.gradient, radius, 0.0).step / model.scale
-            if step.any() and (lower := self._lower(point, step)):
-                cost.trust = FULL_TRUST
-                return lower
-        retreat = point.linearised(model.scale).ignored(-point.x * model.scale)
-        for share in RETREATS if largest(retreat) > 0.1 else ():
-            if lower := self._lower(point, share * retreat / model.scale):
-                return lower
-        with contextlib.suppress(HessianNotFinite):
-            hessian = Hessians(cost, form_up_to=FORM_UP_TO).at(point)
-            if beyond := leave_saddle(cost, point, hessian):
-                return cast(FitPoint, beyond)
-            if not (
-                column_norms(model.jacobian).any() or hessian.times(scattered(model.size)).any()
-            ):
-                return PLATEAU
-        return None
-
-    def _lower(self, point: FitPoint, step: Vector) -> FitPoint | None:
-        cost = self._cost
-        trial = cost.trial(cost.feasible.move(point.x, step)[0])
-        if trial.value < point.value - 10 * cost.noise(point.value):
-            cost.refresh(trial)
-        return trial if trial.finite else None
+    def _with_noise(self, point: FitPoint, ending: Ending) -> Ending:
+        noise = self._cost.scatter.level / math.sqrt(point.residuals.size)
+        return AT_NOISE.saying(noise=noise) if noise and ending in (AT_ROUNDING, XTOL) else ending

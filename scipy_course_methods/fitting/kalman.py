@@ -89,7 +89,7 @@ def _model(factor: Matrix, x: Vector, error: float) -> Factored:
 def _solve(factor: Matrix, x: Vector, error: float) -> Vector:
     """Return the minimiser nearest to x. A unique one is found without x, which may be wild."""
     model = _model(factor, np.zeros(x.size), error)
-    return x + _model(factor, x, error).least_step() if model.deficient else model.least_step()
+    return x + _model(factor, x, error).least.step if model.deficient else model.least.step
 
 
 class KalmanFilter(_SquareRootFilter):

@@ -36,15 +36,8 @@ ALGORITHMS = {
 }
 LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
 LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
-STATUSES = {
-    judge.GTOL: 1,
-    judge.EXACT: 1,
-    judge.FTOL: 2,
-    judge.AT_ROUNDING: 2,
-    judge.XTOL: 3,
-    judge.BOTH: 4,
-    endings.STOPPED: STOPPED,
-}
+STATUSES = {judge.GTOL: 1, judge.EXACT: 1, judge.XTOL: 3, judge.BOTH: 4, endings.STOPPED: STOPPED}
+SMALL_GAIN = 2  # the code of every other success
 OUT_OF_CALLS = (
     "The maximum number of function evaluations is exceeded. Raise max_nfev, which counts the "
     "calls for finite differences too, or start again from x."
@@ -213,7 +206,7 @@ def _make_cost(
 
 def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
     point, ending, iterations = outcome
-    status, message = STATUSES.get(ending, FAILED), ending.message
+    status, message = STATUSES.get(ending, SMALL_GAIN if ending.success else FAILED), ending.message
     if ending.status == endings.LIMIT:
         status = LIMIT
         message = (

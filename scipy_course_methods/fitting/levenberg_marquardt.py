@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,108 +17,185 @@ from ..steps.region import GOOD, POOR, REJECTIONS
 from ..subproblems.ball import BallSolution
 from .cost import Cost, FitPoint
 from .linearised import Linearised
+from .residual_curvature import ResidualCurvature
 from .scaling import Scaling
 
+FIRST_STEP = 0.1  # of x: a longer one may leave the well, or the domain, that the start is in
 ACCEPTED = 1e-4  # the least ratio of actual to predicted decrease
+CURVED = 0.3  # a step is lengthened until the residuals miss their forecast by this share of it
+LEAST_GROWTH, MOST_GROWTH = 2.0, 10.0  # of a step that is lengthened
+SHRUNK, PARALLEL = (0.04, 0.16), 0.95  # Newton's step leaves 1/16 to 1/e^2 of the cost there
+STRETCH = 1.9  # exactly 2 would land where J is singular
 CORRECTIONS = 3  # of one step; each costs one call, where a new Jacobian costs n
 LONGEST_CORRECTION = 0.5  # as a share of the step; beyond it the parabola is not to be trusted
 LEVEL_REJECTIONS = 2  # in a row with the cost flat to rounding: the gradient is noise too
+
+
+@dataclass(slots=True)
+class Attempt:
+    """A step that was tried."""
+
+    step: Vector
+    length: float
+    damping: float
+    predicted: float  # the fall in the cost, by the model
+    trial: FitPoint
+    ratio: float  # of the actual fall to that
 
 
 def levenberg_marquardt(
     cost: Cost, scaling: Scaling, first_step: float, point: FitPoint
 ) -> Iterator[FitPoint]:
     """Take p = -(J^T J + damping I)^-1 J^T r, damped just enough to stay within the radius."""
-    radius = min(first_step, 1.0) * norm(scaling(point) * cost.size(point.x))
+    unit = (scaling(point) / point.model.scale).min() * math.sqrt(point.x.size)
+    radius, longest = min(first_step, FIRST_STEP) * unit, first_step * unit
+    curvature = ResidualCurvature(cost)
     while True:
-        model = point.linearised(scaling(point), cost.trust)
-        point, radius = _descend(cost, point, model, radius)
+        model = curvature.added_to(point.model.rescaled(scaling(point)))
+        tried = _descend(cost, point, model, radius, longest)
+        curvature.learn(point, tried.trial, tried.ratio)
+        point, radius, longest = tried.trial, _next_radius(tried), math.inf
         yield point
 
 
 def _descend(
-    cost: Cost, point: FitPoint, model: Linearised, radius: float
-) -> tuple[FitPoint, float]:
-    """Shrink the radius until a step is accepted. Return the new point and the next radius."""
-    level_rejections = 0
-    for _ in range(REJECTIONS):
-        step, predicted, damping = _damped_step(cost, point, model, radius)
-        if not 0 < predicted < math.inf:
-            break
-        trial = cost.trial(cost.feasible.move(point.x, step)[0])
-        noise = cost.noise(point.value)
-        level = predicted <= 10 * noise and trial.value >= point.value - 10 * noise
-        if level:
-            ratio = _fall_by_gradients(cost, point, trial) / predicted
-        else:
-            trial = _follow_the_bend(cost, point, model, damping, trial, predicted)
-            ratio = (point.value - trial.value) / predicted
-            if ratio > ACCEPTED:
-                cost.refresh(trial)
-        length, trial.radius = norm(model.scale * step), radius
-        if ratio > ACCEPTED and trial.finite:
-            return trial, _next_radius(radius, length, ratio)
-        radius = _shrinkage(point, trial, step) * length
-        level_rejections += level
-        if level_rejections > LEVEL_REJECTIONS or cost.negligible(step, point.x):
+    cost: Cost, point: FitPoint, model: Linearised, radius: float, longest: float
+) -> Attempt:
+    """Shrink the radius until a step is accepted. Its trial then has a model."""
+    noise, level_rejections = cost.noise(point.value), 0
+    for rejections in range(REJECTIONS):
+        tried = _attempt(cost, point, model, radius)
+        if tried.predicted <= 10 * noise and tried.trial.value >= point.value - 10 * noise:
+            tried.ratio = _fall_by_gradients(cost, point, tried.trial) / tried.predicted
+            level_rejections += 1
+        elif not tried.ratio > GOOD:
+            _look_for_noise(cost, point, tried)
+            _follow_the_bend(cost, point, model, tried)
+        elif tried.damping and not rejections:
+            tried = _lengthen(cost, point, model, tried, longest)
+        elif not tried.damping:
+            _stretch(cost, point, tried)
+        trial = tried.trial
+        if tried.ratio > ACCEPTED and trial.jacobian is None:
+            cost.refresh(trial)
+        if tried.ratio > ACCEPTED and trial.finite:
+            trial.radius = max(radius, tried.length)
+            return tried
+        radius = _shrinkage(point, tried) * tried.length
+        if level_rejections > LEVEL_REJECTIONS or cost.negligible(tried.step, point.x):
             break
     raise Stalled
+
+
+def _attempt(cost: Cost, point: FitPoint, model: Linearised, radius: float) -> Attempt:
+    """Try the Gauss-Newton step if the region and the bounds allow it, or else a damped one."""
+    (step, predicted, _), damping = model.least, 0.0
+    length = norm(step * model.scale)
+    if not (
+        length <= radius and predicted < math.inf and cost.feasible.reach(point.x, step) is None
+    ):
+        step, predicted, damping = _damped_step(cost, point, model, radius)
+        length = norm(step * model.scale)
+    if not 0 < predicted < math.inf:
+        raise Stalled
+    trial = cost.trial(cost.feasible.move(point.x, step)[0])
+    return Attempt(step, length, damping, predicted, trial, (point.value - trial.value) / predicted)
 
 
 def _damped_step(
     cost: Cost, point: FitPoint, model: Linearised, radius: float
 ) -> tuple[Vector, float, float]:
     """Return the model's best step in the region and the bounds, its decrease and its damping."""
-    damping = 0.0
+    step, damping, _ = model.ball_step(model.gradient, radius, 0.0)
+    box, scale = cost.feasible, model.scale
+    if box.reach(point.x, move := step / scale) is None:
+        return move, 0.5 * (damping * dot(step, step) - dot(model.gradient, step)), damping
 
     def solve(restricted: Model, gradient: Vector, room: float) -> BallSolution:
         nonlocal damping
-        found = restricted.ball_step(gradient, room, 0.0)
+        found = restricted.ball_step(model.gradient if restricted is model else gradient, room, 0.0)
         damping = found.multiplier
         return found
 
-    box, scale = cost.feasible, model.scale
-    if isinstance(box, Box):
-        box = Box(scale * (box.lower - point.x), scale * (box.upper - point.x))
+    box = Box(scale * (box.lower - point.x), scale * (box.upper - point.x))
     origin = Point(np.zeros(model.size), point.value, model.gradient, point.face)
     step, predicted, _ = feasible_step(box, origin, model, radius, solve)
     return step / scale, predicted, damping
 
 
-def _follow_the_bend(
-    cost: Cost,
-    point: FitPoint,
-    model: Linearised,
-    damping: float,
-    trial: FitPoint,
-    predicted: float,
-) -> FitPoint:
+def _lengthen(
+    cost: Cost, point: FitPoint, model: Linearised, tried: Attempt, longest: float
+) -> Attempt:
+    """Go further for as long as the residuals keep to their linear forecast, at one call each."""
+    while tried.damping and tried.ratio > GOOD:
+        change = point.jacobian @ tried.step
+        miss = norm(tried.trial.residuals - point.residuals - change)
+        growth = min(CURVED * norm(change) / miss, MOST_GROWTH, longest / tried.length)
+        if not growth > LEAST_GROWTH:
+            break
+        further = _attempt(cost, point, model, growth * tried.length)
+        if not (further.trial.value < tried.trial.value and further.ratio > POOR):
+            break
+        tried = further
+    return tried
+
+
+def _stretch(cost: Cost, point: FitPoint, tried: Attempt) -> None:
+    """Go nearly twice as far if the residuals have only shrunk in proportion.
+
+    That is how Newton's method nears a double root, or comes down an exponential.
+    """
+    trial = tried.trial
+    if (
+        not SHRUNK[0] < trial.value / point.value < SHRUNK[1]
+        or tried.predicted < 0.99 * point.value
+    ):
+        return
+    if dot(trial.residuals, point.residuals) < PARALLEL * norm(trial.residuals) * norm(
+        point.residuals
+    ):
+        return
+    further = cost.trial(cost.feasible.move(point.x, STRETCH * tried.step)[0])
+    if further.value < 0.5 * trial.value:
+        tried.trial = further
+
+
+def _look_for_noise(cost: Cost, point: FitPoint, tried: Attempt) -> None:
+    """Raise `Stalled` if a step failed because the residuals are noisier than was assumed."""
+    if tried.ratio < POOR and tried.trial.value < math.inf:
+        x, residuals, jacobian, step = point.x, point.residuals, point.jacobian, tried.step
+        miss = norm(tried.trial.residuals - residuals - jacobian @ step)
+        scatter = cost.scatter
+        if scatter.is_suspected(x, jacobian, step, miss) and scatter.measure(
+            x, residuals, jacobian, step
+        ):
+            raise Stalled
+
+
+def _follow_the_bend(cost: Cost, point: FitPoint, model: Linearised, tried: Attempt) -> None:
     """Correct a disappointing step for the curvature that its residuals have revealed.
 
     The residuals missed their linear forecast. A second damped step cancels what it can of the
     miss, which bends the step along a curved valley instead of shortening it.
     """
-    goal = point.value - GOOD * predicted
-    if not goal < trial.value < math.inf:
-        return trial
-    jacobian, step = point.jacobian, trial.x - point.x
-    forecast = point.residuals + jacobian @ step
+    jacobian, trial = point.jacobian, tried.trial
+    goal = point.value - GOOD * tried.predicted
+    forecast = cost.loss.derivatives(point.residuals + jacobian @ (trial.x - point.x), 1)[0]
     for _ in range(CORRECTIONS):
-        pull = cost.loss.derivatives(trial.residuals, 1)[0] - cost.loss.derivatives(forecast, 1)[0]
-        correction = model.damped_step(jacobian.T @ pull / model.scale, damping)
-        if not norm(correction) <= LONGEST_CORRECTION * norm(model.scale * step):
+        if not goal < trial.value < math.inf:
+            break
+        pull = cost.loss.derivatives(trial.residuals, 1)[0] - forecast
+        correction = model.damped_step(jacobian.T @ pull / model.scale, tried.damping)
+        if not norm(correction) <= LONGEST_CORRECTION * tried.length:
             break
         x = cost.feasible.move(trial.x, correction / model.scale)[0]
         hoped = cost.loss.cost(trial.residuals + jacobian @ (x - trial.x))
-        if not hoped < (trial.value + goal) / 2:
-            break
-        corrected = cost.trial(x)
-        if not corrected.value < trial.value:
+        if not (
+            hoped < (trial.value + goal) / 2 and (corrected := cost.trial(x)).value < trial.value
+        ):
             break
         trial = corrected
-        if trial.value <= goal:
-            break
-    return trial
+    tried.trial, tried.ratio = trial, (point.value - trial.value) / tried.predicted
 
 
 def _fall_by_gradients(cost: Cost, point: FitPoint, trial: FitPoint) -> float:
@@ -128,14 +206,15 @@ def _fall_by_gradients(cost: Cost, point: FitPoint, trial: FitPoint) -> float:
     return -0.5 * dot(point.gradient + trial.gradient, trial.x - point.x)
 
 
-def _next_radius(radius: float, length: float, ratio: float) -> float:
-    """Adapt the radius to an accepted step of this length."""
-    if ratio < POOR:
-        return length / 2
-    return max(radius, 2 * length) if ratio > GOOD else radius
+def _next_radius(tried: Attempt) -> float:
+    """Adapt the radius to an accepted step."""
+    radius = tried.trial.radius or 0.0
+    if tried.ratio < POOR:
+        return tried.length / 2
+    return max(radius, 2 * tried.length) if tried.ratio > GOOD else radius
 
 
-def _shrinkage(point: FitPoint, trial: FitPoint, step: Vector) -> float:
+def _shrinkage(point: FitPoint, tried: Attempt) -> float:
     """Shrink to the minimiser of the parabola through the cost along the step, within limits."""
-    slope = dot(point.gradient, step)
-    return min(0.5, max(0.25, -0.5 * slope / (trial.value - point.value - slope)))
+    slope = dot(point.gradient, tried.step)
+    return min(0.5, max(0.25, -0.5 * slope / (tried.trial.value - point.value - slope)))

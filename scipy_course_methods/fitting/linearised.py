@@ -2,28 +2,42 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
+from functools import cache, cached_property
 from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..curvature.model import Model
-from ..problem.arrays import Matrix, Vector, norm
+from ..problem.arrays import Mask, Matrix, Vector, dot, norm
 from ..problem.feasible import EVERY_DIRECTION, Face
-from ..subproblems.ball import BallSolution, solve_diagonal
-from .jacobians import Jacobian, column_norms, dense, row_blocks, scale_rows
+from ..subproblems.ball import BallSolution, secular_root
+from .jacobians import Jacobian, dense, row_blocks, scale_rows
 
 MARGIN = 4.0  # a direction counts if J moves it by this many times the likely error of J
-DAMPED_TOLERANCE, DAMPED_PRODUCTS = 1e-3, 100  # for a step that only corrects another
+MASKED_UP_TO = 32  # columns, for which `np.triu` would take longer than the factorisation
+RADIUS_TOLERANCE = 0.01  # a damped step may be this much longer than the radius
+
+
+class LeastStep(NamedTuple):
+    """The Gauss-Newton step, the fall in the model over it, and how far to believe them."""
+
+    step: Vector  # in the user's units
+    gain: float  # inf where an iterative solver gave up
+    blur: float  # J's error, as a share of J itself in its weakest direction
 
 
 class Linearised(Model):
     """The model in the variables ``scale * p``. Its Hessian J^T J is never formed.
 
-    `errors` holds the likely length of the error in each column of J.
+    `errors` holds the likely length of the error in each column of J. The model ignores the
+    directions in which J is at most `floor` times as large as those errors.
     """
+
+    least: LeastStep
+    deficient: bool  # whether some direction on the face is ignored
 
     def __init__(
         self,
@@ -32,43 +46,34 @@ class Linearised(Model):
         errors: Vector,
         scale: Vector,
         face: Face = EVERY_DIRECTION,
+        floor: float = 1.0,
     ) -> None:
         super().__init__(
             lambda v: face.project(jacobian.T @ (jacobian @ (v / scale)) / scale), scale.size, face
         )
         self.jacobian, self.residuals, self.errors, self.scale = jacobian, residuals, errors, scale
+        self.floor = floor
         self.gradient: Vector = face.project(jacobian.T @ residuals / scale)
-        self.free = np.ones(self.size, dtype=bool) if face.free is None else face.free
+        self.free: Mask | slice = slice(None) if face.free is None else face.free
 
-    def remade(self, errors: Vector, scale: Vector, face: Face) -> Self:
+    def remade(self, scale: Vector, face: Face, floor: float) -> Self:
         """Return the model of the same residuals with other settings."""
-        return type(self)(self.jacobian, self.residuals, errors, scale, face)
+        return type(self)(self.jacobian, self.residuals, self.errors, scale, face, floor)
 
     def restrict(self, face: Face) -> Self:
-        return self if face is self.face else self.remade(self.errors, self.scale, face)
+        return self if face is self.face else self.remade(self.scale, face, self.floor)
 
-    @property
-    def deficient(self) -> bool:
-        """Whether J is known to ignore some direction on the face."""
-        return bool(self.ignored(np.ones(self.size)).any())
+    def rescaled(self, scale: Vector) -> Self:
+        """Return the same model in other variables."""
+        return self if scale is self.scale else self.remade(scale, self.face, self.floor)
 
     def ignored(self, vector: Vector) -> Vector:
         """Return the part of a vector that J is known to ignore."""
-        return np.where(self.free & (column_norms(self.jacobian) == 0), vector, 0.0)
-
-    @property
-    def solved(self) -> bool:
-        """Whether `least_step` is accurate, rather than where an iteration gave up."""
-        return True
-
-    def least_step(self) -> Vector:
-        """Return the Gauss-Newton step: a minimiser of the model."""
-        return self.ball_step(self.gradient, np.inf, 0.0).step
+        raise NotImplementedError
 
     def damped_step(self, gradient: Vector, damping: float) -> Vector:
         """Return roughly -(J^T J + damping I)^-1 gradient."""
-        damped = Model(lambda v: self.times(v) + damping * v, self.size)
-        return damped.truncated_step(self.face.project(gradient), DAMPED_TOLERANCE, DAMPED_PRODUCTS)
+        raise NotImplementedError
 
 
 class Spectrum(NamedTuple):
@@ -83,81 +88,130 @@ class Spectrum(NamedTuple):
         """Decompose a matrix, leaving out the singular values up to `floor`."""
         if not matrix.size:
             return cls(np.zeros(0), np.zeros(0), np.zeros((0, matrix.shape[1])))
-        left, values, rows, failed = lapack.dgesdd(matrix, full_matrices=0)
+        left, values, rows, failed = lapack.dgesdd(matrix, 1, 0)
         if failed:
             left, values, rows = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-        rank = np.count_nonzero(values > floor)
-        return cls(residuals @ left[:, :rank], values[:rank], rows[:rank])
+        if not values[-1] > floor:
+            rank = np.count_nonzero(values > floor)
+            left, values, rows = left[:, :rank], values[:rank], rows[:rank]
+        return cls(residuals.dot(left), values, rows)
 
 
 class Factored(Linearised):
-    """A model whose J is a small dense array: the R of `triangle`."""
+    """A model whose J is a small upper triangle: the R of `triangle`.
+
+    Its rank is judged with each column divided by its error, and so is free of the units of x.
+    `root` is the pseudoinverse of those columns, for the free variables.
+    """
+
+    def __init__(
+        self,
+        jacobian: Matrix,
+        residuals: Vector,
+        errors: Vector,
+        scale: Vector,
+        face: Face = EVERY_DIRECTION,
+        floor: float = 1.0,
+    ) -> None:
+        super().__init__(jacobian, residuals, errors, scale, face, floor)
+        self._spectrum: Spectrum | None = None
+        matrix = jacobian / errors
+        if face.free is not None and face.free.any():
+            matrix, residuals = triangle(matrix[:, face.free], None, residuals)
+        self.root, blur = _inverse(matrix) if face.free is None or face.free.any() else NO_INVERSE
+        self.deficient = False
+        if not blur * floor < 1:  # the inverse has not proved that every direction counts
+            residuals, values, rows = self.resolved
+            self.root, blur = rows.T / values, math.sqrt(dot(1 / values, 1 / values))
+            self.deficient = values.size < len(self.root)
+        if self.deficient:  # of all minimisers, the nearest
+            along, values, rows = self.spectrum
+            step = self._spread(-(along / values).dot(rows)) / scale
+        else:
+            step = self._spread(self.root.dot(-residuals)) / errors
+        self.least = LeastStep(step, 0.5 * dot(residuals, residuals), blur)
 
     @cached_property
     def resolved(self) -> Spectrum:
-        """The part of J that stands out from its errors, for J with its columns divided by them.
-
-        This makes the rank independent of the units of x.
-        """
-        return Spectrum.of((self.jacobian / self.errors)[:, self.free], self.residuals, 1.0)
-
-    @cached_property
-    def _spectrum(self) -> Spectrum:
-        """That same part of J in the scaled variables."""
-        residuals, values, rows = self.resolved
-        return Spectrum.of(
-            values[:, None] * rows * (self.errors / self.scale)[self.free], residuals
-        )
+        """The part of J that stands out from its errors, for J with its columns divided by them."""
+        return Spectrum.of((self.jacobian / self.errors)[:, self.free], self.residuals, self.floor)
 
     @property
-    def deficient(self) -> bool:
-        return bool(self.resolved.values.size < np.count_nonzero(self.free))
+    def spectrum(self) -> Spectrum:
+        """That same part of J in the scaled variables."""
+        if self._spectrum is None:
+            if self.deficient:
+                residuals, values, rows = self.resolved
+                matrix = values[:, None] * rows * (self.errors / self.scale)[self.free]
+            else:
+                matrix, residuals = (self.jacobian / self.scale)[:, self.free], self.residuals
+            self._spectrum = Spectrum.of(matrix, residuals)
+        return self._spectrum
 
     def ignored(self, vector: Vector) -> Vector:
-        rows, part = self._spectrum.rows, vector[self.free]
+        rows, part = self.spectrum.rows, vector[self.free]
         return self._spread(part - rows @ part @ rows)
 
     def ball_step(self, gradient: Vector, radius: float, tolerance: float) -> BallSolution:
         # The model's own gradient is taken from U^T r, which keeps the condition number unsquared.
-        extra = (gradient - self.gradient)[self.free]
-        if not self.deficient:  # this decomposition loses nothing to a poor `scale`
-            residuals, values, rows = self.resolved
-            units = (self.scale / self.errors)[self.free]
-            step = -((residuals + rows @ (extra * units) / values) / values) @ rows * units
-            if not step.size or norm(step) <= radius:
-                return BallSolution(self._spread(step), 0.0, "interior")
-        residuals, values, rows = self._spectrum
-        if not values.size:
-            return BallSolution(np.zeros(self.size), 0.0, "interior")
-        found = solve_diagonal(values**2, values * residuals + rows @ extra, radius)
-        return found._replace(step=self._spread(found.step @ rows))
+        own = gradient is self.gradient
+        if own and norm(step := self.least.step * self.scale) <= radius:
+            return BallSolution(step, 0.0, "interior")
+        residuals, values, rows = self.spectrum
+        slopes, curvatures = values * residuals, values * values
+        if not own:
+            slopes += rows.dot((gradient - self.gradient)[self.free])
+        damping = secular_root(curvatures, slopes, radius, RADIUS_TOLERANCE) if slopes.size else 0.0
+        step = self._spread((slopes / (-damping - curvatures)).dot(rows))
+        return BallSolution(step, damping, "boundary" if damping else "interior")
 
     def damped_step(self, gradient: Vector, damping: float) -> Vector:
-        _, values, rows = self._spectrum
+        _, values, rows = self.spectrum
         return self._spread(-(rows @ gradient[self.free] / (values**2 + damping)) @ rows)
 
     def _spread(self, free_part: Vector) -> Vector:
+        if self.face.free is None:
+            return free_part
         step = np.zeros(self.size)
         step[self.free] = free_part
         return step
 
 
-def absorb(factor: Matrix, block: Matrix, targets: Vector) -> Matrix:
+NO_INVERSE = np.zeros((0, 0)), math.inf
+
+
+def _inverse(upper: Matrix) -> tuple[Matrix, float]:
+    """Return a triangle's inverse and its Frobenius norm, which is inf if there is none."""
+    if upper.shape[0] != upper.shape[1]:
+        return NO_INVERSE
+    inverse, singular = lapack.dtrtri(upper)
+    return NO_INVERSE if singular else (inverse, blas.dnrm2(inverse.ravel("K")))
+
+
+@cache
+def _upper_half(size: int) -> Matrix:
+    return np.triu(np.ones((size, size)))
+
+
+def absorb(factor: Matrix | None, block: Matrix, targets: Vector) -> Matrix:
     """Return the triangular factor of `factor` with the rows [block, targets] below it."""
-    kept, n = len(factor), block.shape[1]
-    stacked = np.empty((kept + len(block), n + 1), order="F")
-    stacked[:kept], stacked[kept:, :n], stacked[kept:, n] = factor, block, targets
-    packed = lapack.dgeqrf(stacked, lwork=64 * (n + 1), overwrite_a=1)[0]
-    return cast(Matrix, np.triu(packed[: n + 1]))
+    kept, (m, n) = 0 if factor is None else len(factor), block.shape
+    stacked = np.empty((kept + m, n + 1), order="F")
+    if kept:
+        stacked[:kept] = factor
+    stacked[kept:, :n], stacked[kept:, n] = block, targets
+    packed = lapack.dgeqrf(stacked, 64 * (n + 1), 1)[0][: n + 1]
+    small = n < MASKED_UP_TO
+    return cast(Matrix, packed * _upper_half(n + 1)[: kept + m] if small else np.triu(packed))
 
 
 def triangle(
     jacobian: Jacobian, weights: Vector | None, residuals: Vector
 ) -> tuple[Matrix, Vector]:
     """Return R and Q^T r for diag(weights) J = Q R. A block of rows at a time needs no Q."""
-    n = jacobian.shape[1]
-    factor = np.zeros((0, n + 1))
+    n, factor = jacobian.shape[1], None
     for rows in row_blocks(jacobian.shape):
         block = scale_rows(dense(jacobian[rows]), None if weights is None else weights[rows])
         factor = absorb(factor, block, residuals[rows])
+    assert factor is not None
     return factor[:n, :n], factor[:n, n]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..problem.arrays import Vector
-from .cost import Cost, FitPoint
+from .cost import FitPoint
 from .jacobians import column_norms
 
 Scaling = Callable[[FitPoint], Vector]
@@ -20,14 +20,13 @@ class ByJacobian:
         self._greatest: Vector | float = 0.0
 
     def __call__(self, point: FitPoint) -> Vector:
-        assert point.model is not None
         self._greatest = np.maximum(self._greatest, column_norms(point.model.jacobian))
         return np.where(self._greatest > 0, self._greatest, 1.0)
 
 
-def by_size(cost: Cost) -> Scaling:
+def by_size(point: FitPoint) -> Vector:
     """Scale by the size of each variable, so that the region limits relative changes.
 
     Unlike `ByJacobian`, this does not let a variable with little effect run far off.
     """
-    return lambda point: 1 / cost.size(point.x)
+    return point.model.scale

@@ -13,6 +13,7 @@ from .function import Function
 SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative to x; widened until the values differ
 SAMPLES = 8
 ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
+INFLECTION = 0.25  # a smooth bend that changes sign is below this share of the greatest one there
 WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
 
 
@@ -53,6 +54,7 @@ def measure_jumps(
     table = _table(function, feasible, x, value, step, behind)
     bends = np.diff(table, 2, axis=0)
     zigzag = np.minimum(np.abs(bends[1:]), np.abs(bends[:-1])) * (bends[1:] * bends[:-1] < 0)
+    zigzag *= zigzag >= INFLECTION * np.abs(bends).max(axis=0, initial=0.0)
     return float(row_norms(zigzag).max(initial=0.0))
 
 

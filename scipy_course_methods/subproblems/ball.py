@@ -35,14 +35,16 @@ class BallSolution(NamedTuple):
 RootFinder = Callable[[Vector, Vector, float], float]
 
 
-def secular_root(gaps: Vector, gradient: Vector, radius: float) -> float:
+def secular_root(
+    gaps: Vector, gradient: Vector, radius: float, tolerance: float = 4 * EPS
+) -> float:
     """Solve |gradient / (gaps + t)| = radius by Newton steps, which rise to the root."""
     excess = max(0.0, (np.abs(gradient) / radius - gaps).max())
     for _ in range(NEWTON_STEPS):
         shifted = gaps + excess
         step = gradient / shifted / radius
         length = norm(step)
-        if not length > 1 + 4 * EPS:
+        if not length > 1 + tolerance:
             break
         excess += (length - 1) * length**2 / dot(step, step / shifted)
     return excess

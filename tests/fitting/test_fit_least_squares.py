@@ -49,8 +49,13 @@ def test_every_scaling_reaches_the_fit(x_scale):
 
 def test_x_scale_shapes_the_first_step():
     seen = []
-    course_least_squares(lambda x: x - 1e3, [1, 1], x_scale=[1, 10], callback=seen.append)
-    assert seen[0][1] - 1 == pytest.approx(100 * (seen[0][0] - 1), rel=0.1)
+
+    def residuals(x):
+        seen.append(x)
+        return x - 1e3
+
+    course_least_squares(residuals, [1, 1], lambda x: np.eye(2), x_scale=[1, 10])
+    assert seen[1][1] - 1 == pytest.approx(100 * (seen[1][0] - 1), rel=0.1)
 
 
 @quick

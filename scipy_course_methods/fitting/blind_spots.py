@@ -1,0 +1,152 @@
+"""What a converged Gauss-Newton model cannot show: a wrong J, or a way on that J ignores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import combinations_with_replacement
+from typing import cast
+
+import numpy as np
+from scipy import linalg
+
+from ..problem.arrays import Matrix, Vector, dot, largest, norm, scattered
+from ..problem.probes import slope_mismatch
+from ..stopping.endings import NO_PROGRESS, WRONG_JAC, Ending
+from ..stopping.goal import AMPLE
+from .cost import Cost, FitPoint
+from .jacobians import column_norms
+from .linearised import Factored
+
+PLATEAU = Ending(
+    NO_PROGRESS,
+    "The residuals do not change near x, so nothing shows the way to a fit. Start where the model "
+    "responds to its parameters.",
+)
+
+JAC_ALLOWANCE = 1e-3  # a relative error in jac that is not reported
+PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # as shares of x
+SLIDES = (-0.5, -0.9, -0.99, -0.999, 9.0)  # times x: back to where it had an effect, or on
+RUNAWAY = (
+    1e3  # a variable that has grown by this factor, and lost its effect, is bound for infinity
+)
+RETURN = 1e-2  # the search goes on this much nearer in, on the other side
+REFITS = 5  # Jacobians, at most, to find the valley there
+BEND_STEP = 1e-2  # of x, over which the curvature in an ignored direction is measured
+BEND_DIRECTIONS = 5  # at most; every pair of them costs a call
+
+
+def check_blind_spots(cost: Cost, point: FitPoint, ftol: float) -> Ending | FitPoint | None:
+    """Return a failure, or a point that is clearly lower, or None if nothing was overlooked."""
+    model = point.model
+    if point.value <= cost.noise(point.value):
+        return None
+    if cost.differences is None and (wrong := _wrong_jac(cost, point)):
+        return wrong
+    if cost.differences is not None and cost.differences.all_lost:
+        return _way_out(cost, point, ftol) or PLATEAU
+    is_blind = model.deficient or model.least.blur > 1
+    return _way_out(cost, point, ftol) if is_blind and model.least.gain <= point.value / 2 else None
+
+
+def _wrong_jac(cost: Cost, point: FitPoint) -> Ending | None:
+    inside = np.minimum(cost.feasible.upper - point.x, point.x - cost.feasible.lower)
+    direction = np.minimum(cost.size(point.x), inside) * scattered(point.x.size)
+    steepest = norm(point.model.jacobian @ direction) * math.sqrt(2 * point.value)
+    allowance = JAC_ALLOWANCE * steepest / np.abs(direction).sum()
+    slopes = slope_mismatch(cost, point, direction, allowance)
+    return slopes and WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
+
+
+def _way_out(cost: Cost, point: FitPoint, ftol: float) -> Ending | FitPoint | None:
+    """Search the ignored directions: beyond infinity, down a saddle, along x, and as J has it."""
+    model = point.model
+    model = model.remade(model.scale, point.face, 1.0) if cost.floor < 1 else model
+    least_fall = max(ftol, AMPLE.share) * point.value + 10 * cost.noise(point.value)
+    goal = point.value - least_fall
+
+    def lower(steps: Iterable[Vector], floor: float = cost.floor) -> FitPoint | None:
+        for step in steps:
+            trial = cost.trial(cost.feasible.move(point.x, step / model.scale)[0])
+            if trial.value < goal:
+                cost.floor = floor
+                cost.refresh(trial)
+                if trial.finite:
+                    return trial
+        return None
+
+    if isinstance(model, Factored) and (found := _beyond_infinity(cost, point, model, goal)):
+        return found
+    mixes = scattered(BEND_DIRECTIONS * model.size).reshape(BEND_DIRECTIONS, -1)
+    basis = linalg.orth(np.transpose([model.ignored(mix) for mix in mixes]), 1e-8)
+    curvature = _curvature(cost, point, basis)
+    outwards = model.ignored(point.x * model.scale)
+    return (
+        lower(_falling_steps(basis, curvature, least_fall))
+        or lower(share * outwards for share in SLIDES if largest(outwards) > 0.1)
+        or lower(_trusting_steps(point, least_fall), 0.0)
+        or (None if curvature.any() or column_norms(model.jacobian).any() else PLATEAU)
+    )
+
+
+def _beyond_infinity(cost: Cost, point: FitPoint, model: Factored, goal: float) -> FitPoint | None:
+    """Follow a valley that runs off to infinity out through its other end.
+
+    Fitted to data that bend the other way, a exp(b t) + c has b go to 0, and a and -c to infinity.
+    Each variable is a power of the distance along the valley, and the fit lies where that is
+    negative.
+    """
+    x = point.x
+    grown = np.abs(x) > RUNAWAY * np.maximum(np.abs(cost.x0), cost.units.typical)
+    along = model.ignored(np.where(grown, np.sign(x), 0.0))
+    if not largest(along * grown) > 0.1:
+        return None
+    powers = np.where(x != 0, along / model.scale / x, 0.0)
+    powers = np.round(2 * powers / largest(powers * grown)).clip(-4, 4) / 2
+    mirrored = x * RETURN**powers * np.where(np.abs(powers) == 1, -1.0, 1.0)
+    trial, rank = cost.trial(cost.feasible.nearest(mirrored)), model.root.shape[1]
+    for _ in range(REFITS):  # across the valley only, so in as many directions as J had here
+        cost.refresh(trial)
+        if not trial.finite or trial.value < goal:
+            return trial if trial.finite else None
+        there = cast(Factored, trial.model)
+        if rank < there.root.shape[1]:
+            there = there.remade(there.scale, there.face, 2 * float(there.resolved.values[rank]))
+        trial = cost.trial(cost.feasible.move(trial.x, there.least.step)[0])
+    return None
+
+
+def _trusting_steps(point: FitPoint, least_fall: float) -> Iterator[Vector]:
+    """Yield ever shorter steps of the model that takes J at its word, while they promise enough."""
+    if not isinstance(point.model, Factored):
+        return
+    model = point.model.remade(point.model.scale, point.face, 0.0)
+    for radius in PROBE_RADII:
+        step = model.ball_step(model.gradient, radius, 0.0).step
+        if -dot(model.gradient, step) > least_fall:
+            yield step
+
+
+def _curvature(cost: Cost, point: FitPoint, basis: Matrix) -> Matrix:
+    """Return the cost's Hessian among ignored directions, from how the residuals bend."""
+    slopes = cost.loss.derivatives(point.residuals, 1.0)[0]
+    bends = np.zeros((basis.shape[1],) * 2)
+    for i, j in combinations_with_replacement(range(len(bends)), 2):
+        step = BEND_STEP * (basis[:, i] + basis[:, j]) / point.model.scale
+        ends = (cost.feasible.move(point.x, each)[0] for each in (step, -step))
+        x = max(ends, key=lambda end: np.count_nonzero(end != point.x))
+        if (trial := cost.trial(x)).value < np.inf:
+            bend = trial.residuals - point.residuals - point.jacobian @ (x - point.x)
+            bends[i, j] = bends[j, i] = dot(slopes, bend) / BEND_STEP**2
+    own = bends.diagonal() / 4
+    curvature: Matrix = bends - np.add.outer(own, own)
+    return curvature
+
+
+def _falling_steps(basis: Matrix, curvature: Matrix, least_fall: float) -> Iterator[Vector]:
+    """Yield ever shorter steps, both ways, along the direction that curves down most."""
+    if curvature.size:
+        values, vectors = np.linalg.eigh(curvature)
+        for radius in PROBE_RADII:
+            if -0.5 * values[0] * radius**2 > least_fall:
+                yield from (sign * radius * (basis @ vectors[:, 0]) for sign in (1, -1))

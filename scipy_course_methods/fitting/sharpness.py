@@ -1,0 +1,61 @@
+"""How far the errors of a differenced Jacobian can mislead, and when to pay for a better one."""
+
+from __future__ import annotations
+
+import math
+
+from ..problem.arrays import largest, row_norms
+from ..stopping.goal import ENOUGH
+from .cost import Cost, FitPoint
+from .jacobians import column_norms
+from .linearised import MARGIN, Factored
+
+OVERSTATED = 2.0  # the errors are reckoned from bounds on rounding, which is mostly smaller
+BLURRED_MOVE = 10.0  # times xtol: forward differences serve if their errors move x by less
+BLURRED_J = 1e-5  # and if they blur J by less, which leaves about 7 digits of the covariance
+LINEAR_CHANGE = 1e-6  # a difference step that changes the residuals by more than this may be bent
+LONG_STEP = 1e-3  # central steps beyond this share of x leave fewer than 6 digits
+
+
+def feigned_gain(cost: Cost, point: FitPoint) -> float:
+    """Return the gain that the errors of the residuals and of J would show at a minimiser."""
+    m, n = point.residuals.size, point.x.size
+    by_residuals = 0.5 * cost.residuals.measured_noise**2 * min(n / m, 1.0)
+    by_jacobian = point.value * (point.model.least.blur / MARGIN) ** 2 / m
+    return (by_residuals + by_jacobian) / OVERSTATED**2
+
+
+def is_sharp(cost: Cost, point: FitPoint, ftol: float, xtol: float) -> bool:
+    """Return whether better differences would change less than `ftol`, or without one, `xtol`."""
+    differences, model = cost.differences, point.model
+    if differences is None or differences.pinned:
+        return True
+    if model.least.gain > point.value / 2 or point.value <= point.noise:
+        return True  # the residuals vanish, and with them the effect of J's errors
+    feigned = feigned_gain(cost, point)
+    if not isinstance(model, Factored):
+        return feigned < max(ftol, ENOUGH.share) * point.value
+    if model.deficient:  # what was ignored may be real
+        return False
+    if ftol:
+        return feigned < ftol * point.value
+    if not point.rough or model.least.blur > BLURRED_J:
+        return False
+    change = largest(differences.steps * column_norms(model.jacobian))
+    if change > LINEAR_CHANGE * math.sqrt(2 * cost.start_value):
+        return False
+    spread = row_norms(model.root) * (model.scale / model.errors)[model.free]
+    move = OVERSTATED * math.sqrt(2 * feigned) * largest(spread) if spread.size else 0.0
+    return move < BLURRED_MOVE * xtol
+
+
+def sharpen(cost: Cost, point: FitPoint) -> bool:
+    """Work out the Jacobian by better differences, if there are any worth having."""
+    differences = cost.differences
+    if differences is None:
+        return False
+    long = largest(differences.steps / cost.size(point.x)) > LONG_STEP and not cost.scatter.level
+    if not (differences.sharpen() or point.rough or (long and differences.extrapolate())):
+        return False
+    cost.refresh(point)
+    return True

@@ -1,0 +1,55 @@
+"""The sizes of a fit's variables: from the start, or near 0 from their columns of the Jacobian."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..problem.arrays import Vector, norm
+from ..problem.differences import PLAUSIBLE
+from ..problem.feasible import FeasibleSet
+from ..problem.units import Units
+from .jacobians import Jacobian, column_norms
+
+NEAR_ZERO = 0.25  # of its start: from here in, a variable takes steps that can carry it through 0
+LOOKS = 3  # a variable may have no effect until others have moved
+NEGLIGIBLE = 1e-3  # a start with this share of the usual effect might as well be 0
+FAR_OFF = 1e3  # differences are taken again if a size shrinks by more than this factor
+
+
+class Sizes:
+    """Tells `units` what the Jacobian shows, and gives the shape of the trust region."""
+
+    def __init__(self, units: Units, x0: Vector, feasible: FeasibleSet) -> None:
+        self._units, self._feasible = units, feasible
+        self._start, self._guessed = np.abs(x0), units.typical
+        self._least = NEAR_ZERO * self._start
+        self._open = self._start < PLAUSIBLE[0]
+        self._has_zeros = not self._start.all()
+        self._steepest: Vector | float = 0.0
+        self.looks = LOOKS if np.count_nonzero(self._open) else 0  # those still to be taken
+
+    def of_steps(self, x: Vector) -> Vector:
+        """Return the lengths in which a step is round. They follow any change of x's units."""
+        sizes: Vector = np.maximum(np.abs(x), self._least)
+        if self._units.typical is self._guessed and not self._has_zeros:
+            return sizes
+        is_guessed = (self._units.typical == self._guessed) & (self._start > 0)
+        return np.where(is_guessed, sizes, self._units.sizes(x))
+
+    def look(self, residuals: Vector, jacobian: Jacobian) -> bool:
+        """Size each variable that starts near 0 to have the others' effect.
+
+        Return whether one turned out so small that its difference step was far too long.
+        """
+        self.looks -= 1
+        units, start, box = self._units, self._start, self._feasible
+        slopes = self._steepest = np.fmax(self._steepest, column_norms(jacobian))
+        effects = (slopes * start)[~self._open & (slopes > 0)]
+        effect = np.median(effects) if effects.size else norm(residuals)
+        self._open &= slopes * start <= NEGLIGIBLE * effect
+        plausible = np.minimum(np.where(start, 1.0, PLAUSIBLE[1]), box.upper - box.lower)
+        sizes = np.minimum(effect / slopes, plausible)
+        revised = self._open & (slopes > 0) & (sizes > start)
+        too_long = (revised & (FAR_OFF * sizes < units.typical)).any()
+        units.typical = np.where(revised, sizes, units.typical)
+        return bool(too_long)

@@ -21,6 +21,7 @@ from .log import Attempt
 XTOL = 3  # the status of `least_squares` for a step too short to matter
 IER = {1: 4, 2: 1, XTOL: 2, 4: 3, LIMIT: 5, FAILED: 6}  # that status -> the code of `leastsq`
 CONVERGED = (1, 2, 3, 4)
+MINPACKS_FTOL = 1.49012e-8
 
 
 class LeastSquares:
@@ -81,7 +82,10 @@ class Leastsq(LeastSquares):
         if result.fun.size < x0.size:
             raise Declined("there are fewer residuals than variables")
         ier, message = IER[result.status], result.message
-        if ier == IER[LIMIT] and given.get("maxfev"):  # in the words that callers look for
+        if ier == IER[LIMIT] and _little_is_left(result, given.get("ftol", MINPACKS_FTOL)):
+            ier, message = 1, "The limit was reached at a point that passes the test of ftol."
+            attempt = attempt._replace(success=True, message=message)
+        elif ier == IER[LIMIT] and given.get("maxfev"):  # in the words that callers look for
             message = f"Number of calls to function has reached maxfev = {given['maxfev']}."
         if not given.get("full_output"):
             return Reply(_briefly(result.x, message, ier), attempt)
@@ -113,18 +117,29 @@ def _by_rows(derivative: Callable[..., Any], size: int, by_columns: bool) -> Cal
     return jacobian
 
 
+def _has_jacobian(result: OptimizeResult) -> bool:
+    return result.jac is not None and bool(np.isfinite(result.jac).all())
+
+
+def _little_is_left(result: OptimizeResult, ftol: float) -> bool:
+    """Return whether a Gauss-Newton step would gain at most `ftol` of the sum of squares."""
+    if not _has_jacobian(result):
+        return False
+    removable = minpack.qr_fields(result.jac, result.fun)["qtf"]
+    return bool(removable @ removable <= ftol * 2 * result.cost)
+
+
 def _briefly(x: Any, message: str, ier: int) -> tuple[Any, int]:
     if ier not in CONVERGED:
         warn(message, RuntimeWarning)
     return x, ier
 
 
-def _details(result: OptimizeResult, has_jacobian: bool) -> dict[str, Any]:
+def _details(result: OptimizeResult, with_dfun: bool) -> dict[str, Any]:
     """Return `infodict`. The factors are of zeros if no calls were left for the Jacobian."""
-    known = result.jac is not None and np.isfinite(result.jac).all()
-    jacobian = result.jac if known else np.zeros((result.fun.size, result.x.size))
+    jacobian = result.jac if _has_jacobian(result) else np.zeros((result.fun.size, result.x.size))
     details = {"fvec": result.fun, "nfev": result.nfev, **minpack.qr_fields(jacobian, result.fun)}
-    return details | {"njev": result.njev} if has_jacobian else details
+    return details | {"njev": result.njev} if with_dfun else details
 
 
 def _covariance(details: dict[str, Any]) -> Matrix | None:

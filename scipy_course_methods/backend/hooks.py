@@ -10,8 +10,10 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import cache
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
+
+from scipy import optimize
 
 Handler = Callable[["Hook", tuple[Any, ...], dict[str, Any]], Any]
 
@@ -61,6 +63,19 @@ class Hook:
 
     def _handle(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         return self._handler(self, args, kwargs)
+
+
+def scipys_function(name: str) -> FunctionType:
+    """Return a public function of `scipy.optimize`, even if a tracer or a mock has taken its name.
+
+    Such a stand-in leads to the real one in the end, which the module that defined it still holds.
+    """
+    submodules = (each for each in list(vars(optimize).values()) if isinstance(each, ModuleType))
+    for module in (optimize, *submodules):
+        found = vars(module).get(name)
+        if isinstance(found, FunctionType) and found.__globals__["__name__"].startswith("scipy."):
+            return found
+    raise RuntimeError(f"scipy.optimize.{name} is not a Python function, so it cannot be diverted")
 
 
 _signature_of = cache(inspect.signature)

@@ -5,16 +5,13 @@ from __future__ import annotations
 import threading
 import uuid
 from collections.abc import Mapping
-from types import FunctionType
 from typing import Any, NamedTuple
-
-from scipy import optimize
 
 from ..analysis.entrants import our_method_named
 from ..analysis.real_scipy import real_scipy_wanted
 from ..interface import checks
 from .dialects import DIALECTS
-from .hooks import Hook
+from .hooks import Hook, scipys_function
 from .log import BackendLog
 from .takeover import FRONTS, NOT_TAKEN, take_over
 
@@ -150,12 +147,7 @@ def _set_uses(uses: tuple[_Use, ...]) -> None:
     """Keep SciPy's functions diverted for just as long as a backend is in use."""
     global _uses
     if uses and not _hooks:
-        functions = {name: getattr(optimize, name, None) for name in FRONTS}
-        _hooks.extend(
-            Hook(name, function, _dispatch)
-            for name, function in functions.items()
-            if isinstance(function, FunctionType)
-        )
+        _hooks[:] = [Hook(name, scipys_function(name), _dispatch) for name in FRONTS]
         for hook in _hooks:
             hook.install()
     _uses = uses

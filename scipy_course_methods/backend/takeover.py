@@ -10,11 +10,10 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from .fits import Leastsq, LeastSquares
 from .fronts import Front, Given, Minimize
-from .hooks import Hook
+from .hooks import Hook, scipys_function
 from .legacy import LEGACY
 from .log import Attempt, BackendLog, Call
 from .meter import Meter
@@ -32,7 +31,7 @@ WITHIN_CURVE_FIT: Mapping[str, Front] = {
     "least_squares": LeastSquares(must_go_on=True),
     "leastsq": Leastsq(must_go_on=True),
 }
-CURVE_FIT = getattr(inspect.unwrap(optimize.curve_fit), "__code__", None)
+CURVE_FIT = inspect.unwrap(scipys_function("curve_fit")).__code__
 NOT_TAKEN = object()
 
 

@@ -233,6 +233,13 @@ def test_leastsq_out_of_calls_and_with_a_singular_jacobian():
     assert ours[1] is theirs[1] is None
 
 
+def test_leastsq_succeeds_at_its_limit_if_nothing_is_left_to_gain():
+    best = optimize.leastsq(misfit, [1, 3], Dfun=slopes, ftol=1e-14)[0]
+    with use_course_methods():
+        x, ier = optimize.leastsq(misfit, best * (1 + 1e-7), Dfun=slopes, xtol=1e-15, maxfev=1)
+    assert ier == 1 and x == pytest.approx(best)
+
+
 def test_least_squares_leaves_differences_out_of_its_count():
     theirs, ours = both(partial(optimize.least_squares, misfit, [1, 3], max_nfev=3))
     assert shape_of(ours) == shape_of(theirs) and (ours.status, ours.nfev) == (0, 3)

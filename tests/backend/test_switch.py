@@ -73,6 +73,13 @@ def test_scipy_is_as_it_was_after_an_exception():
     assert (len(log), log.sites[0].ours.raised, log.sites[0].ours.calls) == (1, 1, 1)
 
 
+def test_somebody_elses_wrapper_around_scipy_does_no_harm(monkeypatch):
+    monkeypatch.setattr(optimize, "minimize", lambda *args, **kwargs: minimize(*args, **kwargs))
+    with use_course_methods() as log:
+        assert who(solve(through=optimize.minimize)) == who(solve()) == "bfgs"
+    assert len(log) == 2
+
+
 def test_signatures_stay():
     def signatures():
         return [inspect.signature(getattr(optimize, name)) for name in TAKEN]

@@ -23,6 +23,7 @@ from .damped_systems import SparseSolver
 from .losses import LOSSES, Loss
 from .scaling import ByJacobian, Scaling, by_size
 
+UNBOUNDED = (-np.inf, np.inf)
 MOST_BEND = 1e-3  # leaves about 6 digits in the slopes of a narrow peak that lies far from 0
 LSMR_OPTIONS = {
     "atol": checks.nonnegative,
@@ -36,6 +37,8 @@ DAMPING_OPTIONS = ("regularize", "damp")  # SciPy's; here the trust region alone
 
 def read_box(bounds: Any, size: int) -> FeasibleSet:
     """Return the box for a `Bounds` or a pair of sides."""
+    if bounds is UNBOUNDED:
+        return FeasibleSet()
     if isinstance(bounds, Bounds):
         return box_between(bounds.lb, bounds.ub, size)
     try:
@@ -47,14 +50,14 @@ def read_box(bounds: Any, size: int) -> FeasibleSet:
 
 def require_inside(box: FeasibleSet, x0: Vector) -> None:
     """Refuse a start outside the bounds, as SciPy does."""
-    if (outside := box.nearest(x0) != x0).any():
+    if box.has_bounds and (outside := box.nearest(x0) != x0).any():
         i = int(outside.argmax())
         raise ValueError(f"the start must lie within the bounds, got {x0[i]} at index {i}")
 
 
 def read_extras(args: Any, kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Return the further arguments of `fun` and `jac`."""
-    if not np.iterable(args):
+    if not (type(args) is tuple or np.iterable(args)):
         refuse("args", "a tuple", args)
     if not (kwargs is None or isinstance(kwargs, Mapping)):
         refuse("kwargs", "a dict", kwargs)

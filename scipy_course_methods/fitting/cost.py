@@ -204,11 +204,14 @@ class Cost(Objective):
         return model
 
     def _column_errors(self, matrix: Jacobian, noise: float, rows: int) -> Vector:
-        """Return the likely error of each column. Differences magnify the residuals' `noise`."""
+        """Return the likely error of each column. Differences magnify the residuals' `noise`.
+
+        A column of zeros gets the error 1.
+        """
         errors = column_norms(matrix) * (MARGIN * (self.scatter.rounding + EPS * math.sqrt(rows)))
         if (differences := self.differences) is not None and differences.scheme != "cs":
             errors += MARGIN * noise / differences.steps
-        return errors if errors.all() else np.where(errors == 0, 1.0, errors)  # a zero column
+        return errors if np.count_nonzero(errors) == errors.size else np.where(errors, errors, 1.0)
 
     def _despite_heavy_rows(
         self, model: Factored, jacobian: Jacobian, terms: Vector, weights: Vector | None

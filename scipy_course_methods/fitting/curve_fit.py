@@ -20,7 +20,7 @@ from ..problem.arrays import (
 )
 from ..problem.feasible import EVERY_DIRECTION, FreeVariables
 from . import minpack
-from .arguments import read_box
+from .arguments import UNBOUNDED, read_box
 from .cost import Cost, FitPoint
 from .covariance import covariance_of
 from .least_squares import course_least_squares, solve
@@ -41,7 +41,7 @@ def course_curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: str | None = None,
     jac: Callable[..., Any] | str | None = None,
     *,

@@ -15,6 +15,7 @@ from ..problem.calls import Calls
 Jacobian: TypeAlias = Any  # an m x n array, CSR array or LinearOperator
 
 BLOCK_ENTRIES = 2**15  # a tall Jacobian is worked on in blocks of rows that fit in the cache
+FEW_ENTRIES = 100  # up to here, the time to call a routine outweighs its work
 PROBES = 8  # products that give an operator's column norms to within a factor of about 2
 
 
@@ -68,11 +69,14 @@ def scale_rows(jacobian: Jacobian, weights: Vector | None) -> Jacobian:
 
 def column_norms(jacobian: Jacobian) -> Vector:
     """Return the length of each column; for an operator, an estimate."""
+    if isinstance(jacobian, np.ndarray):
+        is_tiny = jacobian.size <= FEW_ENTRIES
+        norms: Vector = np.hypot.reduce(jacobian, initial=0.0) if is_tiny else row_norms(jacobian.T)
+        return norms
     if isinstance(jacobian, LinearOperator):
         probes = scattered(PROBES * jacobian.shape[0]).reshape(PROBES, -1)  # of variance 1/3
-        jacobian = np.sqrt(3 / PROBES) * np.array([jacobian.rmatvec(probe) for probe in probes])
-    if isinstance(jacobian, np.ndarray):
-        return row_norms(jacobian.T)
+        images = np.array([jacobian.rmatvec(probe) for probe in probes])
+        return cast(Vector, np.sqrt(3 / PROBES) * row_norms(images.T))
     return np.sqrt(np.bincount(jacobian.indices, jacobian.data**2, jacobian.shape[1]))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
 LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
 STATUSES = {judge.GTOL: 1, judge.EXACT: 1, judge.XTOL: 3, judge.BOTH: 4, endings.STOPPED: STOPPED}
 SMALL_GAIN = 2  # the code of every other success
+_VERBOSITY = checks.number("0, 1 or 2", (0, 1, 2).__contains__)
 OUT_OF_CALLS = (
     "The maximum number of function evaluations is exceeded. Raise max_nfev, which counts the "
     "calls for finite differences too, or start again from x."
@@ -52,7 +53,7 @@ def course_least_squares(
     fun: Callable[..., Any],
     x0: ArrayLike,
     jac: Callable[..., Any] | str = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = arguments.UNBOUNDED,
     method: str = "lm",
     ftol: float | None = None,
     xtol: float | None = 1e-8,
@@ -155,7 +156,7 @@ def solve(
     tolerances = FitTolerances(
         *(checks.nonnegative(name, given[name] or 0.0) for name in FitTolerances._fields)
     )
-    verbose = checks.number("0, 1 or 2", (0, 1, 2).__contains__)("verbose", given["verbose"])
+    verbose = _VERBOSITY("verbose", given["verbose"] or 0.0)
     max_nfev, callback = given["max_nfev"], given["callback"]
     max_nfev = None if max_nfev is None else checks.count(1)("max_nfev", max_nfev)
     with Calls(max_nfev) as calls, ExitStack() as cleanup:
@@ -163,7 +164,7 @@ def solve(
         scaling = arguments.read_scaling(given["x_scale"], cost)
         monitor = Monitor(
             "course_least_squares",
-            Options(disp=verbose == 1, verbose=verbose == 2),
+            _display_options(verbose),
             calls,
             None if callback is None else adapt_callback(callback, calls),
             lambda point: {"fun": point.residuals.copy(), "cost": point.value},
@@ -174,6 +175,11 @@ def solve(
         outcome = drive(steps, cost.start(), FitJudge(cost, tolerances), monitor, maxiter)
         result = _result(cost, outcome)
     return monitor.finish(result), cost, outcome.point
+
+
+@cache
+def _display_options(verbose: float) -> Options:
+    return Options(disp=verbose == 1, verbose=verbose == 2)
 
 
 def _make_cost(
@@ -221,7 +227,7 @@ def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
         jac=None if point.jacobian is None else scale_rows(point.jacobian, weights),
         grad=point.gradient,
         optimality=point.optimality,
-        active_mask=np.where(x == box.lower, -1, np.where(x == box.upper, 1, 0)),
+        active_mask=np.where(x == box.lower, -1, x == box.upper),
         nit=iterations,
         nfev=cost.calls.nfev,
         njev=cost.calls.njev,

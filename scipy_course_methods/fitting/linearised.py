@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache, cached_property
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -14,7 +14,7 @@ from ..curvature.model import Model
 from ..problem.arrays import Mask, Matrix, Vector, dot, norm
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..subproblems.ball import BallSolution, secular_root
-from .jacobians import Jacobian, dense, row_blocks, scale_rows
+from .jacobians import BLOCK_ENTRIES, Jacobian, dense, row_blocks, scale_rows
 
 MARGIN = 4.0  # a direction counts if J moves it by this many times the likely error of J
 MASKED_UP_TO = 32  # columns, for which `np.triu` would take longer than the factorisation
@@ -53,8 +53,12 @@ class Linearised(Model):
         )
         self.jacobian, self.residuals, self.errors, self.scale = jacobian, residuals, errors, scale
         self.floor = floor
-        self.gradient: Vector = face.project(jacobian.T @ residuals / scale)
         self.free: Mask | slice = slice(None) if face.free is None else face.free
+
+    @cached_property
+    def gradient(self) -> Vector:
+        """The model's slope on its face."""
+        return self.face.project(self.jacobian.T @ self.residuals / self.scale)
 
     def remade(self, scale: Vector, face: Face, floor: float) -> Self:
         """Return the model of the same residuals with other settings."""
@@ -189,8 +193,8 @@ def _inverse(upper: Matrix) -> tuple[Matrix, float]:
 
 
 @cache
-def _upper_half(size: int) -> Matrix:
-    return np.triu(np.ones((size, size)))
+def _upper_half(rows: int, columns: int) -> Matrix:
+    return np.asfortranarray(np.triu(np.ones((rows, columns))))
 
 
 def absorb(factor: Matrix | None, block: Matrix, targets: Vector) -> Matrix:
@@ -202,16 +206,20 @@ def absorb(factor: Matrix | None, block: Matrix, targets: Vector) -> Matrix:
     stacked[kept:, :n], stacked[kept:, n] = block, targets
     packed = lapack.dgeqrf(stacked, 64 * (n + 1), 1)[0][: n + 1]
     small = n < MASKED_UP_TO
-    return cast(Matrix, packed * _upper_half(n + 1)[: kept + m] if small else np.triu(packed))
+    upper: Matrix = packed * _upper_half(*packed.shape) if small else np.triu(packed)
+    return upper
 
 
 def triangle(
     jacobian: Jacobian, weights: Vector | None, residuals: Vector
 ) -> tuple[Matrix, Vector]:
     """Return R and Q^T r for diag(weights) J = Q R. A block of rows at a time needs no Q."""
-    n, factor = jacobian.shape[1], None
-    for rows in row_blocks(jacobian.shape):
-        block = scale_rows(dense(jacobian[rows]), None if weights is None else weights[rows])
-        factor = absorb(factor, block, residuals[rows])
+    (m, n), factor = jacobian.shape, None
+    if m * n <= BLOCK_ENTRIES:
+        factor = absorb(None, scale_rows(dense(jacobian), weights), residuals)
+    else:
+        for rows in row_blocks((m, n)):
+            block = scale_rows(dense(jacobian[rows]), None if weights is None else weights[rows])
+            factor = absorb(factor, block, residuals[rows])
     assert factor is not None
     return factor[:n, :n], factor[:n, n]

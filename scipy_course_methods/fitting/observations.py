@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..interface import checks
-from ..problem.arrays import Vector, as_real, as_vector, require_finite
+from ..problem.arrays import FLOAT, Vector, as_real, as_vector, require_finite
 from .jacobians import shaped
 from .whitening import Whitening
 
@@ -24,20 +24,29 @@ class Misfit:
     ) -> None:
         self._f, self._jac, self._xdata, self._ydata = f, jac, xdata, ydata
         self._by_columns, self._size = by_columns, ydata.size
+        self._is_weighted = sigma is not None
         if sigma is not None and (sigma := as_real("sigma", sigma)).ndim < 2:
             sigma = np.abs(sigma)  # as in sigma=ydata, for relative errors
         self._whiten = Whitening("sigma", sigma, ydata.size)
 
     def __call__(self, params: Vector) -> Any:
-        found = np.asarray(self._f(self._xdata, *params))
-        if found.dtype.kind not in ("fc" if np.iscomplexobj(params) else "f"):
+        found, ydata = self._f(self._xdata, *params), self._ydata
+        if not (type(found) is np.ndarray and found.dtype is FLOAT and found.shape == ydata.shape):
+            found = self._checked(found, params.dtype.kind == "c")
+        elif not self._is_weighted:
+            return found - ydata  # which cannot warn, as the data are finite
+        with np.errstate(all="ignore"):
+            residuals = self._whiten(found - ydata)
+            return residuals.astype(found.dtype, copy=False)  # the type tells of f's precision
+
+    def _checked(self, value: Any, may_be_complex: bool) -> Any:
+        found = np.asarray(value)
+        if found.dtype.kind not in ("fc" if may_be_complex else "f"):
             found = as_real("the value of f", found)
         m = self._size = found.size if self._ydata.size == 1 else self._size
         if found.size not in (1, m) or found.size != max(found.shape, default=1):
             raise ValueError(f"the value of f must have shape ({m},), got shape {found.shape}")
-        with np.errstate(all="ignore"):
-            residuals = self._whiten(found.reshape(-1) - self._ydata)
-            return residuals.astype(found.dtype, copy=False)  # the type tells of f's precision
+        return found.reshape(-1)
 
     def jacobian(self, params: Vector) -> Any:
         """Return the user's Jacobian, weighted likewise."""

@@ -24,7 +24,7 @@ class Sizes:
         self._start, self._guessed = np.abs(x0), units.typical
         self._least = NEAR_ZERO * self._start
         self._open = self._start < PLAUSIBLE[0]
-        self._has_zeros = not self._start.all()
+        self._has_zeros = np.count_nonzero(x0) < x0.size
         self._steepest: Vector | float = 0.0
         self.looks = LOOKS if np.count_nonzero(self._open) else 0  # those still to be taken
 

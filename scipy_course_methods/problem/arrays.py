@@ -123,7 +123,7 @@ def as_matrix(name: str, value: Any, rows: int | None, columns: int) -> Matrix |
 def require_finite(name: str, array: Matrix | Sparse) -> None:
     """Raise a ValueError if a dense or sparse array holds NaN or inf."""
     entries = array if isinstance(array, np.ndarray) else array.data
-    if not np.isfinite(entries).all():
+    if np.count_nonzero(np.isfinite(entries)) < entries.size:
         raise ValueError(f"{name} must be finite, got {entries[~np.isfinite(entries)][0]} in it")
 
 

@@ -6,96 +6,164 @@ import math
 
 import numpy as np
 
-from ..interface.options import Options
-from ..problem.arrays import EPS, largest
-from ..stopping.convergence import GradientTest
-from .kkt_system import row_sizes
+from ..problem.arrays import EPS, Vector, dot, largest
+from ..stopping import endings
+from ..stopping.endings import Ending
+from ..stopping.goal import NEAR, SCIPYS_GTOL, Goal, Remainder
+from ..stopping.tolerances import Tolerances
 from .program import ConstrainedPoint, Program
 
-FEASIBLE = 1e-8  # the default tolerance on each constraint; less for one with a small gradient
+FEASIBLE = 1e-8  # the default tolerance on each constraint; less for one with a small span
 NEARLY_FEASIBLE = 1e-6  # enough where no further progress is possible
 ROUGHLY_FEASIBLE = 1e-4  # below this, a run's trouble is not with feasibility
-# The Lagrangian's gradient counts as zero if it is a small share of the terms that cancel in it:
-# RELATIVE if it is SMALL as well, and otherwise only a share that is mere rounding.
-RELATIVE, SMALL, CANCELLED = 1e-7, 1e-3, 1e-14
+EXPLORED = 1e-4  # a slope has been worked on once it is this share of what it was, or of its terms
+SMALL, TINY = 1e-5, 3e-8  # slopes of the Lagrangian, as shares of the scale of f
+ORDINARY = 100.0  # a larger f, such as a sum over many rows, is held to no absolute slope
 PATIENCE = 25  # iterations without a record in f, the violation or the KKT error
 CRAWL = 3  # short steps in a row that hardly lower the violation
-BLOWN_UP = 1e9  # multipliers of this many times the gradient will not come back
+REGULAR = 1e6  # multipliers above this many times the gradient show dependent constraints
+BLOWN_UP = 1e9  # and those above this many will not come back
 
 
 class KKTTest:
-    """Watches the iterates of a constrained run."""
+    """Says what a point lacks: feasibility, and a fall in f that matters and can be seen."""
 
-    def __init__(self, program: Program, options: Options) -> None:
-        self._program, self._options = program, options
-        self._gradient_test = GradientTest(program.objective, options.tolerances())
-        given = FEASIBLE if options.gtol is None else min(options.gtol, NEARLY_FEASIBLE)
-        self._feasible = min(given, options.ftol or math.inf)
-        self.slopes = np.zeros(program.constraints.lower.size)  # the largest of each row so far
-        self.steepest = 0.0  # and that of f
-        self._most_rounding = self._row_sizes = self.slopes
-        self._slope = self._latest = math.inf
-        self.restart()
+    def __init__(self, program: Program, tolerances: Tolerances, start: ConstrainedPoint) -> None:
+        self._program, self._scales, self._tolerances = program, program.scales, tolerances
+        self._goal = Goal(tolerances, start.value)
+        self.by_default = not tolerances.replaces_default_test
+        given = [each for each in (tolerances.gtol, tolerances.ftol or None) if each is not None]
+        self._feasible = min(*given, NEARLY_FEASIBLE) if given else FEASIBLE
+        self._gtol = max(tolerances.gtol or 0.0, (tolerances.gtol_rel or 0.0) * self._slope(start))
+        # An x that runs away must not excuse any violation as rounding.
+        first = start.rounding + EPS * (np.abs(start.excess) + start.spans)
+        first[program.constraints.linear] = np.inf
+        self._most_rounding = np.maximum(NEARLY_FEASIBLE / 2, 1e6 * first)
+        self._measured: tuple[ConstrainedPoint | None, float] = None, 0.0
 
-    @property
-    def tolerance(self) -> float:
-        """The tolerance on the gradient that the latest point was held to."""
-        return self._gradient_test.tolerance
-
-    def restart(self) -> None:
-        """Forget the records, because the run goes on from somewhere else."""
-        self._records = np.full(3, np.inf)
-        self._idle = self._crawl = 0
-        self._violation = math.inf
-
-    def note(self, point: ConstrainedPoint) -> None:
-        """Learn the problem's scale from an iterate."""
-        if not self.slopes.any():  # an x that runs away must not excuse any violation as rounding
-            slopes = row_sizes(point.jacobian) * self._program.length(point.x)
-            first = point.rounding + EPS * (np.abs(point.excess) + slopes)
-            first[self._program.constraints.linear] = np.inf
-            self._most_rounding = np.maximum(NEARLY_FEASIBLE / 2, 1e6 * first)
-        self._row_sizes = row_sizes(point.jacobian)
-        self.slopes = np.maximum(self.slopes, self._row_sizes)
-        latest = largest(point.gradient)
-        self._slope, self._latest = min(latest, self._latest), latest  # one wild value is ignored
-        self.steepest = max(self.steepest, latest)
+    def infeasibility(self, point: ConstrainedPoint) -> float:
+        """Return the largest violation beyond rounding, each over its span if that is below 1."""
+        if point is not self._measured[0]:
+            worst = point.violation
+            if worst:
+                beyond = np.abs(point.excess) - np.minimum(point.rounding, self._most_rounding)
+                worst = largest(np.fmax(beyond / np.minimum(self._scales.spans, 1.0), 0.0))
+            self._measured = point, worst
+        return self._measured[1]
 
     def is_feasible(self, point: ConstrainedPoint, tolerance: float | None = None) -> bool:
         """Return whether each constraint holds to a tolerance, by default the final one."""
-        scale = np.minimum(1.0, self.slopes * self._program.length(point.x))
-        allowed = (self._feasible if tolerance is None else tolerance) * scale
-        allowed += np.minimum(point.rounding, self._most_rounding)
-        return bool((np.abs(point.excess) <= allowed).all())
+        return self.infeasibility(point) <= (self._feasible if tolerance is None else tolerance)
 
-    def is_stationary(self, point: ConstrainedPoint) -> bool:
-        """Return whether the Lagrangian's gradient and the complementarity are small enough."""
-        options, slope = self._options, self._slope
-        passes = self._gradient_test.passes(point, slope)
-        relative = RELATIVE if point.optimality <= SMALL else CANCELLED
-        if not (passes or options.replaces_default_test) and point.optimality <= relative * slope:
-            allowed = relative * point.terms() + self.tolerance
-            passes = bool((np.abs(point.reduced) <= allowed).all()) and (
-                relative == CANCELLED or self._gradient_test.is_flat_in_each(point)
-            )
-        return passes and point.optimality**2 <= (options.ftol or math.inf) * max(1.0, slope**2)
+    def remainder(self, point: ConstrainedPoint) -> Remainder:
+        """Return what the algorithm's model expects, or else what a round model of f would."""
+        if not point.span:  # with no multipliers at all, the Lagrangian is flat
+            return Remainder(0.0, 0.0)
+        if point.forecast is not None:
+            return Remainder(point.forecast.gain, largest(point.forecast.step / point.sizes))
+        slopes = point.reduced * point.sizes
+        bend = max(point.span, abs(self._program.objective.start_value - point.value))
+        return Remainder(dot(slopes, slopes) / bend, largest(slopes) / bend)
+
+    def noise(self, point: ConstrainedPoint) -> float:
+        """Return the gain that errors in f and in the constraints would hide."""
+        blur = dot(np.abs(point.multipliers[: point.values.size]), point.rounding)
+        return self._program.objective.noise(point.value) + blur
+
+    def violation_worth(self, point: ConstrainedPoint) -> float:
+        """Return by how much f would change if the violations were mended."""
+        return dot(np.abs(point.multipliers[: point.values.size]), np.abs(point.excess))
+
+    def allowance(self, point: ConstrainedPoint, move: float = 1.0) -> float:
+        """Return the gain that is too small to matter or to see, for a step of this length."""
+        allowed = self._goal.allowance(point.value, 0.0, move)
+        return max(min(allowed, self._tolerances.ftol or math.inf), self.noise(point))
+
+    def callers_ending(self, point: ConstrainedPoint, last_change: float) -> Ending | None:
+        """Return the ending that the caller's `gtol` or `ftol` asks for at a feasible point."""
+        ftol = self._tolerances.ftol  # absolute, as SLSQP has it
+        if not self.by_default and self._slope(point) <= self._gtol:
+            return endings.CONVERGED
+        if abs(last_change) < ftol:
+            left = self.remainder(point).gain + point.gap + self.violation_worth(point)
+            if left < min(ftol, self._goal.ftol_allowance(point.value)):
+                return endings.WITHIN.saying(name="ftol")
+        return None
+
+    def is_enough(self, point: ConstrainedPoint) -> bool:
+        """Return whether what is left is too small to matter or to see."""
+        gain, move = self.remainder(point)
+        return not point.span or gain + point.gap <= self.allowance(point, move)
+
+    def is_ample(self, point: ConstrainedPoint) -> bool:
+        """Return whether, beyond that, x is accurate and the violation is worth next to nothing.
+
+        For an f of ordinary size, that takes a slope which SciPy's methods would call small.
+        """
+        if not point.span:
+            return True
+        (gain, move), objective = self.remainder(point), self._program.objective
+        if self.violation_worth(point) > self.allowance(point, move):
+            return False
+        height, descent = abs(point.value), abs(objective.start_value - point.value)
+        share = largest(point.reduced * point.sizes) / max(point.span, height, descent)
+        small = point.optimality <= SCIPYS_GTOL or height > ORDINARY
+        blurred = self._program.differences or objective.function.measured_noise
+        return share <= (SMALL if small else TINY) or bool(blurred and gain <= self.noise(point))
+
+    def is_explored(self, point: ConstrainedPoint, slopes: Vector | None = None) -> bool:
+        """Return whether the model can be believed: it is blind to a slope that has never moved.
+
+        Each entry of the Lagrangian's gradient must have shrunk or cancelled, as far as noise
+        allows, or be so small that it would not matter over the variable's whole size.
+        """
+        slopes = np.abs(point.reduced if slopes is None else slopes) * point.sizes
+        before = np.maximum(self._scales.slopes, point.terms()) * point.sizes
+        allowed = np.maximum(EXPLORED * before, 3 * np.sqrt(self.noise(point) * before))
+        return not (point.span and (slopes > np.maximum(allowed, self.allowance(point))).any())
+
+    def can_bear(self, point: ConstrainedPoint, slope: float, gain: float) -> bool:
+        """Return whether an error of this slope, which could hide this gain, does no harm."""
+        if not self.by_default and self._slope(point) <= self._gtol:
+            return slope <= self._gtol
+        return gain < max(self.allowance(point, NEAR), self._tolerances.ftol)
+
+    def is_degenerate(self, point: ConstrainedPoint) -> bool:
+        """Return whether the multipliers show that the active constraints are dependent."""
+        return self.multiplier_ratio(point) > REGULAR
 
     def multiplier_ratio(self, point: ConstrainedPoint) -> float:
         """Return the pull of the strongest constraint over the steepest slope of f so far."""
-        pulls = point.multipliers[: point.values.size] * self._row_sizes
-        return largest(pulls) / self.steepest if self.steepest else 0.0
+        pulls = point.multipliers[: point.values.size] * point.spans
+        return largest(pulls) / self._scales.steepest if self._scales.steepest else 0.0
 
-    def is_hopeless(self, point: ConstrainedPoint) -> bool:
+    def _slope(self, point: ConstrainedPoint) -> float:
+        if self._tolerances.norm == math.inf:
+            return point.optimality
+        return max(point.optimality, float(np.linalg.norm(point.reduced, self._tolerances.norm)))
+
+
+class Progress:
+    """Notices a run that goes on taking steps without getting anywhere."""
+
+    def __init__(self, program: Program, test: KKTTest) -> None:
+        self._objective, self._test = program.objective, test
+        self._value = self._violation = self._error = self._latest = math.inf
+        self._idle = self._crawl = 0
+
+    def has_ended(self, point: ConstrainedPoint) -> bool:
         """Return whether the run has stopped making progress. Every iterate must come by."""
-        near = self.is_feasible(point, ROUGHLY_FEASIBLE)
-        now = np.array([point.value, point.violation, max(point.optimality, point.violation)])
-        margins = 0.1 * now
-        margins[0] = self._program.objective.noise(point.value) if near else 1e-3 * abs(point.value)
-        better = now < self._records - margins
-        self._records = np.where(better, now, self._records)
-        self._idle = 0 if better.any() else self._idle + 1
-        crawling = not near and (point.step or 1.0) < 0.1 and now[1] > 0.9 * self._violation
-        self._crawl, self._violation = self._crawl + 1 if crawling else 0, now[1]
-        return (
-            self._idle > PATIENCE or self._crawl >= CRAWL or self.multiplier_ratio(point) > BLOWN_UP
-        )
+        violation = self._test.infeasibility(point)
+        near = violation <= ROUGHLY_FEASIBLE
+        margin = self._objective.noise(point.value) if near else 1e-3 * abs(point.value)
+        self._idle += 1
+        if point.value < self._value - margin:
+            self._value, self._idle = point.value, 0
+        if 1.1 * violation < self._violation:
+            self._violation, self._idle = violation, 0
+        if 1.1 * point.optimality < self._error and (near or violation < 10 * self._violation):
+            self._error, self._idle = point.optimality, 0
+        crawling = not near and (point.step or 1.0) < 0.1 and violation > 0.9 * self._latest
+        self._crawl, self._latest = self._crawl + 1 if crawling else 0, violation
+        blown_up = self._test.multiplier_ratio(point) > BLOWN_UP
+        return self._idle > PATIENCE or self._crawl >= CRAWL or blown_up

@@ -15,6 +15,8 @@ LEVEL = 100.0  # a promise of less than this many times the noise cannot be chec
 HARMLESS = 0.25  # the share of the promised decrease that curved constraints may take back
 CORRECTIONS = 3
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
+MODEST = 0.01  # the share of their sizes by which variables move to try out a first model
+NEARLY = 0.7  # if the merit seems to fall for this share of that model's step, all of it is tried
 LONGEST = 5.0  # no variable moves by more than this many times its size at a first trial
 
 
@@ -28,8 +30,11 @@ class MeritSearch:
         self._weights = np.zeros(self._curved.size)
         self._searches = 0
 
-    def __call__(self, model: Linearisation, proposal: Proposal) -> ConstrainedPoint:
-        """Return the first acceptable point on the arc x + t step + t^2 bend, from t = 1 down."""
+    def __call__(self, model: Linearisation, proposal: Proposal, untried: bool) -> ConstrainedPoint:
+        """Return the first acceptable point on the arc x + t step + t^2 bend, from t = 1 down.
+
+        If the model is `untried`, a short trial comes first, and shows how far the merit falls.
+        """
         program, objective, point = self._program, self._program.objective, model.point
         promised = self._adapt_weights(model, proposal)
         start = point.value + self._cost(point.excess)
@@ -38,13 +43,24 @@ class MeritSearch:
             raise Stalled
         length = min(1.0, LONGEST / proposal.reach)
         step = whole = proposal.step
-        x, values = (
-            objective.feasible.move(point.x, step if length == 1 else length * step)[0],
-            None,
-        )
+        x = objective.feasible.move(point.x, step if length == 1 else length * step)[0]
+        values, ceiling = None, max(program.most_violation, norm(point.excess))
         if length == 1 and self._any_curved:
             whole, x, values = self._corrected(model, proposal, promised, x)
-        ceiling = max(program.most_violation, norm(point.excess))
+
+        def along(length: float) -> Vector:
+            return objective.feasible.move(point.x, length * step + length**2 * (whole - step))[0]
+
+        if (
+            untried
+            and (short := MODEST / proposal.reach) < 0.5
+            and model.violation(point.excess) < MODEST
+        ):
+            trial = program.trial(along(short), None, ceiling)
+            bend = trial.value + self._cost(trial.excess) - start + promised * short
+            if bend > noise and (lowest := 0.5 * promised * short**2 / bend) < NEARLY * length:
+                length = lowest or short / 2
+                x, values = along(length), None
         for _ in range(TRIALS):
             moved = x - point.x
             if not largest(moved) or (length < 1 and objective.negligible(moved, x)):
@@ -57,7 +73,7 @@ class MeritSearch:
                 return trial
             guess = 0.5 * promised * length / (rise + promised * length)
             length *= min(0.5, max(0.1, guess)) if rise < np.inf else 0.5
-            x = objective.feasible.move(point.x, length * step + length**2 * (whole - step))[0]
+            x = along(length)
         raise Stalled
 
     def _cost(self, excess: Vector | None) -> float:

@@ -14,6 +14,8 @@ from .quadratic_model import Proposal, scaling_at
 from .secant_hessians import quasi_newton_model
 from .steering import Steering
 
+MODERATE = 100.0  # the pull of a constraint, relative to the slope of f
+
 
 def fit_multipliers(
     program: Program, point: ConstrainedPoint, states: States, guess: Vector
@@ -51,16 +53,14 @@ def estimate_first_multipliers(program: Program, point: ConstrainedPoint) -> Non
         fit_multipliers(program, point, first.states, first.multipliers)
 
 
-def held_multipliers(proposal: Proposal) -> Vector:
-    """Return a proposal's multipliers, less the penalties of the rows that it violates."""
-    if proposal.excess is None:
-        return proposal.multipliers
-    return np.where(np.abs(proposal.states) == ACTIVE, proposal.multipliers, 0.0)
-
-
 def carry_multipliers(program: Program, point: ConstrainedPoint, proposal: Proposal) -> None:
-    """Give multipliers to the point that a proposal led to. Those of a full step are good."""
-    if point.step == 1:
-        point.multipliers = held_multipliers(proposal)
+    """Give multipliers to the point that a proposal led to.
+
+    Those of a full step are good, unless they are huge: then they would swell the Hessian, and
+    that the next multipliers.
+    """
+    pull = largest(proposal.multipliers[: point.spans.size] * point.spans)
+    if point.step == 1 and pull < MODERATE * point.span and not proposal.is_elastic:
+        point.multipliers = proposal.multipliers
     else:
         fit_multipliers(program, point, proposal.states, proposal.multipliers)

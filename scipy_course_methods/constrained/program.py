@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 from .constraints import Constraints
 from .kkt_system import rescaled, row_sizes
+from .scales import Effects, Scales
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
 FIRM = 1e4  # a bound or a kept row is this much dearer to violate than all other rows together
@@ -38,9 +40,10 @@ class ConstrainedPoint(Point):
     # These come with the derivatives.
     sizes: Vector  # the unit in which to measure a change in each variable
     spans: Vector  # the most that each constraint changes if one variable moves by its size
+    span: float  # the same for f
     below: Vector  # the limits on the change in (c, x)
     above: Vector
-    gap: float  # what the slack and the violation of rows with multipliers are worth in f
+    gap: float  # what the slack of the inequalities that have multipliers is worth in f
 
     def __init__(self, x: Vector, value: float, values: Vector, excess: Vector) -> None:
         self.x, self.value, self.values, self.excess = x, value, values, excess
@@ -86,8 +89,13 @@ class Program:
         self.firmness[:-n][~constraints.keep] = 1.0
         self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
         self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
-        self._least_sizes = 0.1 * np.abs(objective.x0)  # so that a variable can pass through 0
-        self._start_size = min(1.0, largest(objective.units.typical))
+        self.scales, self._balanced = (
+            Scales(objective.units, objective.x0, constraints.keep.size),
+            False,
+        )
+        self.noise: Vector | None = None  # of each constraint, once any shows more than rounding
+        # An algorithm with a model sets this. It gives a point multipliers and a forecast.
+        self.remodel: Callable[[ConstrainedPoint], object] | None = None
         if self.keeps_any:
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
 
@@ -123,6 +131,8 @@ class Program:
         gradient = self.objective.gradient(x, point.value)
         jacobian = self.constraints.jacobian(x, values)
         rounding = ROUNDING * (abs(jacobian).dot(np.abs(x)) + np.abs(values))
+        if self.noise is not None:
+            rounding += self.noise
         if not is_finite(rounding):  # as it is if any entry of the Jacobian is
             return False
         if self.objective.differences and not is_finite(gradient):
@@ -130,10 +140,25 @@ class Program:
         if not is_finite(gradient):
             return False
         point.gradient, point.jacobian, point.rounding = gradient, jacobian, rounding
-        point.sizes, point.forecast = self.sizes(x), None
-        point.spans = row_sizes(rescaled(jacobian, None, point.sizes))
         point.below, point.above = self.room(point)
+        if not self._balanced:
+            self._balance(point)
+        point.sizes, point.forecast = self.scales.sizes(x), None
+        point.span = largest(gradient * point.sizes)
+        point.spans = row_sizes(rescaled(jacobian, None, point.sizes))
         return True
+
+    def _balance(self, start: ConstrainedPoint) -> None:
+        """Settle the sizes of the variables from the first derivatives."""
+        self._balanced, m = True, start.values.size
+        heights = np.minimum(np.abs(start.below[:m]), np.abs(start.above[:m]))
+        heights[(heights == np.inf) | (heights <= start.rounding)] = 0.0
+        gradient, differences = start.gradient, self.objective.differences
+        if differences is not None:  # a slope of 0 comes out as the error of its difference
+            change = np.abs(gradient) * differences.steps
+            gradient = gradient * (change > 10 * self.objective.noise(start.value))
+        effects = Effects(start.jacobian, gradient, np.concatenate([heights, [abs(start.value)]]))
+        self.scales.balance(start.x, effects, (self.upper - self.lower)[m:])
 
     def _gradient_from_inside(self, point: ConstrainedPoint, jacobian: Matrix | Sparse) -> Vector:
         """Extrapolate f's differences from just inside the kept rows, if they leave x no room."""
@@ -155,13 +180,19 @@ class Program:
         near, far = (objective.gradient(each.x, each.value) for each in inside)
         return 2 * near - far
 
-    def length(self, x: Vector) -> float:
-        """Return 1, or the size of x if every variable is and always was smaller."""
-        return 1.0 if self._start_size == 1 else min(1.0, max(self._start_size, largest(x)))
+    def downhill(
+        self, point: ConstrainedPoint, slope: Vector, length: float
+    ) -> ConstrainedPoint | None:
+        """Return the point down a slope by this share of the sizes, if all is finite there."""
+        scaled = slope * point.sizes
+        step = -length * point.sizes * scaled / (largest(scaled) or 1.0)
+        near = self.trial(self.objective.feasible.move(point.x, step)[0])
+        near.multipliers = point.multipliers
+        return near if near.value < math.inf and self.differentiate(near) else None
 
     def sizes(self, x: Vector) -> Vector:
         """Return the unit in which to measure a change in each variable."""
-        return np.maximum(np.maximum(np.abs(x), self._least_sizes), self.length(x))
+        return self.scales.sizes(x)
 
     def room(self, point: ConstrainedPoint) -> tuple[Vector, Vector]:
         """Return the limits on the change in (c, x) from a point."""
@@ -177,13 +208,13 @@ class Program:
         multipliers = np.minimum(
             np.maximum(multipliers, self._least_multipliers), self._most_multipliers
         )
-        slack = np.abs(np.where(multipliers > 0, point.above, point.below))
+        slack = np.where(multipliers > 0, point.above, -point.below) * self._inequality
         slack[: point.values.size] -= point.rounding
         gaps = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
         point.multipliers, point.reduced = multipliers, point.lagrangian_gradient(multipliers)
         point.gap = blas.dasum(gaps)
         point.optimality = max(
-            largest(point.reduced), largest(gaps * self._inequality) / self.length(point.x)
+            largest(point.reduced), largest(gaps) / min(1.0, largest(point.sizes))
         )
 
     def normals(self, point: ConstrainedPoint, rows: Mask) -> Matrix | Sparse:

@@ -63,7 +63,7 @@ def evened_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vector, flo
     """
     sizes = point.sizes
     curvatures = np.abs(diagonal * sizes * sizes)
-    bend, usual = largest(curvatures), UNEVEN * largest(point.gradient * sizes)
+    bend, usual = largest(curvatures), UNEVEN * point.span
     if bend > usual:
         usual = max(usual, UNEVEN * np.sort(curvatures)[(sizes.size - 1) // 2])
     if not bend > usual > 0:

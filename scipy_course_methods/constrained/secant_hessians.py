@@ -8,13 +8,15 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from ..problem.arrays import Vector, dot, largest, norm
+from ..problem.arrays import Vector, dot, norm
 from .kkt_system import Curvature
 from .program import ConstrainedPoint, Program
 
 DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
 LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
 GAIN_AND_LOSS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
+SOFTER = 0.1  # a first step that overshot has met the stiffest direction; the others bend less
+FLAT = 1e-6  # a first slope below this share of f is chance, and no guide to the curvature
 MEMORY = 12  # pairs, in the model for sparse problems
 
 
@@ -51,7 +53,7 @@ def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
 def first_curvatures(program: Program, point: ConstrainedPoint) -> Vector:
     """Return a diagonal Hessian whose step against the gradient is about as long as x."""
     sizes = point.sizes
-    curvatures: Vector = (largest(point.gradient * sizes) or 1.0) / sizes**2
+    curvatures: Vector = (max(point.span, FLAT * abs(point.value)) or 1.0) / sizes**2
     return curvatures
 
 
@@ -80,8 +82,9 @@ class DampedBFGS:
         sy, sbs = dot(s, y), dot(s, bs)
         if not self._informed:  # take the scale of the first step
             scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / sbs), LEAST_FIRST_SCALE)
+            scale = min(scale, max(1.0, SOFTER * scale))
         else:  # BFGS is slow to unlearn too much curvature, so scale it away
-            scale = max(sy / sbs, LEAST_SCALE) if 0 <= sy < sbs else 1.0
+            scale = max(sy / sbs, LEAST_SCALE) if 0 <= sy < sbs and new.step == 1 else 1.0
         if sy < DAMPING * scale * sbs:
             y, sy = damped(s, y, scale * bs), DAMPING * scale * sbs
         pair = np.array([y * sy**-0.5, bs * (scale / sbs) ** 0.5])

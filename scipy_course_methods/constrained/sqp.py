@@ -9,9 +9,9 @@ from ..problem.arrays import dot
 from ..problem.calls import LimitReached
 from ..problem.objective import Stalled
 from .merit import MeritSearch
-from .multipliers import carry_multipliers, estimate_first_multipliers, held_multipliers
+from .multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
 from .program import ConstrainedPoint, Forecast, Program
-from .quadratic_model import Proposal
+from .quadratic_model import Linearisation, Proposal
 from .secant_hessians import LagrangianHessian
 from .steering import Steering
 
@@ -23,25 +23,30 @@ def sqp(
     if not hessian.definite:  # an exact Hessian depends on the multipliers
         estimate_first_multipliers(program, point)
     steering, search = Steering(program, hessian), MeritSearch(program)
-    model, proposal = steering.propose(point)
-    forecast(program, point, proposal)
+
+    def remodel(point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
+        """Give a point the multipliers of the model there, and the gain that the model expects."""
+        model, proposal = steering.propose(point)
+        if proposal.is_elastic:
+            fit_multipliers(program, point, proposal.states, proposal.multipliers)
+        else:
+            program.set_multipliers(point, proposal.multipliers)
+            point.forecast = Forecast(proposal.step, abs(dot(point.reduced, proposal.step)) / 2)
+        return model, proposal
+
+    program.remodel = remodel
+    model, proposal = remodel(point)
+    untried = hessian.definite
     while True:
-        previous, point = point, search(model, proposal)
+        previous, point = point, search(model, proposal, untried)
+        untried = False
         carry_multipliers(program, point, proposal)
         hessian.update(previous, point)
         steering.observe(proposal, point.step or 1.0)
         try:
-            model, proposal = steering.propose(point)
+            model, proposal = remodel(point)
         except (Stalled, HessianNotFinite, LimitReached):  # the step that led here still counts
             program.set_multipliers(point, point.multipliers)
             yield point
             raise
-        forecast(program, point, proposal)
         yield point
-
-
-def forecast(program: Program, point: ConstrainedPoint, proposal: Proposal) -> None:
-    """Give a point the multipliers of the model there, and the gain that the model expects."""
-    program.set_multipliers(point, held_multipliers(proposal))
-    if not proposal.is_elastic:
-        point.forecast = Forecast(proposal.step, abs(dot(point.reduced, proposal.step)) / 2)

@@ -1,7 +1,8 @@
-"""Second-order looks along the active constraints, at a point where SQP has stopped."""
+"""Last moves from a KKT point: along the active constraints off a saddle, or just inside them."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from itertools import islice
 from typing import cast
@@ -11,35 +12,20 @@ import numpy as np
 from ..curvature.source import model_of
 from ..problem.affine import Affine
 from ..problem.arrays import Mask, Matrix, Sparse, Vector, dot, largest, norm
-from ..problem.calls import Calls
+from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION, Face
-from ..problem.objective import Objective, Point
-from ..stopping.outlook import escape_lengths, newton_outlook
+from ..stopping.outlook import escape_lengths
 from .convexify import is_definite_along
-from .kkt_system import rescaled, row_sizes
+from .equality_qp import equality_qp
+from .kkt_system import Curvature, rescaled, row_sizes
 from .program import ConstrainedPoint, Program
 from .quadratic_model import scaling_at
 
 ESCAPE_TRIALS = 8
 DRIFT = 1e-12  # from the active constraints, below which a point is on them
 PROJECTIONS = 8  # Newton steps back onto the active constraints
+OVERSHOOT, SLIGHT = 0.01, 1e-6  # a violation is mended by this share more, in so short a step
 STRONG = 1e-8  # a multiplier that carries less than this share of the gradient holds nothing
-
-
-def _lagrangian(program: Program, multipliers: Vector) -> Objective:
-    """Return an objective whose gradient is that of the Lagrangian, for fixed multipliers."""
-    constraints, objective = program.constraints, program.objective
-
-    def gradient(x: Vector) -> Vector:
-        values = constraints.values(x)
-        if not constraints.admit(values):
-            return np.full(x.size, np.nan)
-        pull: Vector = multipliers[: values.size] @ constraints.jacobian(x, values)
-        return objective.gradient(x) + pull + multipliers[values.size :]
-
-    lagrangian = Objective(objective.function, gradient, objective.x0, objective.feasible, Calls())
-    lagrangian.differences = next(iter(program.differences), None)  # they limit its precision
-    return lagrangian
 
 
 def _holding(program: Program, point: ConstrainedPoint) -> Mask:
@@ -53,21 +39,6 @@ def _tangent_space(program: Program, point: ConstrainedPoint, rows: Mask) -> Fac
     if not rows.any():
         return EVERY_DIRECTION
     return Affine(program.normals(point, rows), np.zeros(np.count_nonzero(rows)))
-
-
-def tangent_outlook(program: Program, point: ConstrainedPoint) -> float:
-    """Estimate by how much f could still fall, from differences of the Lagrangian's gradient."""
-    rows = (point.multipliers != 0) | program.equality
-    lagrangian = Point(point.x, point.value, point.reduced, _tangent_space(program, point, rows))
-    if largest(point.reduced - lagrangian.reduced) > 0.5 * largest(
-        point.reduced
-    ) + STRONG * largest(point.gradient):
-        return math.inf  # a multiplier has the wrong sign: some constraint should be left
-    below, above = program.room(point)
-    slack = np.where(point.multipliers > 0, above, np.where(point.multipliers < 0, -below, 0.0))
-    slack[: point.values.size] -= point.rounding
-    along = newton_outlook(_lagrangian(program, point.multipliers), lagrangian, None).decrease
-    return along + dot(np.abs(point.multipliers), np.maximum(slack, 0.0))
 
 
 def leave_constrained_saddle(
@@ -98,6 +69,35 @@ def leave_constrained_saddle(
                 lower = trial.value < point.value + 0.01 * curvature * length**2 - noise
                 if lower and program.differentiate(trial):
                     return trial
+    return None
+
+
+def just_inside(program: Program, point: ConstrainedPoint) -> ConstrainedPoint | None:
+    """Return the nearest point at which every inequality holds exactly, if one of them does not.
+
+    Callers such as `differential_evolution` reject a violation of any size.
+    """
+    m, inequality = point.values.size, ~program.equality[: point.values.size]
+    if not (program.constraints.dense and np.count_nonzero(point.excess * inequality)):
+        return None
+    sizes, units, rows = scaling_at(point, point.sizes)
+    margin = (point.rounding / 2 + OVERSHOOT * np.abs(point.excess)) * inequality
+    change = np.zeros(units.size)
+    change[:m] = np.minimum(np.maximum(point.below[:m] + margin, 0.0), point.above[:m] - margin)
+    held = (change != 0) | (point.multipliers != 0) | program.equality
+    nearest = equality_qp(Curvature(np.eye(sizes.size)), np.zeros(sizes.size), rows)
+    step = nearest.solve(held, change / units, np.zeros(units.size))[0][m:]
+    x = program.objective.feasible.move(point.x, step * sizes)[0]
+    if not largest(step) <= SLIGHT:
+        return None
+    values = program.constraints.values(x)
+    if np.count_nonzero(program.constraints.excess(values) * inequality):
+        return None
+    with contextlib.suppress(LimitReached):
+        inside = program.trial(x, values)
+        inside.multipliers = point.multipliers
+        if inside.value < math.inf and program.differentiate(inside):
+            return inside
     return None
 
 

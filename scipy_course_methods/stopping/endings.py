@@ -29,6 +29,16 @@ AT_ROUNDING = Ending(
     "Optimization terminated successfully: x is a minimiser as far as rounding in f and x lets "
     "one tell, although the gradient norm is {norm:.1e}.",
 )
+AT_NOISE = Ending(
+    SUCCESS,
+    "Optimization terminated successfully: x is a minimiser as far as the noise in f, about "
+    "{noise:.1e}, lets one tell.",
+)
+AT_KINK = Ending(
+    SUCCESS,
+    "Optimization terminated successfully: x is a minimiser at a kink of f, where the gradients "
+    "on its sides cancel.",
+)
 MAXITER = Ending(
     LIMIT,
     "Maximum number of iterations has been exceeded. Raise maxiter, or start again from x.",

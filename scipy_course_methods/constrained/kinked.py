@@ -1,0 +1,90 @@
+"""A minimiser at a kink of f or of a constraint, told from the derivatives on its sides."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from ..problem.arrays import Matrix, Vector, dot, largest, norm
+from ..stopping.kinks import shortest_in_hull
+from .kkt_conditions import NEARLY_FEASIBLE, KKTTest
+from .program import ConstrainedPoint, Program
+
+KEPT, MOST_CORNERS = 16, 200  # points, and vectors in a hull
+RADIUS, LOOK = 1e-3, 1e-7  # to a neighbour at most, and to a new one; relative to the sizes of x
+LOOKS = 4
+LENIENCE = 100.0  # progress along a kink is slow, so this many times the usual gain may be left
+HELPS = 0.9  # a kink shows itself by neighbours that shorten the slope to less than this share
+CANCELLED = 1e-3  # and if to this share, the model's forecast is not needed
+ROOM = 10.0  # multipliers are sought up to this many times their present total
+
+
+class Kinks:
+    """Keeps the latest points of a dense problem, and mixes the derivatives of those nearby."""
+
+    def __init__(self, program: Program, test: KKTTest) -> None:
+        self._program, self._test = program, test
+        self._points: deque[ConstrainedPoint] = deque(maxlen=KEPT * program.constraints.dense)
+        self.remember = self._points.appendleft
+
+    def is_minimiser(self, point: ConstrainedPoint) -> bool:
+        """Return whether the slopes around a feasible point cancel, although its own does not."""
+        test = self._test
+        if not (test.by_default and test.is_feasible(point, NEARLY_FEASIBLE)):
+            return False
+        allowed = LENIENCE * test.allowance(point)
+        least = self._least_slope(point, allowed)
+        if least is None or point.gap + test.violation_worth(point) > allowed:
+            return False
+        own = min(largest(point.reduced * point.sizes), point.span)
+        small = largest(least * point.sizes) <= CANCELLED * own
+        return (small or test.remainder(point).gain <= allowed) and test.is_explored(point, least)
+
+    def is_minimiser_after_looking(self, point: ConstrainedPoint) -> bool:
+        """Do the same with a few more points, each just down the least slope so far."""
+        for _ in range(min(point.x.size, LOOKS) if self._points else 0):
+            least = self._least_slope(point, LENIENCE * self._test.allowance(point))
+            near = self._program.downhill(point, point.reduced if least is None else least, LOOK)
+            if near is None:
+                break
+            self.remember(near)
+            if self.is_minimiser(point):
+                return True
+        return False
+
+    def _least_slope(self, point: ConstrainedPoint, error: float) -> Vector | None:
+        """Return the shortest gradient of the Lagrangian that a mix with neighbours gives.
+
+        A neighbour's tangents are off by at most `error` at the point. None means they add little.
+        """
+        near = [each for each in self._points if each is not point and _is_near(each, point, error)]
+        if not near:
+            return None
+        units = point.sizes * (point.multipliers[point.values.size :] == 0)
+        own = self._corners(point, point) * units
+        others = [self._corners(each, point) * units for each in near[: MOST_CORNERS // len(own)]]
+        if not others:
+            return None
+        alone, mixed = shortest_in_hull(own)[0], shortest_in_hull(np.vstack([own, *others]))[0]
+        return mixed / point.sizes if norm(mixed) < HELPS * norm(alone) else None
+
+    def _corners(self, each: ConstrainedPoint, point: ConstrainedPoint) -> Matrix:
+        """Return a neighbour's gradient, alone and with a large pull from each active row."""
+        m = point.values.size
+        multipliers, flat = point.multipliers[:m], point.spans == 0
+        pull = ROOM * max(dot(np.abs(multipliers), point.spans), point.span)
+        normals = each.jacobian * (pull / np.where(flat, np.inf, point.spans))[:, None]
+        equality = self._program.equality[:m]
+        up, down = (multipliers > 0) | equality, (multipliers < 0) | equality
+        corners: Matrix = np.vstack([np.zeros(point.x.size), normals[up], -normals[down]])
+        return each.gradient + corners
+
+
+def _is_near(other: ConstrainedPoint, point: ConstrainedPoint, error: float) -> bool:
+    step = point.x - other.x
+    if largest(step / point.sizes) > RADIUS:
+        return False
+    bends = point.values - other.values - other.jacobian @ step
+    bend = point.value - other.value - dot(other.gradient, step)
+    return abs(bend) + dot(np.abs(point.multipliers[: bends.size]), np.abs(bends)) <= error

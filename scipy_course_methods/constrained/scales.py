@@ -1,0 +1,112 @@
+"""The scales of a constrained problem: of each variable, of each constraint, and of f."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.arrays import Mask, Matrix, Sparse, Vector, norm
+from ..problem.units import SHRINKAGE, Units
+
+SWEEPS = 12  # sizes spread along a chain of constraints by one link in each
+NO_EFFECT = 1e-4  # a start whose share in every function is below this says nothing
+UNEVEN = math.log(15.0)  # variables whose sizes scatter by less than this factor share a unit
+NEAR_ONE = math.log(100.0)  # a shared unit within this factor of 1 is taken to be 1
+
+
+class Scales:
+    """Sizes of variables, and the largest slopes of f and of each constraint so far.
+
+    A function's span is the most that it changes, to first order, if one variable moves by its
+    size. That is its scale.
+    """
+
+    def __init__(self, units: Units, x0: Vector, rows: int) -> None:
+        self._units = units
+        self._least_sizes = 0.1 * np.abs(x0)  # so that a variable can pass through 0
+        self.spans = np.zeros(rows)  # of the constraints
+        self.steepest = 0.0  # the span of f
+        self.slopes = np.zeros(x0.size)  # the entries of its gradient
+
+    def sizes(self, x: Vector) -> Vector:
+        """Return the unit in which to measure a change in each variable."""
+        return np.maximum(self._units.sizes(x), self._least_sizes)
+
+    def note(self, gradient: Vector, span: float, spans: Vector) -> None:
+        """Learn from an iterate's gradient and spans."""
+        self.spans = np.maximum(self.spans, spans)
+        self.slopes = np.maximum(self.slopes, np.abs(gradient))
+        self.steepest = max(self.steepest, span)
+
+    def balance(self, x: Vector, effects: Effects, widths: Vector) -> None:
+        """Revise the sizes that a start near 0 would make too small. `widths` lie between bounds.
+
+        Such a variable gets the size at which its effect rivals that of the others.
+        """
+        units, sizes, movable = self._units, self._units.sizes(x), widths > 0
+        near_zero = (sizes < NO_EFFECT**2 * widths) & (widths <= 1 / NO_EFFECT)
+        silent = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
+        logs, most = np.log(np.where(silent, np.minimum(widths, 1.0), sizes)), np.log(widths)
+        if np.count_nonzero(silent):
+            logs = effects.rival_sizes(
+                logs, np.where(silent, -np.inf, logs), np.where(silent, most, logs)
+            )
+        seen = logs[movable]
+        level = seen.sum() / seen.size
+        if seen.size and norm(seen - level) > UNEVEN * seen.size**0.5:
+            most = np.clip(most, logs, logs + math.log(SHRINKAGE))
+            raised = effects.rival_sizes(logs, logs, most)
+            units.typical = np.where(silent | (raised > logs), np.exp(raised), units.typical)
+        else:  # the variables share a unit, and then one start near 0 is chance
+            shared = np.minimum(math.exp(level) if abs(level) > NEAR_ONE else 1.0, widths)
+            floor = np.maximum(units.typical, np.minimum(shared, 1.0))
+            units.typical = np.where(silent, shared, floor)
+
+
+class Effects:
+    """The nonzero first derivatives of the constraints and of f, the last row, at the start.
+
+    `heights` holds each constraint's distance from its limit, and then |f|.
+    """
+
+    def __init__(self, jacobian: Matrix | Sparse, gradient: Vector, heights: Vector) -> None:
+        if isinstance(jacobian, np.ndarray):
+            rows, columns = jacobian.nonzero()
+            slopes = jacobian[rows, columns]
+        else:
+            rows, columns, slopes = sparse.find(jacobian)
+        (used,) = gradient.nonzero()
+        self._rows = np.concatenate([rows, np.full(used.size, heights.size - 1)])
+        self._columns = np.concatenate([columns, used])
+        self._slopes, self._heights = np.abs(np.concatenate([slopes, gradient[used]])), heights
+
+    def without_effect(self, sizes: Vector) -> Mask:
+        """Return the small variables that could double and change next to nothing."""
+        rows, columns, small = self._rows, self._columns, sizes < NO_EFFECT
+        if not np.count_nonzero(small):
+            return small
+        effects, m = self._slopes * sizes[columns], self._heights.size - 1
+        totals = np.bincount(rows, effects, m + 1)
+        if 0 < totals[m] < NO_EFFECT**2 * self._heights[m]:  # f cannot tell x from 0
+            return small
+        shares = np.bincount(columns, effects / (totals + self._heights)[rows], sizes.size)
+        return small & (shares > 0) & (shares < NO_EFFECT)
+
+    def rival_sizes(self, logs: Vector, least: Vector, most: Vector) -> Vector:
+        """Change the logs of the sizes, within limits, until each row's terms are most alike.
+
+        This is the scaling of Curtis and Reid, with a row's height as one more term.
+        """
+        rows, columns, slopes = self._rows, self._columns, np.log(self._slopes)
+        counted = self._heights > 0
+        constants = np.log(np.where(counted, self._heights, 1.0))
+        in_row = np.bincount(rows, minlength=counted.size) + counted
+        in_column = np.maximum(np.bincount(columns, minlength=logs.size), 1)
+        for _ in range(SWEEPS if rows.size else 0):
+            terms = slopes + logs[columns]
+            means = (np.bincount(rows, terms, counted.size) + constants) / in_row
+            change = np.bincount(columns, means[rows] - terms, logs.size) / in_column
+            logs = np.minimum(np.maximum(logs + change, least), most)
+        return logs

@@ -49,6 +49,9 @@ class DenseModel(Model):
         scale = np.abs(inside.diagonal()).mean() or 1.0
         return DenseModel(inside + scale * (identity - face.project(identity)), face)
 
+    def scaled(self, lengths: Vector) -> DenseModel:
+        return DenseModel(self.matrix * lengths * lengths[:, None])
+
     def to_array(self) -> Matrix:
         return self.matrix
 

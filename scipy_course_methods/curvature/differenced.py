@@ -18,8 +18,12 @@ def gradient_change(
     direction: Vector,
     scheme: str = "2-point",
     size: Vector | None = None,
+    least: float = 0.0,
 ) -> Vector:
-    """Return the Hessian times `direction`, from gradients taken inside the bounds."""
+    """Return the Hessian times `direction`, from gradients taken inside the bounds.
+
+    They are at least `least` times the direction apart.
+    """
     x, feasible = point.x, objective.feasible
     relative = largest(direction / (_sizes(objective, x) if size is None else size))
     if not 0 < relative < np.inf:
@@ -29,7 +33,7 @@ def gradient_change(
         return cast(
             Vector, np.imag(np.ravel(objective.call_jac(x + 1j * length * direction))) / length
         )
-    length = _relative_step(objective, point, scheme) / relative
+    length = max(least, _relative_step(objective, point, scheme) / relative)
     step = length * direction
 
     def change(move: Vector) -> Vector:

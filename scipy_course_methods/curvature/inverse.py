@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg import blas
@@ -13,29 +12,16 @@ from scipy.linalg import blas
 from ..problem.arrays import TINY, Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
+from ..problem.units import Units
 from ..subproblems.factor import cholesky, cholesky_solve
 from .secant import curvature_correction
 from .secant_fit import fit_to_pairs
 
 LOWER = IN_PLACE = 1
 TOO_SMALL = 1.5  # a lesser shortfall is left to the update; enlarging H for it overshoots
+OVERSHOOT, PERSISTENT = 1e-2, 4  # so many steps in a row this short show that H is too large
 FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
-
-
-class InverseModel(Protocol):
-    """A positive definite H that stands for the inverse Hessian and learns from each step."""
-
-    informed: bool  # whether H has a scale, so that a step length of 1 is worth trying
-
-    def newton_step(self, face: Face, gradient: Vector) -> Vector:
-        """Return the quasi-Newton step on a face."""
-
-    def update(self, old: Point, new: Point) -> None:
-        """Make H obey the secant equation H y = s for the step from `old` to `new`."""
-
-    def reset(self) -> None:
-        """Forget what was learnt."""
 
 
 # A formula is given M, c, s, M y, s^T y and y^T M y, for H = c M. It changes M's lower triangle in
@@ -76,14 +62,16 @@ class DenseInverse:
     """
 
     def __init__(
-        self, size: int, formula: Formula, tuned: bool, first: Matrix | None = None
+        self, units: Units, formula: Formula, tuned: bool, first: Matrix | None = None
     ) -> None:
-        self._formula, self._tuned = formula, tuned
+        self._units, self._formula, self._tuned = units, formula, tuned
+        size = units.typical.size
         self._lower: Matrix = (
             np.eye(size, order="F") if first is None else np.array(first, order="F")
         )
         self._scale = 1.0  # H is this times the stored matrix, so rescaling touches no entry
         self.informed = first is not None
+        self._overshoots = 0
         remembered = 3 * size + 10 if tuned and size <= FIT_UP_TO else 0
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=remembered)
 
@@ -97,12 +85,23 @@ class DenseInverse:
         hy = inverse @ y
         return symmetric_from_lower(self._formula(inverse, 1.0, s, hy, dot(s, y), dot(y, hy)))
 
+    def _take_shape(self, face: Face) -> None:
+        """Make the stored matrix that of steepest descent in the variables' own units."""
+        if (metric := self._units.metric) is not None:
+            self._lower = np.diag(metric**2).T
+            if face.rows is not None:
+                self._lower = np.asfortranarray(
+                    metric[:, None] * face.scaled(metric).project(np.diag(metric))
+                )
+
     def reset(self) -> None:
         self._lower = np.eye(len(self._lower), order="F")
         self._scale = 1.0
         self.informed = False
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        if not self.informed:
+            return self._units.steepest(face, gradient)
         step = _times(-self._scale, self._lower, gradient)
         if face.free is not None:
             # The inverse of the free block of the Hessian is a Schur complement of H.
@@ -127,9 +126,13 @@ class DenseInverse:
             weight = curvature_correction(old, new, gs, sy)
             if not self.informed:
                 moved = old.face.project(y)
-                self._scale = FIRST_SCALE * sy / dot(moved, moved)
+                self._scale = FIRST_SCALE * sy / -dot(moved, self._units.steepest(old.face, moved))
+                self._take_shape(old.face)
             elif (too_small := -(new.step or 0.0) * gs / sy) > TOO_SMALL:  # s^T H^-1 s / s^T y
                 self._scale *= too_small
+            self._overshoots = self._overshoots + 1 if (new.step or 1.0) < OVERSHOOT else 0
+            if self._overshoots >= PERSISTENT:
+                self._scale, self._overshoots = self._scale * (new.step or 1.0), 0
         self.informed = True
         my = _times(weight, self._lower, y)
         self._lower = self._formula(

@@ -12,7 +12,9 @@ from scipy.optimize import LbfgsInvHessProduct
 from ..problem.arrays import THREADED_FROM, Matrix, Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Point
+from ..problem.units import Units
 
+REVISE_EVERY = 10  # steps, the pairs are held against the metric
 SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
 TRANSPOSED = 1  # follows dgemv's offsets and strides; a keyword would be slower
 
@@ -31,14 +33,15 @@ def _numpy_gemv(
 
 
 class LimitedInverse:
-    """H from the latest `memory` pairs (s, y), on top of a multiple of the identity.
+    """H from the latest `memory` pairs (s, y), on top of the variables' metric.
 
     Each loop of the two-loop recursion is a triangular solve with R, where R_ij = s_i^T y_j for
     pair i no newer than pair j. Keeping R^-1 turns the recursion into matrix-vector products. The
     pairs sit in a ring, so nothing is moved when the oldest is dropped.
     """
 
-    def __init__(self, size: int, memory: int) -> None:
+    def __init__(self, units: Units, memory: int) -> None:
+        self._units, size = units, units.typical.size
         self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
         self._s, self._y = np.empty(size), np.empty(size)
         self._curvatures = np.zeros(memory)
@@ -69,11 +72,13 @@ class LimitedInverse:
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
         if not self.informed:
-            return -gradient
+            return self._units.steepest(face, gradient)
         gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
         # gemv(a, M, u, b, v) is a M u + b v in one pass.
         first = gemv(1.0, inverse_r, gemv(1.0, steps, gradient, 0.0, None, 0, 1, 0, 1, TRANSPOSED))
         middle = gemv(self._scale, changes, first, -self._scale, gradient)
+        if self._units.metric is not None:
+            middle = -self._units.steepest(face, middle)
         second = gemv(1.0, changes, middle, 1.0, curvatures * first, 0, 1, 0, 1, TRANSPOSED)
         second = gemv(1.0, inverse_r, second, 0.0, None, 0, 1, 0, 1, TRANSPOSED)
         step: Vector = gemv(-1.0, steps, second, 1.0, middle)
@@ -83,7 +88,8 @@ class LimitedInverse:
         s = np.subtract(new.x, old.x, self._s)
         # Only the Hessian of the face is learnt.
         y = old.face.project(np.subtract(new.gradient, old.gradient, self._y))
-        sy, yy = self._dot(s, y), self._dot(y, y)
+        metric, sy = self._units.metric, self._dot(s, y)
+        yy = self._dot(y, y) if metric is None else -self._dot(y, self._units.steepest(old.face, y))
         if not (yy > 0 and 0 < (scale := sy / yy) < np.inf):  # H would not stay positive definite
             return
         memory = len(self._curvatures)
@@ -100,6 +106,10 @@ class LimitedInverse:
         inverse_r[slot, slot] = 1 / sy
         self._scale = scale
         self.informed = True
+        if self._count % REVISE_EVERY == 0:
+            k = min(self._count, memory)
+            if self._units.learn(self._steps[:k], self._changes[:k], self._curvatures[:k], new.x):
+                self._scale = sy / -self._dot(y, self._units.steepest(old.face, y))
 
     def to_operator(self) -> InverseHessianOperator:
         """Return H for the result. The model is spent afterwards."""
@@ -107,23 +117,27 @@ class LimitedInverse:
         oldest = self._count % len(steps) if self._count else 0
         for pairs in (steps, changes):
             _rotate(pairs, oldest)
-        return InverseHessianOperator(steps, changes, self._scale)
+        metric = self._units.metric
+        return InverseHessianOperator(
+            steps, changes, self._scale * (1.0 if metric is None else metric**2)
+        )
 
 
 class InverseHessianOperator(LbfgsInvHessProduct):  # type: ignore[misc]
-    """SciPy's operator for `hess_inv`, but built on the scaled identity that the method used."""
+    """SciPy's operator for `hess_inv`, but built on the diagonal matrix that the method used."""
 
-    def __init__(self, steps: Matrix, changes: Matrix, scale: float) -> None:
+    def __init__(self, steps: Matrix, changes: Matrix, scale: Vector | float) -> None:
         super().__init__(steps, changes)
         self.scale = scale
 
     def _matvec(self, x: Any) -> Any:
-        # H built on c I from pairs (s, y) is c times H built on I from pairs (s, c y).
-        unscaled = LbfgsInvHessProduct(self.sk, self.scale * self.yk)
-        return self.scale * unscaled.matvec(np.ravel(x))
+        return self._matmat(np.reshape(x, (-1, 1)))[:, 0]
 
     def _matmat(self, x: Any) -> Any:
-        return self.scale * LbfgsInvHessProduct(self.sk, self.scale * self.yk).matmat(x)
+        # H built on D^2 from pairs (s, y) is D H' D, with H' built on I from pairs (s / D, y D).
+        root = np.sqrt(np.full(self.shape[0], self.scale))
+        unscaled = LbfgsInvHessProduct(self.sk / root, self.yk * root)
+        return root[:, None] * unscaled.matmat(root[:, None] * np.asarray(x))
 
     def _adjoint(self) -> InverseHessianOperator:
         return self

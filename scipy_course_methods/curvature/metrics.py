@@ -19,8 +19,8 @@ Metric = Callable[[Objective, Point], DirectionRule]
 
 
 def euclidean(objective: Objective, point: Point) -> DirectionRule:
-    """Go against the gradient."""
-    return lambda face, gradient: -gradient
+    """Go against the gradient, with each variable in its own unit."""
+    return objective.units.steepest
 
 
 def l1(objective: Objective, point: Point) -> DirectionRule:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,25 @@ class Model:
         if face is EVERY_DIRECTION:
             return self
         return Model(lambda v: face.project(self.times(v)), self.size, face)
+
+    def scaled(self, lengths: Vector) -> Model:
+        """Return the model of the whole B for the variables x / lengths."""
+        return Model(lambda v: lengths * self.times(lengths * v), self.size)
+
+    def rule(
+        self, metric: Vector | None, solve: Callable[[Model, Vector], Vector]
+    ) -> Callable[[Face, Vector], Vector]:
+        """Return (face, gradient) -> step; `solve` gets the model on the face, in the metric."""
+        model = self if metric is None else self.scaled(metric)
+        restrict = lru_cache(maxsize=1)(model.restrict)
+        if metric is None:
+            return lambda face, gradient: solve(restrict(face), gradient)
+
+        def in_metric(face: Face, gradient: Vector) -> Vector:
+            face = face.scaled(metric)
+            return metric * face.project(solve(restrict(face), face.project(metric * gradient)))
+
+        return in_metric
 
     def matrix_free(self) -> Model:
         """Return a model that never factorises B."""

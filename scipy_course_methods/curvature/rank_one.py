@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from ..problem.arrays import Matrix, Vector, dot, norm
+from ..problem.feasible import Face
 from ..problem.objective import Point
 from .dense import DenseModel
 from .model import Model
@@ -27,6 +28,7 @@ class SymmetricRankOne:
         self._skip_below, self._tuned = skip_below, tuned
         self._factorise = size <= factorise_up_to
         self._size = size
+        self._shape: Vector | float = 1.0
         self.reset()
 
     def reset(self) -> None:
@@ -35,10 +37,20 @@ class SymmetricRankOne:
         self.informed = False
         self._last_pair: tuple[Vector, Vector] | None = None
 
-    def guess_scale(self, curvature: float) -> None:
-        """Set the scale of a B that has learnt nothing yet."""
+    def guess_scale(self, point: Point, radius: float, metric: Vector | None) -> None:
+        """Give a B that has learnt nothing yet a step as long as the radius, in a metric."""
+        self._shape = 1.0 if metric is None else metric
+        self._set_scale(norm(point.reduced * self._shape) / radius)
+
+    def _set_scale(self, curvature: float) -> None:
         if self._tuned and not self.informed and 0 < curvature < LARGEST_ROOT**2:
-            np.fill_diagonal(self.matrix, curvature)
+            np.fill_diagonal(self.matrix, curvature / self._shape**2)
+
+    def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        """Return the step to the minimiser of the model, made definite if need be."""
+        metric = None if isinstance(self._shape, float) else self._shape
+        rule = DenseModel(self.matrix).rule(metric, lambda model, g: model.newton_step(g))
+        return rule(face, gradient)
 
     def model(self) -> Model:
         """Return the model of B. It is valid until the next update."""
@@ -50,8 +62,8 @@ class SymmetricRankOne:
         """Learn from a step, whether it was taken or not."""
         s, y = new.x - old.x, new.gradient - old.gradient
         if not self.informed:
-            moved = old.face.project(y)
-            self.guess_scale(0.5 * dot(moved, moved) / abs(dot(s, y)))
+            moved = old.face.project(y) * self._shape
+            self._set_scale(0.5 * dot(moved, moved) / abs(dot(s, y)))
             self.informed = True
         if self._tuned:
             self._last_pair = s, y
@@ -68,7 +80,7 @@ class SymmetricRankOne:
         """Make B obey the secant equation B s = y, unless that needs a huge change."""
         miss = y - blas.dsymv(1.0, self.matrix, s)
         denominator = dot(miss, s)
-        if abs(denominator) > self._skip_below * norm(s) * norm(miss):
+        if abs(denominator) > self._skip_below * norm(s / self._shape) * norm(miss * self._shape):
             root = miss / np.sqrt(abs(denominator))  # so that the update is exactly symmetric
             if norm(root) < LARGEST_ROOT:
                 sign = np.sign(denominator)

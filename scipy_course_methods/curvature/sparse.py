@@ -45,6 +45,11 @@ class SparseModel(Model):
     def restrict(self, face: Face) -> SparseModel:
         return self if face is EVERY_DIRECTION else SparseModel(self.matrix, face, self.factoriser)
 
+    def scaled(self, lengths: Vector) -> SparseModel:
+        matrix = self.matrix.copy()
+        matrix.data *= np.repeat(lengths, np.diff(matrix.indptr)) * lengths[matrix.indices]
+        return SparseModel(matrix, factoriser=self.factoriser)
+
     def to_array(self) -> Matrix:
         return cast(Matrix, self.matrix.toarray())
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Generic, NoReturn, TypeVar
@@ -15,6 +15,9 @@ from ..curvature.source import Hessians, refuse_if_oversized
 from ..problem.arrays import finite_vector
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
+from ..problem.survey import survey
+from ..stopping import endings
+from ..stopping.forecast import Guide
 from ..stopping.judge import MinimumJudge
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
@@ -62,7 +65,8 @@ class Plan:
     result_fields: Fields | None = None  # beyond those that every method has
     state_fields: Fields | None = None  # for the callback
     extra_test: Callable[[Point], bool] | None = None
-    reset: Callable[[], None] | None = None  # makes it forget a model that leads nowhere
+    guide: Guide | None = None  # its own model of the curvature, if it has one
+    in_units: bool = True  # False if the user's options give the steps a scale of their own
 
 
 @dataclass(frozen=True)
@@ -97,10 +101,15 @@ class Method(Generic[OptionsT]):
             if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
                 algorithm = updating(hess, algorithm, x0.size, options.max_dense_size)
             judge = MinimumJudge(
-                objective, options.tolerances(), plan.hessians, plan.extra_test, plan.reset
+                objective, options.tolerances(), plan.hessians, plan.extra_test, plan.guide
             )
             maxiter = options.iteration_limit(x0.size)
+            if not options.by_the_book:
+                scales = plan.in_units and not options.fixes_steps
+                algorithm = _after_survey(objective, algorithm, scales)
             outcome = drive(algorithm, objective.start(), judge, monitor, maxiter)
+            if judge.finished is not None and outcome.ending.status == endings.LIMIT:
+                outcome = outcome._replace(ending=endings.CONVERGED)
             point = outcome.point
             # These fields may cost calls, so the counts are read after them.
             fields = {} if plan.result_fields is None else plan.result_fields(point)
@@ -111,6 +120,19 @@ class Method(Generic[OptionsT]):
             if plan.hessians is not None:
                 result["nhev"] = calls.nhev
         return monitor.finish(result)
+
+
+def _after_survey(
+    objective: Objective, algorithm: Algorithm[Point], scales: bool
+) -> Algorithm[Point]:
+    """Return the algorithm with a look around before its very first step."""
+
+    def surveyed(point: Point) -> Iterator[Point]:
+        if not objective.surveyed:
+            survey(objective, point, scales)
+        yield from algorithm(point)
+
+    return surveyed
 
 
 def split_arguments(keywords: dict[str, Any]) -> list[Any]:

@@ -95,6 +95,11 @@ class Options:
         return False
 
     @property
+    def fixes_steps(self) -> bool:
+        """Whether the user gives the length of each step, which a metric would change."""
+        return False
+
+    @property
     def replaces_default_test(self) -> bool:
         """Whether the user has chosen a stopping test in place of the default one."""
         return self.gtol is not None or self.gtol_rel is not None

@@ -53,6 +53,10 @@ class LineSearchOptions(Options):
         )
 
     @property
+    def fixes_steps(self) -> bool:
+        return self.search_name in ("limited", "constant", "diminishing")
+
+    @property
     def curvature_factor(self) -> float:
         if self.c2 is not None:
             return self.c2

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.inverse import FORMULAS, DenseInverse, InverseModel
+from ..curvature.inverse import FORMULAS, DenseInverse
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import TextbookOptions, option
@@ -24,11 +24,12 @@ from ..problem.objective import Objective, Point
 from ..steps.faces import feasible_direction
 from ..steps.line import Line, first_step
 from ..steps.searches import Search
+from ..stopping.forecast import Guide
 from ..subproblems.factor import cholesky
 
 
 def quasi_newton(
-    objective: Objective, inverse: InverseModel, search: Search, scaled: bool, point: Point
+    objective: Objective, inverse: Guide, search: Search, scaled: bool, point: Point
 ) -> Iterator[Point]:
     """Search along -H g, then teach H what the step showed.
 
@@ -36,7 +37,7 @@ def quasi_newton(
     """
     while True:
         direction = feasible_direction(objective.feasible, point, inverse.newton_step)
-        step = first_step(point, direction) if scaled and not inverse.informed else 1.0
+        step = first_step(objective, point, direction) if scaled and not inverse.informed else 1.0
         new = search(Line(objective, point, direction), step)
         inverse.update(point, new)
         point = new
@@ -56,10 +57,10 @@ def plan(problem: Problem, options: BFGSOptions) -> Plan:
     problem.require_dense()
     first = None if options.hess_inv0 is None else _definite(options.hess_inv0, problem.size)
     tuned = not options.textbook
-    inverse = DenseInverse(problem.size, FORMULAS[options.update], tuned, first)
+    inverse = DenseInverse(problem.objective.units, FORMULAS[options.update], tuned, first)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
-        reset=inverse.reset,
+        guide=inverse,
         result_fields=lambda point: {"hess_inv": inverse.estimate()},
     )
 

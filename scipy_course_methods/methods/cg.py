@@ -35,19 +35,29 @@ def conjugate_descent(
     objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
 ) -> Iterator[Point]:
     """Search along -g + beta d; restart from -g every `restart` steps, or sooner if need be."""
-    direction, age = -point.reduced, 0
-    step = first_step(point, direction)
+    units = objective.units
+    gradient = units.scaled_gradient(point.face, point.reduced)  # directions are scaled likewise
+    direction, age = -gradient, 0
+    step = first_step(objective, point, units.unscaled(direction))
     while True:
-        line = Line(objective, point, direction)
-        previous, point = point, search(line, step)
+        line = Line(objective, point, units.unscaled(direction))
+        point = search(line, step)
         yield point
-        gradient, age = point.reduced, age + 1
-        kept = point.face.project(direction)
-        weight = beta(gradient, point.face.project(previous.reduced), kept)
-        direction = objective.feasible.inward(point.x, weight * kept - gradient)
-        if age >= restart or has_lost_conjugacy(gradient, previous.reduced, direction):
+        previous, gradient = gradient, units.scaled_gradient(point.face, point.reduced)
+        last, kept, age = direction, _free_part(point, direction), age + 1
+        direction = beta(gradient, _free_part(point, previous), kept) * kept - gradient
+        if objective.feasible.has_bounds:
+            direction = objective.feasible.inward(point.x, direction)
+        if age >= restart or has_lost_conjugacy(gradient, previous, direction):
             direction, age = -gradient, 0
-        step = step_like_last(line, point, direction)
+        # The first trial promises the same decrease as the last step did.
+        same_decrease = line.origin.slope / dot(gradient, direction)
+        step = (point.step or 1.0) * min(same_decrease, MOST_STRETCH * norm(last) / norm(direction))
+
+
+def _free_part(point: Point, vector: Vector) -> Vector:
+    """Return a vector without the variables that bounds hold at a point."""
+    return vector if point.face.free is None else vector * point.face.free
 
 
 def has_lost_conjugacy(gradient: Vector, previous: Vector, direction: Vector) -> bool:
@@ -55,13 +65,6 @@ def has_lost_conjugacy(gradient: Vector, previous: Vector, direction: Vector) ->
     squared = dot(gradient, gradient)
     orthogonal = abs(dot(gradient, previous)) < ORTHOGONAL * squared
     return not (orthogonal and dot(direction, gradient) < -DESCENT * squared)
-
-
-def step_like_last(last: Line, point: Point, direction: Vector) -> float:
-    """Return the step length that promises the same decrease as the last step did."""
-    same_decrease = last.origin.slope / dot(point.reduced, direction)
-    same_distance = norm(last.direction) / norm(direction)
-    return (point.step or 1.0) * min(same_decrease, MOST_STRETCH * same_distance)
 
 
 def fletcher_reeves(gradient: Vector, previous: Vector, direction: Vector) -> float:

@@ -37,7 +37,8 @@ def heavy_ball(
     while True:
         last = point.face.project(point.x - previous.x)
         step, momentum = pair(point, last, point.gradient - previous.gradient)
-        move = objective.feasible.inward(point.x, momentum * last - step * point.reduced)
+        downhill = objective.units.steepest(point.face, point.reduced)
+        move = objective.feasible.inward(point.x, momentum * last + step * downhill)
         previous, point = point, search(Line(objective, point, move), 1.0)
         yield point
 
@@ -49,12 +50,12 @@ def optimal_pair(
 
     The curvature along the last move is known from `change`; along g it costs one gradient.
     """
-    g = point.reduced
+    g = -objective.units.steepest(point.face, point.reduced)
     along_g = gradient_change(objective, point, g)
-    gg, gl = dot(g, g), dot(g, last)
+    gg, gl = dot(point.reduced, g), dot(point.reduced, last)
     g_curvature, cross, last_curvature = dot(g, along_g), dot(g, change), dot(last, change)
     if not 0 < g_curvature < math.inf:
-        return first_step(point, g), 0.0
+        return first_step(objective, point, -g), 0.0
     # Solve the 2 x 2 system in ratios, which cannot overflow.
     lean = cross / last_curvature
     across = g_curvature - lean * cross
@@ -84,7 +85,7 @@ def plan(problem: Problem, options: HeavyBallOptions) -> Plan:
             partial(heavy_ball, objective, partial(optimal_pair, objective), options.search())
         )
     given = options.step, DEFAULT_MOMENTUM if options.momentum is None else options.momentum
-    return Plan(partial(heavy_ball, objective, lambda *_: given, FixedSteps(1.0)))
+    return Plan(partial(heavy_ball, objective, lambda *_: given, FixedSteps(1.0)), in_units=False)
 
 
 METHOD = Method("course_heavy_ball", HeavyBallOptions, plan)

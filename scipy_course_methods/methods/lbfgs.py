@@ -34,10 +34,10 @@ class LBFGSOptions(LineSearchOptions):
 
 def plan(problem: Problem, options: LBFGSOptions) -> Plan:
     memory = options.maxcor or min(MOST_MEMORY, max(LEAST_MEMORY, CACHED_ENTRIES // problem.size))
-    inverse = LimitedInverse(problem.size, memory)
+    inverse = LimitedInverse(problem.objective.units, memory)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), True),
-        reset=inverse.reset,
+        guide=inverse,
         result_fields=lambda point: {"hess_inv": inverse.to_operator()},
     )
 

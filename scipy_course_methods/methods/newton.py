@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ..curvature.dense import DenseModel
+from ..curvature.metrics import DirectionRule
 from ..curvature.model import Model
 from ..curvature.source import Hessians
 from ..interface import checks
@@ -22,9 +23,9 @@ from ..interface.step_options import (
     LINE_SEARCH_OPTIONS,
     LineSearchOptions,
 )
-from ..problem.arrays import Vector, dot
-from ..problem.feasible import Face
+from ..problem.arrays import dot
 from ..problem.objective import Objective, Point
+from ..problem.units import Units
 from ..steps.faces import feasible_direction
 from ..steps.line import Line
 from ..steps.searches import Search
@@ -37,24 +38,24 @@ def newton(
 ) -> Iterator[Point]:
     """Search along the Newton step, trying the full step first."""
     while True:
-        rule = partial(solve, hessians.at(point))
+        rule = solve(hessians.at(point))
         direction = feasible_direction(objective.feasible, point, rule)
         point = search(Line(objective, point, direction), 1.0)
         yield point
 
 
-NewtonRule = Callable[[Model, Face, Vector], Vector]  # (Hessian, face, gradient) -> direction
+NewtonRule = Callable[[Model], DirectionRule]  # from the Hessian
 
 
-def modified_step(modification: str, hessian: Model, face: Face, gradient: Vector) -> Vector:
+def modified_step(modification: str, units: Units, hessian: Model) -> DirectionRule:
     """Solve on the face, modifying the Hessian only if it is not definite there."""
-    return hessian.restrict(face).newton_step(gradient, modification)
+    return hessian.rule(units.metric, lambda model, g: model.newton_step(g, modification))
 
 
-def printed_step(hessian: Model, face: Face, gradient: Vector) -> Vector:
+def printed_step(hessian: Model) -> DirectionRule:
     """Take absolute eigenvalues of the whole Hessian, then solve on the face."""
     absolute = DenseModel(hessian.to_array()).absolute()
-    return absolute.restrict(face).newton_step(gradient, "eigenvalues")
+    return lambda face, gradient: absolute.restrict(face).newton_step(gradient, "eigenvalues")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -75,13 +76,15 @@ class NewtonOptions(LineSearchOptions, TextbookOptions):
 def plan(problem: Problem, options: NewtonOptions) -> Plan:
     hessians = problem.hessians(form_up_to=math.inf)
     default = "eigenvalues" if problem.size <= EIGENVALUES_UP_TO else "shift"
-    solve: NewtonRule = partial(modified_step, options.modification or default)
+    solve: NewtonRule = partial(
+        modified_step, options.modification or default, problem.objective.units
+    )
     if options.textbook and options.modification != "shift":
         problem.require_dense()
         solve = printed_step
 
     def decrement_is_small(point: Point) -> bool:
-        step = solve(hessians.at(point), point.face, point.reduced)
+        step = solve(hessians.at(point))(point.face, point.reduced)
         return -dot(point.reduced, step) / 2 <= (options.decrement_tol or 0.0)
 
     return Plan(

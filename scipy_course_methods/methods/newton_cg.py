@@ -23,14 +23,13 @@ from ..interface.step_options import (
     LineSearchOptions,
 )
 from ..problem.arrays import Product, Vector, norm
-from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
 from ..steps.faces import feasible_direction
 from ..steps.line import Line
 from ..steps.searches import Search
 
 Forcing = Callable[[Vector], float]  # the gradient -> the relative residual to solve to
-InnerSolver = Callable[[Model, float, Face, Vector], Vector]  # (Hessian, residual, face, gradient)
+InnerSolver = Callable[[float, Model, Vector], Vector]  # (residual, Hessian on a face, gradient)
 
 
 def newton_cg(
@@ -43,7 +42,8 @@ def newton_cg(
 ) -> Iterator[Point]:
     """Search along a Newton step that is only as accurate as the forcing sequence asks."""
     while True:
-        rule = partial(solve, hessians.at(point), forcing(point.reduced))
+        inner = partial(solve, forcing(point.reduced))
+        rule = hessians.at(point).matrix_free().rule(objective.units.metric, inner)
         direction = feasible_direction(objective.feasible, point, rule)
         point = search(Line(objective, point, direction), 1.0)
         yield point
@@ -52,18 +52,13 @@ def newton_cg(
 def truncated_cg(
     maxiter: int | None,
     preconditioner: Product | None,
-    hessian: Model,
     residual: float,
-    face: Face,
+    hessian: Model,
     gradient: Vector,
 ) -> Vector:
     """Run conjugate gradients on the face until the residual is met or the curvature turns."""
-    precondition = preconditioner and (lambda vector: face.project(preconditioner(vector)))
-    return (
-        hessian.matrix_free()
-        .restrict(face)
-        .truncated_step(gradient, residual, maxiter, precondition)
-    )
+    precondition = preconditioner and (lambda vector: hessian.face.project(preconditioner(vector)))
+    return hessian.truncated_step(gradient, residual, maxiter, precondition)
 
 
 LOOSEST, TIGHTEST = 0.25, 1e-10  # relative residuals
@@ -129,7 +124,11 @@ def plan(problem: Problem, options: NewtonCGOptions) -> Plan:
         ).times
     solve = partial(truncated_cg, options.cg_maxiter, preconditioner)
     forcing = _forcing(options, hessians)
-    return Plan(partial(newton_cg, objective, hessians, forcing, solve, options.search()), hessians)
+    return Plan(
+        partial(newton_cg, objective, hessians, forcing, solve, options.search()),
+        hessians,
+        in_units=preconditioner is None,
+    )
 
 
 def _forcing(options: NewtonCGOptions, hessians: Hessians) -> Forcing:

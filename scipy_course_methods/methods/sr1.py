@@ -19,7 +19,6 @@ from ..interface.step_options import (
     TRUST_REGION_OPTIONS,
     TrustRegionOptions,
 )
-from ..problem.arrays import norm
 from ..problem.objective import Point
 from ..steps.region import TrustRegion
 
@@ -32,7 +31,7 @@ def sr1(
 ) -> Iterator[Point]:
     """Try the model's best step within the region, and learn from it even if it is rejected."""
     region.open(point)
-    hessian.guess_scale(norm(point.reduced) / region.radius)
+    hessian.guess_scale(point, region.radius, region.metric)
     while True:
         attempt = region.attempt(point, hessian.model())
         if attempt.ratio > learn_above and (trial := region.complete(attempt)):
@@ -65,7 +64,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
 
     return Plan(
         partial(sr1, hessian, region, WILD if tuned else -math.inf),
-        reset=hessian.reset,
+        guide=hessian,
         state_fields=state,
         result_fields=lambda point: {**state(point), "hess": hessian.estimate()},
     )

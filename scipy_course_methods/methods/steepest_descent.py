@@ -47,10 +47,12 @@ def longer_than_last(shrink: float, previous: Point | None, point: Point, _: Vec
     return 1.0 if previous is None or point.step is None else point.step / shrink
 
 
-def from_last_curvature(previous: Point | None, point: Point, direction: Vector) -> float:
+def from_last_curvature(
+    objective: Objective, previous: Point | None, point: Point, direction: Vector
+) -> float:
     """The step that would have been exact on the last line (Barzilai and Borwein)."""
     if previous is None or point.step is None:
-        return first_step(point, direction)
+        return first_step(objective, point, direction)
     s = point.x - previous.x
     curvature = dot(s, point.gradient - previous.gradient)
     return -point.step * dot(s, previous.reduced) / curvature if curvature > 0 else 4 * point.step
@@ -69,7 +71,11 @@ def plan(problem: Problem, options: SteepestDescentOptions) -> Plan:
         metric = METRICS[options.metric]
     else:
         metric = quadratic_metric(options.metric, problem.size)
-    guess = partial(longer_than_last, options.shrink) if options.textbook else from_last_curvature
+    guess = (
+        partial(longer_than_last, options.shrink)
+        if options.textbook
+        else partial(from_last_curvature, problem.objective)
+    )
     return Plan(partial(steepest_descent, problem.objective, metric, options.search(), guess))
 
 

@@ -33,6 +33,7 @@ class Affine(FeasibleSet, Face):
         self._lengths = np.where(lengths > 0, lengths, 1.0)
         self._target = target / self._lengths
         self._sizes = sizes
+        self._scaled: tuple[Vector, Affine] | None = None
         if isinstance(matrix, np.ndarray):
             self.rows = matrix / self._lengths[:, None]
             self._least_norm = _dense_least_norm(self.rows)
@@ -53,7 +54,19 @@ class Affine(FeasibleSet, Face):
         return x, weights
 
     def project(self, vector: Vector) -> Vector:
-        return self._solve(vector, 0.0)[0]
+        part = self._solve(vector, 0.0)[0]
+        only_rounding = np.abs(part).max() <= EPS * np.abs(vector).max()
+        return np.zeros_like(part) if only_rounding else part
+
+    def scaled(self, lengths: Vector) -> Face:
+        if self._scaled is None or self._scaled[0] is not lengths:
+            rows = (
+                self.rows * lengths
+                if isinstance(self.rows, np.ndarray)
+                else self.rows @ sparse.diags(lengths)
+            )
+            self._scaled = lengths, Affine(rows, self._target)
+        return self._scaled[1]
 
     def nearest(self, x: Vector) -> Vector:
         return self._solve(x, self._target)[0]

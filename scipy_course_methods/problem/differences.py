@@ -89,6 +89,21 @@ class Differences:
             self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
         )
 
+    def seem_noisy(self, x: Vector, value: Any, derivative: Any) -> bool:
+        """Return whether all the latest forward steps at once do other than their sum. One call."""
+        if self.pinned or self.scheme != "2-point":
+            return not self.pinned
+        steps = np.where(x + self.steps <= self._upper, self.steps, -self.steps)
+        moved = np.clip(x + steps, self._lower, self._upper)
+        changes = (moved - x) * derivative.T
+        (found,) = self.function.values([moved], x.size)
+        miss = norm(np.atleast_1d(found - value - changes.sum(axis=-1)))
+        return miss > max(RESOLVED * self.function.noise(value), STEEP * norm(changes.ravel()))
+
+    def numb(self, sizes: Vector, effect: float) -> NDArray[np.intp]:
+        """Return the variables over whose size the function is known to bend by less than this."""
+        return np.flatnonzero(self._curvature is not None and self._curvature * sizes**2 < effect)
+
     def are_outrun(self, start: Vector, end: Vector) -> bool:
         """Return whether a step was so short that forward differences are too coarse for it."""
         coarse = self.scheme == "2-point" and not self.pinned and start is not end

@@ -19,6 +19,10 @@ class Face:
         """Return the nearest vector in the subspace; for a matrix, that of each column."""
         return vector
 
+    def scaled(self, lengths: Vector) -> Face:
+        """Return the same subspace for the variables x / lengths."""
+        return self
+
 
 EVERY_DIRECTION = Face()
 

@@ -78,6 +78,7 @@ class Objective:
         self.units = (
             jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
         )
+        self.surveyed = self.was_noisy = False
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points
         self._paired = paired
@@ -142,6 +143,10 @@ class Objective:
         """
         noise = self.noise(point.value)
         return value <= min(point.value + noise, self.lowest_value + 3 * noise, self.start_value)
+
+    def scale(self, value: float) -> float:
+        """Return the size of f near a value: |f|, or the descent if a constant makes that less."""
+        return min(abs(value), abs(self.start_value - value))
 
     def size(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""

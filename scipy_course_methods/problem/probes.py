@@ -11,8 +11,14 @@ from .arrays import Vector, dot, largest, scattered
 from .objective import Objective, Point
 
 FEW_LENGTHS, MANY_LENGTHS = (1e-3, 1e-5), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # for `refute`
-HELD_LENGTHS = (1e-1, 1e-3)  # for a variable that seems to press against its bound
-ROUNDING = 1e-6  # noise above this share of f, or of its fall, is not mere rounding
+HELD_LENGTHS = (1e-3,)  # for a variable that seems to press against its bound
+ROUNDING = 1e-11  # noise above this share of f is not mere rounding, unless f has all but vanished
+DROWNED = 0.1  # noise above this share of the descent hides the minimum itself
+RUNG, RUNGS = 4.0, 45  # `lowest_along` stretches or shortens a step by this factor, so often
+NUMB, RETREATS = (
+    0.1,
+    (0.2, 0.5, 0.8),
+)  # a variable that hardly bends f is tried so far back towards 0
 AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and not noise
 
 
@@ -22,11 +28,37 @@ def measure_noise(objective: Objective, point: Point) -> float:
     return noise.measure_noise(objective.function, objective.feasible, point.x, point.value, sizes)
 
 
+def note_noise(objective: Objective, point: Point) -> bool:
+    """Measure the noise in f and take it on; return whether it is far from what was assumed."""
+    changed = objective.function.note_noise(measure_noise(objective, point), point.value)
+    # However far f falls, noise that has once been seen in its leading digits is no rounding.
+    leading = objective.noise(point.value) < DROWNED * abs(point.value)
+    objective.was_noisy |= leading and is_noisy(objective, point)
+    return changed
+
+
+def note_jumps(objective: Objective, point: Point, step: Vector) -> bool:
+    """Take small jumps in f along a step for noise; return whether there are any."""
+    function, sizes = objective.function, objective.size(point.x)
+    jump = noise.measure_jumps(function, objective.feasible, point.x, point.value, sizes, step)
+    found = jump > objective.noise(point.value) and is_legible(objective, point, jump)
+    return found and function.note_noise(jump, point.value)
+
+
+def is_legible(objective: Objective, point: Point, level: float) -> bool:
+    """Return whether noise of this level leaves the shape of f to be seen."""
+    return level <= max(
+        DROWNED * (objective.start_value - point.value), DROWNED**3 * abs(point.value)
+    )
+
+
 def is_noisy(objective: Objective, point: Point) -> bool:
     """Return whether the noise that was measured in f is more than rounding."""
-    span = max(abs(point.value), objective.start_value - point.value)
+    if objective.was_noisy or not objective.function.measured_noise:
+        return objective.was_noisy
+    span = max(abs(point.value), ROUNDING**0.5 * (objective.start_value - point.value))
     # At a start where f is 0 the span says nothing, but f itself may be exact.
-    return objective.function.measured_noise > ROUNDING * (span or ROUNDING)
+    return objective.function.noise(point.value) > ROUNDING * (span or 1.0)
 
 
 def slope_mismatch(
@@ -71,12 +103,38 @@ def is_surprising(objective: Objective, previous: Point, point: Point) -> bool:
     return surprise > 0.25 * max(abs(before), abs(after)) + 10 * objective.noise(point.value)
 
 
+def lowest_along(
+    objective: Objective, point: Point, step: Vector, enough: float, has_length: bool
+) -> tuple[Vector, float] | None:
+    """Return an x along a descending step, and f there, that is lower by `enough`, if any is.
+
+    Only values are asked for. The step grows while f does not rise, and otherwise shrinks.
+    """
+    slope, blur = -dot(point.reduced, step), objective.noise(point.value)
+    length = 1.0 if has_length else min(1.0, RUNG * enough / slope)
+    longest = 1 / largest(step / np.maximum(objective.size(point.x), 1.0))
+    best, lowest, factor = point.x, point.value, RUNG
+    for rung in range(RUNGS if slope > 0 else 0):
+        x = objective.feasible.move(point.x, length * step)[0]
+        if (value := objective.value(x)) < lowest:
+            best, lowest = x, value
+        if not rung and value > lowest + blur:
+            factor = 1 / RUNG
+        length *= factor
+        if factor < 1 and (lowest < point.value - enough or length * slope < enough):
+            break
+        if factor > 1 and (value > lowest + blur or length > longest):
+            break
+    return (best, lowest) if lowest < point.value - enough else None
+
+
 def refute(
     objective: Objective,
     point: Point,
     slope: float,
     lengths: Sequence[float],
     allowed: Callable[[Vector], bool] | None = None,
+    enough: float = 0.0,
 ) -> tuple[Vector, float] | None:
     """Return an x, and f there, that is lower than a slope of this size could explain.
 
@@ -88,7 +146,7 @@ def refute(
         x = feasible.move(point.x, step)[0]
         if (x != point.x).any() and (allowed is None or allowed(x)):
             value = objective.value(x)
-            if value < point.value - 10 * blur - slope * np.abs(x - point.x).sum():
+            if value < point.value - 10 * max(blur, enough) - slope * np.abs(x - point.x).sum():
                 return x, value
     return None
 
@@ -100,6 +158,9 @@ def _trial_steps(objective: Objective, point: Point, lengths: Sequence[float]) -
     direction = face.project(size * scattered(size.size))
     for length in lengths:
         yield from (length * direction, -length * direction)
+    if objective.differences is not None and is_noisy(objective, point):
+        for i in objective.differences.numb(size, NUMB * objective.scale(point.value)):
+            yield from (-share * point.x * (np.arange(size.size) == i) for share in RETREATS)
     if objective.differences is not None and face.free is not None:
         for held in np.flatnonzero(~face.free):
             inwards = size * np.sign(point.gradient) * (np.arange(size.size) == held)

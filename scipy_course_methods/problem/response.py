@@ -12,7 +12,7 @@ from .function import Function
 
 MODEST = 0.1  # a probe moves a variable by about this share of its size
 VISIBLE = 10.0  # times the noise
-NEAR = 4.0  # a probe within this factor of the length that is sought ends the search
+NEAR = 10.0  # a probe within this factor of the length that is sought ends the search
 BLIND_STRIDE, STRIDE = 1e4, 30.0  # the most that a probe grows on no evidence, and on some
 PROBES = 8
 LINEAR_SHARE = 1 / 30  # a slope limits the size only where there is next to no bend
@@ -42,6 +42,8 @@ class Axis:
         short, long, before = 0.0, math.inf, 0.0
         for _ in range(PROBES):
             taken, change = self._change(math.copysign(step, slope))
+            if slope * taken > self._noise and 2 * change < slope * taken:  # it is levelling off
+                return max(abs(taken), short / MODEST)
             bend = norm(np.atleast_1d(change - slope * taken)) if taken else 0.0
             seen = max(bend * (not bend <= self._noise), MODEST * LINEAR_SHARE * abs(slope * taken))
             wanted = abs(taken) * math.sqrt(target / seen) if 0 < seen < math.inf else math.nan

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Vector
+from .arrays import Matrix, Vector, largest
+from .feasible import Face
 
+MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `modest_share`
+MISFIT = 1.0  # the typical factor, as a power of two, by which steps must belie a metric
 SHRINKAGE = 100.0  # a variable may end this many times smaller than it starts, and be no nearer 0
 
 
@@ -16,7 +19,8 @@ class Units:
     of 0 or 1e-25 says nothing, so whoever sees how a function responds may `revise` it. A variable
     that varies on a scale far below its value, like a time stamp, is measured from where it was.
 
-    `metric` holds the lengths in which a step should be round, if they are not all alike.
+    `metric` is None while the variables share a unit. Otherwise it holds the shape of a step that
+    is equally long for each: powers of two, so that scaling is exact, of which the largest is 1.
     """
 
     def __init__(
@@ -29,11 +33,77 @@ class Units:
             width = np.where(upper > lower, upper - lower, 1.0)
             self.typical = np.where(self.unknown, np.minimum(width, 1.0), self.typical)
         self.metric: Vector | None = None
+        self._reach = 0.0  # the step that is as long as the variables, over `metric`
         self._origin: Vector | None = None
 
     def sizes(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
         return np.maximum(np.abs(x if self._origin is None else x - self._origin), self.typical)
+
+    def length(self, x: Vector, direction: Vector) -> float:
+        """Return the multiple of a direction that moves the variables by about their size."""
+        if self.metric is None:
+            return largest(self.sizes(x)) / largest(direction)
+        return self._reach / largest(direction / self.metric)
+
+    def modest_share(self, x: Vector) -> float:
+        """Return the share of `length` that a first step should take.
+
+        That is a step of 1 where x is near 1, as in SciPy. The less plausible that unit, the less
+        is known of how far f keeps its shape.
+        """
+        if self.metric is not None:
+            return MODEST
+        size = largest(self.sizes(x))
+        return max(min(size, 1 / size), MOST_MODEST)
+
+    def scaled_gradient(self, face: Face, gradient: Vector) -> Vector:
+        """Return a gradient on a face for the variables x / metric."""
+        if self.metric is None:
+            return gradient
+        return face.scaled(self.metric).project(self.metric * gradient)
+
+    def unscaled(self, step: Vector) -> Vector:
+        """Return a step in x / metric as one in x."""
+        return step if self.metric is None else self.metric * step
+
+    def steepest(self, face: Face, gradient: Vector) -> Vector:
+        """Return the direction of steepest descent in the metric, for a gradient on a face."""
+        return -self.unscaled(self.scaled_gradient(face, gradient))
+
+    def set_metric(self, lengths: Vector) -> None:
+        """Take these lengths to be equally long."""
+        self._reach = largest(lengths)
+        self.metric = np.exp2(np.round(np.log2(lengths / self._reach)))
+
+    def learn(self, steps: Matrix, changes: Matrix, curvatures: Vector, x: Vector) -> bool:
+        """Revise the metric if steps and their changes in the gradient, as rows, belie it.
+
+        In the right metric, each variable has a like share of the steps and of the changes.
+        """
+        moved, changed = (
+            np.einsum("k,ki,ki->i", 1 / curvatures, each, each) for each in (steps, changes)
+        )
+        metric = 1.0 if self.metric is None else self.metric
+        misfit = 0.25 * np.log2(moved / changed) - np.log2(metric)
+        seen = np.isfinite(misfit)
+        if not seen.any():
+            return False
+        misfit = np.where(seen, misfit - misfit[seen].mean(), 0.0)
+        if not np.sqrt(np.mean(misfit[seen] ** 2)) > MISFIT:
+            return False
+        lengths = metric * np.exp2(misfit)
+        self.set_metric(lengths * largest(self.sizes(x)) / largest(lengths))
+        return True
+
+    def share(self) -> None:
+        """Note that the variables share a unit, so that one near 0 is no smaller than the rest."""
+        self.typical = np.maximum(self.typical, largest(self.typical) / SHRINKAGE)
+
+    def settle(self, x: Vector) -> None:
+        """Let no variable of unknown size count as larger than all those that have moved."""
+        if np.count_nonzero(self.unknown) and (reached := largest(x)):
+            self.typical = np.where(self.unknown, np.minimum(self.typical, reached), self.typical)
 
     def revise(self, index: int, size: float, x: Vector) -> None:
         """Note that near x a variable has been seen to vary on this scale."""

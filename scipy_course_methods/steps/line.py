@@ -10,6 +10,8 @@ import numpy as np
 from ..problem.arrays import TINY, Mask, Vector, dot, largest
 from ..problem.objective import Objective, Point, Stalled
 
+VISIBLE = 1e3  # times the noise
+
 
 class Trial:
     """One step length that was tried. Its slope is NaN until `Line.slope` is asked for it."""
@@ -85,15 +87,18 @@ class Line:
         return self.objective.negligible(length * self.direction, self.start.x)
 
 
-def first_step(point: Point, direction: Vector) -> float:
+def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     """Return a step length for a direction whose own length means nothing.
 
-    The step moves a variable by one unit, or by a hundredth of x if that is more. It is cut, at
-    most a hundredfold, if a parabola with this slope and the least value 0 would turn sooner.
+    The step is modest beside x, but shows in f. It is cut, at most a hundredfold, if a parabola
+    with this slope and the least value 0 would turn sooner.
     """
-    step = max(1.0, 0.01 * largest(point.x)) / largest(direction)
-    to_zero = -2 * point.value / dot(point.reduced, direction)
-    return min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step
+    slope = -dot(point.reduced, direction)
+    whole = objective.units.length(point.x, direction)
+    step = objective.units.modest_share(point.x) * whole
+    visible = min(VISIBLE * objective.noise(point.value) / slope, 1 / largest(direction))
+    to_zero = 2 * point.value / slope
+    return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)
 
 
 def interpolate(low: Trial, high: Trial, noise: float) -> float:

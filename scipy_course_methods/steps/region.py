@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..curvature.model import Model
-from ..problem.arrays import Vector, dot, largest, norm
+from ..problem.arrays import Vector, dot, norm
+from ..problem.feasible import Box
 from ..problem.objective import Objective, Point, Stalled
 from ..subproblems.ball import BallSolution, bisection_root, solve_by_eigenvalues
 from ..subproblems.factor import eigen
 from .faces import feasible_step
+from .line import VISIBLE
 
 POOR, GOOD = 0.25, 0.75  # ratios of actual to predicted decrease that shrink and grow the radius
 REJECTIONS = 100  # in a row; the radius has then shrunk by 1e60
@@ -36,20 +40,21 @@ class TrustRegion:
     ) -> None:
         self.objective = objective
         self.radius = math.nan
+        self.metric: Vector | None = None  # the region is a ball in x / metric
         self._eta, self._first_radius, self._max_radius = eta, first_radius, max_radius
         self._rejections = 0
 
     def open(self, point: Point, model: Model | None = None) -> None:
         """Set the radius for a run that starts, or starts again, at a point."""
+        if self._first_radius is None and self._max_radius == math.inf:  # given radii are in x
+            self.metric = self.objective.units.metric
         self.radius = min(self._first_radius or self._guess_radius(point, model), self._max_radius)
         self._rejections = 0
 
     def attempt(self, point: Point, model: Model) -> Attempt:
         """Try the model's best step within the region, and adapt the radius to how it went."""
         objective = self.objective
-        step, predicted, held_back = feasible_step(
-            objective.feasible, point, model, self.radius, self._solve
-        )
+        step, length, predicted, held_back = self._best_step(point, model)
         if not 0 < predicted < math.inf:
             raise Stalled
         x = objective.feasible.move(point.x, step)[0]
@@ -63,7 +68,7 @@ class TrustRegion:
             raise Stalled
         (attempt.accepted or point).radius = self.radius
         if attempt.ratio < POOR:
-            self.radius = self._shrinkage(point, attempt, step) * norm(step)
+            self.radius = self._shrinkage(point, attempt, step) * length
         elif attempt.ratio > GOOD and held_back:
             self.radius = min(self._growth(attempt) * self.radius, self._max_radius)
         return attempt
@@ -77,6 +82,18 @@ class TrustRegion:
             else:
                 attempt.ratio = -math.inf
         return attempt.point
+
+    def _best_step(self, point: Point, model: Model) -> tuple[Vector, float, float, bool]:
+        """Return the step, its length, its predicted decrease, and whether the radius held it."""
+        feasible, metric = self.objective.feasible, self.metric
+        if metric is not None:
+            if feasible.has_bounds:
+                feasible = Box(feasible.lower / metric, feasible.upper / metric)
+            face = point.face.scaled(metric)
+            point = Point(point.x / metric, point.value, point.reduced * metric, face)
+            model = model.scaled(metric)
+        step, predicted, held_back = feasible_step(feasible, point, model, self.radius, self._solve)
+        return step if metric is None else metric * step, norm(step), predicted, held_back
 
     def _guess_radius(self, point: Point, model: Model | None) -> float:
         return 1.0
@@ -102,7 +119,12 @@ class TunedTrustRegion(TrustRegion):
     tightest = 1.0  # the largest relative residual to which a Krylov subproblem is solved
 
     def _guess_radius(self, point: Point, model: Model | None) -> float:
-        return max(1.0, 0.1 * largest(point.x))
+        """Return 1 where that suits the size of x, and a radius over which f changes visibly."""
+        shape = np.ones(1) if self.metric is None else self.metric
+        size = self.objective.units.length(point.x, shape)
+        radius = min(max(1.0, 0.1 * size), size) if self.metric is None else 0.5 * size
+        visible = VISIBLE * self.objective.noise(point.value) / norm(point.reduced * shape)
+        return max(radius, min(1.0, visible))
 
     def _solve(self, model: Model, gradient: Vector, radius: float) -> BallSolution:
         slope = norm(gradient)

@@ -16,6 +16,7 @@ Search = Callable[[Line, float], Point]
 
 TRIALS = 60
 LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # of the step, while no upper end is known
+INEXACT = 0.05  # a smaller c2 asks for the minimum along the line, even at a kink
 BLIND_TRIALS = 3  # moves made on values alone, before the gradient is asked for
 LEVEL_TRIALS = 6  # slopes that do not settle in so many trials on level ground are noise
 
@@ -51,7 +52,8 @@ class StrongWolfe:
 
     A tiny `c2` makes this an exact search, and `longest` a limited one. The gradient is evaluated
     only where the value leaves hope. If no step meets both conditions, the lowest one that meets
-    the first is returned.
+    the first is returned. At a kink no slope is small, so a step just beyond it is returned, from
+    which a quasi-Newton model can learn.
     """
 
     c1: float = 1e-4
@@ -80,6 +82,7 @@ class StrongWolfe:
         high: Trial | None = None
         widths = (math.inf, math.inf)
         level_trials = 0
+        first: tuple[float, float] | None = None  # jump in the slope over an interval, its width
         for remaining in range(self.trials - 1, -1, -1):
             if trial.slope < 0:
                 before, low = low, trial
@@ -92,6 +95,10 @@ class StrongWolfe:
                 level_trials += 1 if line.is_level(trial) else 0  # adding a NumPy bool is slow
                 if line.negligible(width) or level_trials > LEVEL_TRIALS:
                     break
+                if high.slope > 0 and self.c2 >= INEXACT:
+                    first = first or (high.slope - low.slope, width)
+                    if _is_kink(low, high, *first) and line.decreases_enough(high, self.c1):
+                        return line.usable(high) or _lowest(line, low, high, line.noise)
                 slow = width > 0.5 * widths[0] and low is not line.origin
                 step = low.step + width / 2 if slow else _inside(low, high, line.noise)
                 widths = (widths[1], width)
@@ -126,6 +133,11 @@ def _extrapolated(before: Trial, low: Trial, noise: float) -> float:
     if not guess > low.step:
         return MOST_GROWTH * low.step
     return min(max(guess, LEAST_GROWTH * low.step), MOST_GROWTH * low.step)
+
+
+def _is_kink(low: Trial, high: Trial, jump: float, width: float) -> bool:
+    """Return whether the interval has shrunk tenfold, and the jump in the slope hardly at all."""
+    return high.step - low.step < 0.1 * width and high.slope - low.slope > 0.7 * jump
 
 
 def _inside(low: Trial, high: Trial, noise: float) -> float:

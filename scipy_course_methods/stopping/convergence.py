@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
-from ..problem.arrays import EPS, Vector, dot, largest, norm
+from ..problem.arrays import EPS, Vector, dot, largest
 from ..problem.objective import Objective, Point
-from .outlook import Outlook
+from ..problem.probes import is_noisy
 from .tolerances import Tolerances
 
 GTOL = 1e-5  # SciPy's default, for a function whose gradient changes by 1 or more near x
@@ -19,8 +18,9 @@ MILESTONE = 0.01  # an iterate is remembered when the gradient has shrunk by thi
 MILESTONES = 4
 MOST_SLOPE = 100.0  # a gradient is believed up to this many times what the bend in f shows
 WILD = 1e24  # a gradient this many times the next milestone's is a spike, not f's scale
-PATIENCE = 50  # iterations that lower neither f nor the gradient before a run counts as stalled
+PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
 LEVELLED_OFF = 0.01  # the present slope, over the mean slope of the way here
+RECENT_ENTRIES, MOST_RECENT = 30_000, 30  # iterates are kept for their gradients at a kink
 CLEAR_CHANGE = 1e-11
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
 
@@ -122,59 +122,45 @@ class GradientTest:
         return onward <= LEVELLED_OFF * descent
 
 
-class StepTest:
-    """Applies `ftol`, `xtol` and `xrtol`. A short step only prompts a look at what is left."""
-
-    def __init__(
-        self, objective: Objective, tolerances: Tolerances, outlook: Callable[[Point], Outlook]
-    ) -> None:
-        self._objective, self._tolerances, self._outlook = objective, tolerances, outlook
-        self._wait = self._looks = 0
-
-    def passes(self, previous: Point, point: Point) -> str | None:
-        """Return the name of the tolerance that both the last step and a Newton step meet."""
-        tolerances = self._tolerances
-        ftol = tolerances.ftol * max(abs(point.value), 1.0)
-        xtol = (tolerances.xtol or 0.0) + tolerances.xrtol * norm(point.x)
-        small_fall = 0 <= previous.value - point.value < ftol
-        short_step = norm(point.x - previous.x) < xtol
-        self._wait -= 1
-        if point is previous or self._wait > 0 or not (small_fall or short_step):
-            return None
-        self._looks += 1
-        self._wait = self._looks**2  # a look is dear, so look ever more rarely
-        outlook = self._outlook(point)
-        # ftol is absolute below |f| = 1, so a tiny f must have made most of its descent as well.
-        descent = self._objective.start_value - point.value
-        if small_fall and outlook.decrease <= min(ftol, LEVELLED_OFF**2 * descent):
-            return "ftol"
-        if short_step and outlook.decrease < math.inf and norm(outlook.step) <= xtol:
-            return "xtol" if tolerances.xtol else "xrtol"
-        return None
-
-
 class Progress:
-    """Notices a run that goes on taking steps without getting anywhere."""
+    """Remembers what a judge needs of a run, and notices one that is getting nowhere."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, start: Point) -> None:
         self._objective = objective
-        self._x = objective.x0
-        self._iterations = self._idle = 0
+        self.start = self.best = self._latest = start
+        self.earlier = start  # the iterate before the last step that changed f clearly
+        self.recent: deque[Point] = deque(maxlen=min(MOST_RECENT, RECENT_ENTRIES // start.x.size))
+        self.iterations = self._idle = 0
         self._mark = self._least_gradient = math.inf
 
-    def has_ended(self, point: Point) -> bool:
-        """Return whether the run has run away, or long lowered neither f nor the gradient."""
-        self._iterations += 1
+    def note(self, point: Point) -> Point:
+        """Take in an iterate, and return the one before it."""
+        previous, self._latest = self._latest, point
+        if differ_clearly(previous, point):
+            self.earlier = previous
+        if point.value <= self.best.value:
+            self.best = point
+        self.recent.append(previous)
+        self.iterations += 1
+        return previous
+
+    def has_ended(self, previous: Point, point: Point) -> bool:
+        """Return whether the run has run away, outrun its differences, or long been idle."""
+        objective = self._objective
         if point.value < self._mark:
-            self._mark = point.value - self._objective.noise(point.value)
+            self._mark = point.value - objective.noise(point.value)
             self._least_gradient, self._idle = point.optimality, 0
+        elif is_noisy(objective, point):  # a new low in the gradient would be luck
+            self._idle += PATIENCE // 4
         elif point.optimality < 0.99 * self._least_gradient:
             self._least_gradient, self._idle = point.optimality, 0
         else:
-            unmoved = self._objective.negligible(point.x - self._x, point.x)
-            self._idle += PATIENCE // 2 if unmoved else 1
-        self._x = point.x
-        if self._idle > PATIENCE + self._iterations // 10:
+            self._idle += (
+                PATIENCE // 2 if objective.negligible(point.x - previous.x, point.x) else 1
+            )
+        if self._idle > PATIENCE + self.iterations // 10:
             self._idle = 0
             return True
-        return self._iterations % 8 == 0 and ran_away(self._objective, point)
+        if objective.differences and objective.differences.are_outrun(previous.x, point.x):
+            return True
+        return self.iterations % 8 == 0 and ran_away(objective, point)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..problem.arrays import Vector, largest
+from ..problem.arrays import Vector, largest, scattered
 from ..problem.objective import Objective, Point
-from ..problem.probes import is_noisy, slope_mismatch
+from ..problem.probes import is_legible, is_noisy, is_surprising, slope_mismatch
 from . import endings
 from .endings import Ending
 
@@ -18,6 +18,32 @@ def wrong_jac(
     direction = objective.feasible.inward(point.x, direction)
     slopes = slope_mismatch(objective, point, direction, 10 * tolerance)
     return slopes and endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
+
+
+def wrong_jac_on_the_way(
+    objective: Objective, start: Point | None, earlier: Point, point: Point, tolerance: float
+) -> Ending | None:
+    """Test `jac` at a would-be minimiser, if that is the `start` or the last step surprised."""
+    if point is start:
+        return wrong_jac(
+            objective,
+            point,
+            point.gradient + scattered(point.x.size) * (point.gradient == 0),
+            tolerance,
+        )
+    if is_surprising(objective, earlier, point):
+        return wrong_jac(objective, point, earlier.x - point.x, tolerance)
+    return None
+
+
+def at_noise(objective: Objective, point: Point) -> Ending:
+    """Report a run whose gain is too small to see, which is a failure if nothing else was seen."""
+    noise = objective.function.noise(point.value)
+    if not is_noisy(objective, point):
+        return endings.AT_ROUNDING.saying(norm=point.optimality)
+    return (endings.AT_NOISE if is_legible(objective, point, noise) else endings.NOISY).saying(
+        noise=noise
+    )
 
 
 def unbounded(point: Point) -> Ending:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from .tolerances import Tolerances
 
 SCIPYS_GTOL = 1e-5
 MOSTLY_DONE = 1e-4  # ftol is absolute below |f| = 1, so the gain must be this share of the descent
-NEAR = 1e-2  # a variable that would move by more than this share of its size has not settled
+NEAR = 2e-2  # a variable that would move by more than this share of its size has not settled
 
 
 class Remainder(NamedTuple):
@@ -24,13 +23,14 @@ class Accuracy(NamedTuple):
 
     share: float  # a gain of this share of |f| and of the descent made
     settled_share: float  # where f goes to 0, this share of the descent, once x has settled
-    move: float  # a move of this share of each variable's size, whatever f does
+    settled: float  # which is when no variable would move by this share of its size
+    move: float  # once x moves by this share of its size, `share` of the descent alone
 
 
 # A run always goes on to the first level, and never beyond the second. Between them it goes on
 # for as long as SciPy's default test would, so that its answer is never the worse one.
-ENOUGH = Accuracy(1e-8, 1e-12, 1e-7)
-AMPLE = Accuracy(1e-12, 1e-24, 1e-10)
+ENOUGH = Accuracy(1e-7, 1e-11, NEAR, 1e-7)
+AMPLE = Accuracy(1e-11, 1e-24, 1e-5, 1e-10)
 
 
 class Goal:
@@ -49,15 +49,17 @@ class Goal:
         accuracy = ENOUGH if slope <= SCIPYS_GTOL else AMPLE
         descent = abs(self._start_value - value)
         allowed = accuracy.share * min(abs(value), descent)
-        if move <= NEAR:
+        if move <= accuracy.settled:
             allowed = max(allowed, accuracy.settled_share * descent)
         if move <= accuracy.move:
-            allowed = math.inf
+            allowed = accuracy.share * descent
         return min(allowed, self._ftol(value)) if self.tolerances.ftol else allowed
 
-    def ftol_allowance(self, value: float) -> float:
-        """Return the gain, and the last change in f, that the caller's `ftol` accepts."""
-        return min(self._ftol(value), MOSTLY_DONE * abs(self._start_value - value))
+    def ftol_allowance(self, value: float, last_change: float = 0.0) -> float:
+        """Return the gain that the caller's `ftol` accepts, once the last change is within it."""
+        if not abs(last_change) < (allowed := self._ftol(value)):
+            return 0.0
+        return min(allowed, MOSTLY_DONE * abs(self._start_value - value))
 
     def is_met(self, value: float, slope: float, remainder: Remainder) -> bool:
         """Return whether, by default, a remainder is too small to matter."""
@@ -65,7 +67,7 @@ class Goal:
 
     def meets_ftol(self, value: float, last_change: float, remainder: Remainder) -> bool:
         """Return whether the last change in f and the predicted gain are both within `ftol`."""
-        return abs(last_change) < self._ftol(value) and remainder.gain < self.ftol_allowance(value)
+        return remainder.gain < self.ftol_allowance(value, last_change)
 
     def _ftol(self, value: float) -> float:
         return self.tolerances.ftol * max(abs(value), 1.0)

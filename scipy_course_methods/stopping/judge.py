@@ -9,35 +9,30 @@ from collections.abc import Callable
 import numpy as np
 
 from ..curvature.source import Hessians
-from ..problem.arrays import scattered
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point, Stalled
-from ..problem.probes import (
-    FEW_LENGTHS,
-    MANY_LENGTHS,
-    is_noisy,
-    is_surprising,
-    measure_noise,
-    refute,
-)
-from ..steps.line import Line
-from ..steps.searches import StrongWolfe
+from ..problem.probes import FEW_LENGTHS, is_noisy, lowest_along, note_jumps, note_noise, refute
 from . import endings
-from .convergence import GTOL, GradientTest, Progress, StepTest, differ_clearly, ran_away
-from .diagnosis import no_progress, unbounded, wrong_jac
+from .convergence import Progress, ran_away
+from .diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
 from .endings import Ending
-from .outlook import Outlook, leave_saddle, newton_outlook, polish
+from .forecast import Forecast, Forecaster, Guide
+from .goal import SCIPYS_GTOL, Goal
+from .kinks import descent_at_kink
+from .outlook import leave_saddle
 from .tolerances import Tolerances
 
-RESTARTS, MOST_RESTARTS = 2, 30  # after stalls with no progress between them, and in all
+RESTARTS, MOST_RESTARTS = 1, 20  # after stalls with no progress between them, and in all
+GRACE, GRACE_SHARE = 6, 0.15  # so many iterations, and this share more, may go to SciPy's gtol
+MISJUDGED = 1e3  # times the allowance: a fall that shows a verdict to have been wrong
 
 
 class MinimumJudge:
     """The judge of the methods that keep every iterate feasible.
 
-    `hessians` is given by second-order methods, which then leave saddles. `extra_test` is a
-    stopping test of the method's own, and `reset` makes the method forget its model.
+    `hessians` is given by second-order methods, which then leave saddles, and `guide` by those
+    with a model of their own. `extra_test` is a stopping test of the method's own.
     """
 
     def __init__(
@@ -46,74 +41,81 @@ class MinimumJudge:
         tolerances: Tolerances,
         hessians: Hessians | None = None,
         extra_test: Callable[[Point], bool] | None = None,
-        reset: Callable[[], None] | None = None,
+        guide: Guide | None = None,
     ) -> None:
-        self._objective, self._tolerances = objective, tolerances
-        self._extra_test, self._reset = extra_test, reset
+        self._objective, self._asked = objective, tolerances
+        self._extra_test, self._guide = extra_test, guide
         self._hessians = hessians if hessians is not None and hessians.exact else None
-        self._gradient_test = GradientTest(objective, tolerances)
-        watches_steps = tolerances.ftol or tolerances.xtol or tolerances.xrtol
-        self._step_test = StepTest(objective, tolerances, self._outlook) if watches_steps else None
-        self._progress = Progress(objective)
         self._restarts = self._all_restarts = 0
         self._value_at_stall = math.inf
+        self.finished: Point | None = None  # a minimiser, after which the run only polishes x
 
     def begin(self, point: Point) -> Ending | None:
-        objective = self._objective
-        self._best = self._previous = self._earlier = point
+        objective, asked = self._objective, self._asked
+        self._progress = Progress(objective, point)
         if conflict := objective.feasible.conflict(point.x):
             return endings.INCONSISTENT.saying(detail=conflict)
         if not math.isfinite(point.value):
             return endings.BAD_START.saying(what="f")
         objective.refresh(point)
+        goal = Goal(asked, point.value)
+        self._forecaster = Forecaster(objective, goal, self._hessians, self._guide)
+        self._gtol = max(asked.gtol or 0.0, (asked.gtol_rel or 0.0) * self._slope(point))
+        self._forecasts = not asked.replaces_default_test or asked.ftol or asked.xtol or asked.xrtol
         return None if point.finite else endings.BAD_START.saying(what="The gradient")
 
     def assess(self, point: Point) -> Ending | Point | None:
-        previous, self._previous = self._previous, point
-        if differ_clearly(previous, point):
-            self._earlier = previous
-        if point.value <= self._best.value:
-            self._best = point
-        if self._gradient_test.passes(point) and (verdict := self._confirm(self._earlier, point)):
+        previous = self._progress.note(point)
+        if self.finished is not None:
+            return self._polishing(previous, point, self.finished)
+        if self._slope(point) <= self._gtol and (verdict := self._within_gtol(point)):
             return verdict
         if self._extra_test is not None and self._extra_test(point):
             return self._unless_saddle(point, endings.CONVERGED)
-        if self._step_test is not None and (name := self._step_test.passes(previous, point)):
-            return self._unless_saddle(point, endings.WITHIN.saying(name=name))
-        differences = self._objective.differences
-        if self._progress.has_ended(point) or (
-            differences and differences.are_outrun(previous.x, point.x)
+        if (
+            self._forecasts
+            and previous is not point
+            and self._forecaster.expects_little(previous, point)
+            and (verdict := self._confirm(point))
         ):
+            return verdict
+        if self._progress.has_ended(previous, point):
             raise Stalled
         return None
 
     def stalled(self, point: Point) -> Ending | Point:
-        """Find out why: coarse differences, rounding at a minimiser, a wrong jac, a poor model."""
-        objective = self._objective
+        """Find out why: coarse differences, noise at a minimiser, a poor model, a kink, a fault."""
+        objective, forecaster = self._objective, self._forecaster
+        if self.finished is not None:
+            self._grace -= GRACE / 2
+            if self._grace < 0 or objective.differences is not None:
+                return endings.CONVERGED
+            return self._way_on(point, forecaster.confirm(point, stalled=True)) or endings.CONVERGED
         if ran_away(objective, point):
             return unbounded(point)
-        noisier = self._measure_noise(point)
-        if self._sharpen(point):
-            return point
-        if noisier and objective.differences is not None:
-            self._refresh(point)
+        if note_noise(objective, point) | self._sharpen() and self._refresh(point):
+            self._all_restarts += 1
+            if self._all_restarts <= MOST_RESTARTS:
+                return point
+        fell = point.value < self._value_at_stall - forecaster.allowance(point, stalled=True)
+        self._restarts, self._value_at_stall = 1 if fell else self._restarts + 1, point.value
         self._all_restarts += 1
-        noise, outlook = objective.noise(point.value), self._outlook(point)
-        if outlook.decrease <= noise and not is_noisy(objective, point):
-            return self._at_rounding(point, outlook)
-        if wrong := wrong_jac(objective, point, -point.reduced):
+        forecast = forecaster.confirm(point, stalled=True)
+        small = forecast.gain <= forecast.allowed
+        if not (small and forecast.trusted) or self._gtol:
+            if lower := self._way_on(point, forecast, afresh=not small):
+                return lower
+            if not is_noisy(objective, point) and self._extrapolate() and self._refresh(point):
+                return point
+        if wrong := wrong_jac(objective, point, -point.reduced * objective.size(point.x) ** 2):
             return wrong
-        self._restarts = 1 if point.value < self._value_at_stall - noise else self._restarts + 1
-        self._value_at_stall = point.value
-        if self._restarts > RESTARTS or self._all_restarts > MOST_RESTARTS:
-            return wrong_jac(objective, point, outlook.step) or no_progress(objective, point)
-        if self._reset is not None and (self._restarts > 1 or not noisier):
-            self._reset()
-        return self._better_point(point, outlook) or point
+        if forecast.trusted and (small or forecast.gain == math.inf):
+            return self._succeed(point, at_noise(objective, point), forecast.allowed)
+        return self._blocked(point, forecast)
 
     def salvage(self, latest: Point) -> Point:
-        objective = self._objective
-        best = self._best if self._best.value < latest.value else latest
+        objective, best = self._objective, self._progress.best
+        best = best if best.value < latest.value else latest
         if not objective.lowest_value < best.value - objective.noise(best.value):
             return best
         unknown = np.full(best.x.size, np.nan)
@@ -122,51 +124,97 @@ class MinimumJudge:
             objective.refresh(lowest)
         return lowest
 
-    def _confirm(self, previous: Point, point: Point) -> Ending | Point | None:
-        """Check that a small gradient is real, and that the point is no saddle."""
-        objective, test = self._objective, self._gradient_test
-        if objective.differences is None:
-            way_back = None
-            if point.x is objective.x0 and not self._tolerances.replaces_default_test:
-                way_back = objective.feasible.inward(
-                    point.x, point.gradient + scattered(point.x.size) * (point.gradient == 0)
-                )
-            elif is_surprising(objective, previous, point):
-                way_back = previous.x - point.x
-            if way_back is not None and (
-                wrong := wrong_jac(objective, point, way_back, test.tolerance)
-            ):
-                return wrong
-        elif not objective.differences.suffice(point.value, test.tolerance):
-            while self._sharpen(point):
-                if not test.passes(point):
-                    return None
-            if is_noisy(objective, point):
-                return None
-            if verdict := self._refuted(point, 10 * test.tolerance, FEW_LENGTHS):
-                return verdict
-        return self._unless_saddle(point, endings.CONVERGED)
-
-    def _at_rounding(self, point: Point, outlook: Outlook) -> Ending | Point:
-        """Call it a success, unless an experiment finds a better point after all."""
+    def _slope(self, point: Point) -> float:
+        order = self._asked.norm
         return (
-            self._better_point(point, outlook)
-            or wrong_jac(self._objective, point, -point.reduced, GTOL)
-            or self._refuted(point, 0.0, MANY_LENGTHS)
-            or self._unless_saddle(point, endings.AT_ROUNDING.saying(norm=point.optimality))
+            point.optimality if order == math.inf else float(np.linalg.norm(point.reduced, order))
         )
 
-    def _refuted(
-        self, point: Point, slope: float, lengths: tuple[float, ...]
-    ) -> Ending | Point | None:
-        objective = self._objective
-        if (found := refute(objective, point, slope, lengths)) is None:
-            return None
-        self._all_restarts += 1
-        may_move = not self._tolerances.by_the_book and self._all_restarts <= MOST_RESTARTS
-        if may_move and (lower := objective.point(*found)).finite:
+    def _within_gtol(self, point: Point) -> Ending | Point | None:
+        """Judge a point whose gradient is within the caller's tolerance, or is zero."""
+        differences = self._objective.differences
+        if differences is not None and not differences.suffice(point.value, self._gtol):
+            if self._sharpen() and self._refresh(point) and self._slope(point) > self._gtol:
+                return None
+            if is_noisy(self._objective, point):
+                return None
+        return self._succeed(point, endings.CONVERGED, self._forecaster.allowance(point))
+
+    def _confirm(self, point: Point) -> Ending | Point | None:
+        """Judge a point from which the method expects to gain little."""
+        objective, forecaster = self._objective, self._forecaster
+        asked, noisy = forecaster.name_of_tolerance(), is_noisy(objective, point)
+        if not asked and ((noisy and note_noise(objective, point)) | self._sharpen()):
+            self._refresh(point)
+            if not forecaster.model_agrees(point):
+                return None
+        forecast = forecaster.confirm(point, stalled=noisy)
+        if forecast.gain > forecast.allowed and (lower := self._way_on(point, forecast)):
             return lower
-        return no_progress(objective, point)
+        if not forecast.trusted or forecast.allowed * MISJUDGED < forecast.gain < math.inf:
+            return None
+        if asked:
+            return self._unless_saddle(point, endings.WITHIN.saying(name=asked))
+        ending = at_noise(objective, point) if noisy else endings.CONVERGED
+        verdict = self._succeed(point, ending, forecast.allowed)
+        if verdict is not endings.CONVERGED or point.optimality <= SCIPYS_GTOL:
+            return verdict
+        self.finished, self._grace = point, GRACE + GRACE_SHARE * self._progress.iterations
+        return None
+
+    def _polishing(self, previous: Point, point: Point, finished: Point) -> Ending | None:
+        """Spend a few more iterations on the gradient that SciPy's default test asks for."""
+        objective = self._objective
+        self._grace -= 1
+        if point.value < finished.value - MISJUDGED * self._forecaster.allowance(point, None, True):
+            self.finished = None
+            return None
+        blind = objective.differences and previous.value - point.value <= objective.noise(
+            point.value
+        )
+        done = blind or self._grace < 0 or point.optimality <= SCIPYS_GTOL
+        return endings.CONVERGED if done else None
+
+    def _blocked(self, point: Point, forecast: Forecast) -> Ending | Point:
+        """Judge a point at which f will not fall as its derivatives say: a jump, or a kink."""
+        objective, forecaster = self._objective, self._forecaster
+        small = forecast.gain <= forecast.allowed
+        step = forecaster.model_step(point)(point.reduced) if small else forecast.step
+        if note_jumps(objective, point, step):
+            small = forecast.gain <= objective.noise(point.value)
+            self._restarts -= not small and self._refresh(point)
+        found = None
+        if not is_noisy(objective, point):
+            nearby, budget = self._progress.recent, forecaster.budget(stalled=True)
+            found = descent_at_kink(objective, point, nearby, forecast.allowed, budget)
+        if found is point:
+            return endings.AT_KINK
+        if small and found is None:
+            return self._succeed(point, at_noise(objective, point), forecast.allowed)
+        if self._restarts > RESTARTS or self._all_restarts > MOST_RESTARTS:
+            return wrong_jac(objective, point, forecast.step) or no_progress(objective, point)
+        if self._guide is not None:
+            self._start_afresh(self._guide)
+        return found if found is not None and self._may_move() else point
+
+    def _succeed(self, point: Point, ending: Ending, allowed: float) -> Ending | Point:
+        """Return the ending, unless the values of f belie its derivatives."""
+        objective = self._objective
+        if ran_away(objective, point):
+            return unbounded(point)
+        if objective.differences is None:
+            earlier = None if self._asked.replaces_default_test else self._progress.start
+            if wrong := wrong_jac_on_the_way(
+                objective, earlier, self._progress.earlier, point, self._gtol
+            ):
+                return wrong
+        elif not objective.differences.pinned and (
+            found := refute(objective, point, 10 * self._gtol, FEW_LENGTHS, enough=allowed)
+        ):
+            self._all_restarts += 1
+            lower = objective.point(*found)
+            return lower if self._may_move() and lower.finite else no_progress(objective, point)
+        return self._unless_saddle(point, ending) if ending.success else ending
 
     def _unless_saddle(self, point: Point, ending: Ending) -> Ending | Point:
         if self._hessians is None:
@@ -174,40 +222,56 @@ class MinimumJudge:
         lower = leave_saddle(self._objective, point, self._hessians.at(point))
         if lower is None:
             return ending
-        return endings.SADDLE if self._tolerances.by_the_book else lower
+        return endings.SADDLE if self._asked.by_the_book else lower
 
-    def _sharpen(self, point: Point) -> bool:
-        differences = self._objective.differences
-        if differences is None or not (differences.sharpen() or differences.extrapolate()):
+    def _may_move(self) -> bool:
+        return not self._asked.by_the_book and self._all_restarts <= MOST_RESTARTS
+
+    def _way_on(self, point: Point, forecast: Forecast, afresh: bool = False) -> Point | None:
+        """Return a better point along the forecast's step, if there is one, and teach the model."""
+        objective = self._objective
+        if not self._may_move():
+            return None
+        enough = max(forecast.allowed, objective.noise(point.value))
+        found = lowest_along(objective, point, forecast.step, enough, forecast.gain < math.inf)
+        if (
+            found is None and (self._gtol or self.finished) and forecast.gain < math.inf
+        ):  # polish the gradient
+            x = objective.feasible.move(point.x, forecast.step)[0]
+            if (value := objective.value(x)) <= min(point.value + enough, objective.start_value):
+                found = x, value
+        if found is None or not (lower := objective.point(*found)).finite:
+            return None
+        if not (lower.value < point.value - enough or lower.optimality < 0.5 * point.optimality):
+            return None
+        if self._guide is not None:
+            if afresh:
+                self._start_afresh(self._guide)
+            self._guide.update(point, lower)
+        return lower
+
+    def _start_afresh(self, guide: Guide) -> None:
+        """Make the method forget a model that leads nowhere, but for the sizes that it showed."""
+        guide.reset()
+        if self._objective.surveyed and len(recent := self._progress.recent) > 2:
+            steps = np.diff([each.x for each in recent], axis=0)
+            changes = np.diff([each.gradient for each in recent], axis=0)
+            curvatures = np.einsum("ki,ki->k", steps, changes)
+            bent = curvatures > 0
+            self._objective.units.learn(steps[bent], changes[bent], curvatures[bent], recent[-1].x)
+
+    def _sharpen(self) -> bool:
+        return self._objective.differences is not None and self._objective.differences.sharpen()
+
+    def _extrapolate(self) -> bool:
+        return self._objective.differences is not None and self._objective.differences.extrapolate()
+
+    def _refresh(self, point: Point) -> bool:
+        """Difference f again with the steps that suit it now; return whether it is differenced."""
+        if self._objective.differences is None:
             return False
-        self._refresh(point)
-        return True
-
-    def _refresh(self, point: Point) -> None:
         gradient, face = point.gradient, point.face
         self._objective.refresh(point)
         if not point.finite:
             point.set_gradient(gradient, face)
-
-    def _measure_noise(self, point: Point) -> bool:
-        """Measure the noise in f, and return whether it is far from what was assumed."""
-        objective, function = self._objective, self._objective.function
-        assumed = function.noise(point.value)
-        function.measured_noise = measure_noise(objective, point)
-        return not assumed / 4 <= function.noise(point.value) <= 4 * assumed
-
-    def _outlook(self, point: Point) -> Outlook:
-        hessians = self._hessians
-        model = hessians.at(point) if hessians is not None and hessians.given else None
-        return newton_outlook(self._objective, point, model)
-
-    def _better_point(self, point: Point, outlook: Outlook) -> Point | None:
-        """Return a point along the outlook's step that is better beyond doubt, if there is one."""
-        objective = self._objective
-        if self._tolerances.by_the_book or self._all_restarts > MOST_RESTARTS:
-            return None
-        with contextlib.suppress(Stalled):
-            found = StrongWolfe(trials=20)(Line(objective, point, outlook.step), 1.0)
-            if found.value < point.value - objective.noise(point.value):
-                return found
-        return polish(objective, point, outlook) if point.optimality > GTOL else None
+        return True

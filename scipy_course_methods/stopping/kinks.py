@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from ..problem.arrays import EPS, Matrix, Vector, dot, row_norms
+from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, row_norms
+from ..problem.objective import Objective, Point
+
+NEAR = 1e-5  # of each variable's size: gradients this near are taken to meet at the point
+SHORT = 1e-3  # a mix that changes f by this share of its scale, over x's size, counts as zero
+CANCELLED = 1e-10  # and so does one that is this much shorter than the gradients
 
 
 def shortest_in_hull(rows: Matrix) -> tuple[Vector, Vector]:
@@ -33,3 +40,34 @@ def _shortest_in_span(rows: Matrix) -> Vector:
     """Return the weights, of any sign and with sum 1, that make the combination shortest."""
     others = np.linalg.lstsq((rows[1:] - rows[0]).T, -rows[0], rcond=None)[0]
     return np.append(1 - others.sum(), others)
+
+
+def descent_at_kink(
+    objective: Objective, point: Point, nearby: Iterable[Point], enough: float, budget: int
+) -> Point | None:
+    """Return the point itself if it is a minimiser at a kink, a lower one, or None for neither.
+
+    The gradients of `nearby` iterates are used if they are near enough. While the shortest mix
+    is not short, a small step against it either lowers f by `enough` or brings a new gradient.
+    """
+    sizes, scale = objective.size(point.x), objective.scale(point.value)
+    bundle = [each for each in (point, *nearby) if largest((each.x - point.x) / sizes) <= NEAR]
+    for _ in range(budget):
+        gradients = np.array([point.face.project(each.gradient) * sizes for each in bundle])
+        shortest, weights = shortest_in_hull(gradients)
+        if norm(shortest) <= max(SHORT * scale, CANCELLED * row_norms(gradients).max()):
+            # On the sides of a kink f is linear, so each side's tangent passes through the point.
+            rises = np.array([each.value - point.value for each in bundle])
+            tangents = [dot(each.gradient, each.x - point.x) for each in bundle]
+            miss = weights @ np.abs(tangents - rises)
+            return point if miss <= max(SHORT**2 * scale, 0.1 * weights @ np.abs(rises)) else None
+        step = point.face.project(-NEAR * sizes * shortest / largest(shortest))
+        x = objective.feasible.move(point.x, step)[0]
+        if not (
+            (value := objective.value(x)) < np.inf and (new := objective.point(x, value)).finite
+        ):
+            break
+        if value < point.value - enough:
+            return new
+        bundle.append(new)
+    return None

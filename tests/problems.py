@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+from scipy.optimize import LinearConstraint, minimize, rosen, rosen_der, rosen_hess
 
 import scipy_course_methods as course
+from scipy_course_methods.interface.method import scipy_method
 
 FIRST_ORDER = [
     course.course_steepest_descent,
@@ -19,10 +20,21 @@ FIRST_ORDER = [
 ]
 SECOND_ORDER = [course.course_newton, course.course_newton_cg, course.course_trust_region]
 FEASIBLE_METHODS = [*FIRST_ORDER, *SECOND_ORDER]  # these take bounds or linear equalities, no more
+
+
+@scipy_method()
+def course_interior_point(fun, x0, args=(), **options):
+    """The interior-point method. It only runs under a constraint, so it gets an idle one."""
+    idle = LinearConstraint(np.ones(np.size(x0)), -np.inf, np.inf)
+    options["constraints"] = options.get("constraints") or idle
+    return course.course_constrained(fun, x0, args, algorithm="interior-point", **options)
+
+
 METHODS = [
     *FEASIBLE_METHODS,
     course.course_constrained,
     course.course_auto,
+    course_interior_point,
 ]  # every method that the contract binds
 
 

@@ -7,7 +7,7 @@ import pkgutil
 import re
 
 import pytest
-from problems import BOWL, FEASIBLE_METHODS, METHODS, over
+from problems import BOWL, FEASIBLE_METHODS, METHODS, course_interior_point, over
 
 import scipy_course_methods as course
 from scipy_course_methods.interface.options import Options
@@ -19,6 +19,8 @@ MODULES = [
     for found in pkgutil.walk_packages(course.__path__, f"{course.__name__}.")
     if not found.name.endswith("__main__")
 ]
+
+PUBLIC = [method for method in METHODS if method is not course_interior_point]
 
 
 def documented(function):
@@ -49,13 +51,13 @@ def test_every_option_is_documented(method):
     assert [name for name in options.INERT if f"`{name}`" not in method.__doc__] == []
 
 
-@over(METHODS)
+@over(PUBLIC)
 def test_every_documented_option_is_known(method):
     """An unknown one would warn."""
     assert BOWL.solve(method, **dict.fromkeys(documented(method) - MINIMIZE_ARGUMENTS)).success
 
 
-@over(METHODS)
+@over(PUBLIC)
 def test_docstring_is_complete(method):
     text = inspect.getdoc(method)
     for section in ("Parameters", "Returns", "Examples"):

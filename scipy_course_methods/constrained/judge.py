@@ -131,11 +131,14 @@ class KKTJudge:
     def _finish(self, point: ConstrainedPoint, ending: Ending) -> Verdict:
         """End the run, after one more step if that makes every inequality hold exactly."""
         may_step = self._options.maxiter is None or self._iterations <= self._options.maxiter
-        inside = just_inside(self._program, point) if may_step else None
-        if inside is None or self._test.infeasibility(inside) > self._test.infeasibility(point):
+        if not may_step:
             return ending
-        self._last = inside, ending
-        return inside
+        last = (self._program.land and self._program.land(point)) or point
+        inside = just_inside(self._program, last)
+        if inside and self._test.infeasibility(inside) <= self._test.infeasibility(last):
+            last = inside
+        self._last = last, ending
+        return ending if last is point else last
 
     def _success(self, point: ConstrainedPoint) -> Ending:
         objective = self._program.objective

@@ -150,6 +150,7 @@ class Progress:
         self._objective, self._test = program.objective, test
         self._value = self._violation = self._error = self._latest = math.inf
         self._idle = self._crawl = 0
+        self._program = program
 
     def has_ended(self, point: ConstrainedPoint) -> bool:
         """Return whether the run has stopped making progress. Every iterate must come by."""
@@ -164,6 +165,7 @@ class Progress:
         if 1.1 * point.optimality < self._error and (near or violation < 10 * self._violation):
             self._error, self._idle = point.optimality, 0
         crawling = not near and (point.step or 1.0) < 0.1 and violation > 0.9 * self._latest
+        crawling &= self._program.land is None  # steps from the inside are often short at first
         self._crawl, self._latest = self._crawl + 1 if crawling else 0, violation
         blown_up = self._test.multiplier_ratio(point) > BLOWN_UP
         return self._idle > PATIENCE or self._crawl >= CRAWL or blown_up

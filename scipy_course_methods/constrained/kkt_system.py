@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ..problem.arrays import Matrix, Sparse, Vector
+from ..problem.arrays import Matrix, Product, Sparse, Vector
 from ..subproblems.factor import sparse_lu
 
 SOFT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
@@ -91,7 +91,8 @@ class KKTSystem:
         self._any_heavy = bool(self._heavy.any())
         self._solve = self._factorise_dense() if is_dense else self._factorise_sparse()
         if hessian.columns is not None:
-            self._solve = self._with_low_rank(self._solve)
+            padded = np.pad(hessian.columns, ((0, self._kept.size), (0, 0)))
+            self._solve = with_low_rank(self._solve, hessian._replace(columns=padded))
 
     def solve(self, r: Vector, t: Vector) -> tuple[Vector, Vector]:
         """Return p and y."""
@@ -131,17 +132,18 @@ class KKTSystem:
         j = np.concatenate([base.col, rows.col, rows.row + n, everyone])
         return sparse_lu(sparse.csr_array((entries, (i, j)), shape=(size, size)))
 
-    def _with_low_rank(self, solve: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
-        """Add the Hessian's low-rank part by the formula of Sherman, Morrison and Woodbury."""
-        _, columns, signs = self._hessian
-        assert columns is not None and signs is not None
-        padded = np.vstack([columns, np.zeros((self._kept.size, signs.size))])
-        solved = solve(padded)
-        factor, pivots, _ = lapack.dgetrf(np.diag(signs) + padded.T @ solved)
 
-        def corrected(target: Vector) -> Vector:
-            first = solve(target)
-            result: Vector = first - solved @ lapack.dgetrs(factor, pivots, first @ padded)[0]
-            return result
+def with_low_rank(solve: Product, matrix: Curvature) -> Product:
+    """Turn a solver for the base into one for the whole (Sherman, Morrison and Woodbury)."""
+    _, columns, signs = matrix
+    if columns is None or signs is None:
+        return solve
+    solved = solve(columns)
+    factor, pivots, _ = lapack.dgetrf(np.diag(signs) + columns.T @ solved)
 
-        return corrected
+    def corrected(target: Vector) -> Vector:
+        first = solve(target)
+        result: Vector = first - solved @ lapack.dgetrs(factor, pivots, first @ columns)[0]
+        return result
+
+    return corrected

@@ -96,6 +96,8 @@ class Program:
         self.noise: Vector | None = None  # of each constraint, once any shows more than rounding
         # An algorithm with a model sets this. It gives a point multipliers and a forecast.
         self.remodel: Callable[[ConstrainedPoint], object] | None = None
+        # One that keeps inside the limits sets this. It gives a solution that lies on them.
+        self.land: Callable[[ConstrainedPoint], ConstrainedPoint | None] | None = None
         if self.keeps_any:
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ from ..curvature.source import Hessians
 from ..interface import checks
 from ..interface.arguments import list_constraints, make_objective, open_workers, read_bounds
 from ..interface.callbacks import adapt_callback
-from ..interface.driver import drive
+from ..interface.driver import Algorithm, drive
 from ..interface.method import basic_result, kkt_fields, split_arguments
 from ..interface.monitor import Monitor
 from ..interface.options import Options, option
@@ -28,16 +28,14 @@ from ..problem.objective import Point
 from .constraints import Block, Constraints
 from .forms import free_rows, read_block, slsqp_multipliers
 from .given_hessians import GivenHessians
+from .interior.loop import InteriorPoint
 from .judge import KKTJudge
 from .program import ConstrainedPoint, Program
 from .secant_hessians import LagrangianHessian, quasi_newton_model
+from .sqp import sqp
 
 ALWAYS_DENSE, NEVER_DENSE = 200, 1500  # variables; between them, the Jacobian's format decides
 MAXITER = 3000
-
-ConstrainedAlgorithm = Callable[
-    [Program, LagrangianHessian, ConstrainedPoint], Iterator[ConstrainedPoint]
-]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -50,11 +48,11 @@ class ConstrainedOptions(Options):
     )
 
     sparse_jacobian: bool | None = option(None, checks.flag)
+    algorithm: str = option("auto", checks.one_of("auto", "sqp", "interior-point"))
 
 
 def solve_constrained(
     name: str,
-    algorithm: ConstrainedAlgorithm,
     fun: Callable[..., Any],
     x0: Any,
     args: Any,
@@ -87,8 +85,9 @@ def solve_constrained(
             callback = adapt_callback(callback, calls, stop_on_true=True)
         monitor = Monitor(name, options, calls, callback, fields)
         cleanup.callback(monitor.close)
+        algorithm = _algorithm(program, hessian, options.algorithm)
         outcome = drive(
-            updating(hess, partial(algorithm, program, hessian), x0.size, options.max_dense_size),
+            updating(hess, algorithm, x0.size, options.max_dense_size),
             program.start(),
             KKTJudge(program, hessian, options),
             monitor,
@@ -97,6 +96,19 @@ def solve_constrained(
         result = basic_result(outcome, calls, {})
         result.update(fields(outcome.point), niter=result.nit)
     return monitor.finish(result)
+
+
+def _algorithm(
+    program: Program, hessian: LagrangianHessian, name: str
+) -> Algorithm[ConstrainedPoint]:
+    name = _suited_to(program) if name == "auto" else name
+    return partial(sqp, program, hessian) if name == "sqp" else InteriorPoint(program, hessian)
+
+
+def _suited_to(program: Program) -> str:
+    """SQP needs fewer calls. But each of its steps can cost dozens of factorisations."""
+    is_small = program.constraints.dense or program.objective.x0.size <= ALWAYS_DENSE
+    return "sqp" if is_small else "interior-point"
 
 
 def _is_dense(blocks: list[Block], x0: Vector, options: ConstrainedOptions) -> bool:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..problem.arrays import Mask, Matrix, Sparse, Vector, norm
+from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, norm
 from ..problem.units import SHRINKAGE, Units
 
 SWEEPS = 12  # sizes spread along a chain of constraints by one link in each
@@ -47,6 +47,7 @@ class Scales:
         """
         units, sizes, movable = self._units, self._units.sizes(x), widths > 0
         near_zero = (sizes < NO_EFFECT**2 * widths) & (widths <= 1 / NO_EFFECT)
+        near_zero |= sizes < NO_EFFECT**3 * sizes.max()
         silent = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
         logs, most = np.log(np.where(silent, np.minimum(widths, 1.0), sizes)), np.log(widths)
         if np.count_nonzero(silent):
@@ -78,6 +79,8 @@ class Effects:
         else:
             rows, columns, slopes = sparse.find(jacobian)
         (used,) = gradient.nonzero()
+        real = np.abs(slopes) > EPS * np.bincount(rows, np.abs(slopes))[rows]  # no residue of a 0
+        rows, columns, slopes = rows[real], columns[real], slopes[real]
         self._rows = np.concatenate([rows, np.full(used.size, heights.size - 1)])
         self._columns = np.concatenate([columns, used])
         self._slopes, self._heights = np.abs(np.concatenate([slopes, gradient[used]])), heights

@@ -15,7 +15,6 @@ from ..constrained.run import (
     fields_without_constraints,
     solve_constrained,
 )
-from ..constrained.sqp import sqp
 from ..interface.arguments import list_constraints
 from ..interface.method import Method, Plan, Problem, scipy_method
 from .choice import choose_method
@@ -49,6 +48,9 @@ def course_constrained(
     Parameters
     ----------
     {arguments}
+    algorithm : {"auto", "sqp", "interior-point"}
+        By default, the interior-point method above 200 variables with sparse algebra, and
+        otherwise SQP, which needs fewer calls.
     sparse_jacobian : bool
         Whether to use sparse algebra. By default it is used above 200 variables if a Jacobian is
         sparse, and always above 1500.
@@ -77,6 +79,6 @@ def course_constrained(
     """
     options["constraints"] = list_constraints(options.get("constraints"))
     if options["constraints"]:
-        return solve_constrained(NAME, sqp, fun, x0, args, options)
+        return solve_constrained(NAME, fun, x0, args, options)
     plan = partial(plan_without_constraints, options.get("bounds") is not None)
     return Method(NAME, ConstrainedOptions, plan, stop_on_true=True).solve(fun, x0, args, options)

@@ -72,7 +72,7 @@ def test_callback_cannot_change_the_run(method):
 def test_true_stops_only_the_twins_of_trust_constr(method):
     assert_solved(BOWL.solve(method, callback=lambda x: True), CENTRE)  # a form that it lacks
     result = BOWL.solve(method, callback=lambda intermediate_result: True)
-    if method.__name__ in ("course_sr1", "course_constrained"):
+    if method.__name__ in ("course_sr1", "course_constrained", "course_interior_point"):
         assert (result.nit, result.success) == (1, False)
     else:
         assert_solved(result, CENTRE)

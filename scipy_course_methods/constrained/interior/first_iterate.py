@@ -1,0 +1,63 @@
+"""Where the interior-point method starts: inside the bounds, with slacks and multipliers."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...problem.arrays import Vector, largest
+from ..program import ConstrainedPoint
+from .barrier import Barrier, Iterate, flat, scale_at
+from .primal_dual import Newton
+
+PUSH = 1e-2  # from each limit, as a share of the entry's unit or of its range
+FIRST_MU = 0.1  # in the unit of f
+FIRST_GAP = 10.0  # count * mu is at most this many times what all variables together do to f
+WARM = 1e-3  # the factor on both, for a point that has multipliers
+HALVINGS = 30  # of a push that leads to where f is not defined or not allowed
+BELIEVABLE = 1e3  # the strongest pull of a first multiplier, in the unit of f
+
+
+def first_iterate(
+    barrier: Barrier, newton: Newton, point: ConstrainedPoint
+) -> tuple[Iterate, float]:
+    """Return an iterate near a point, and the first mu."""
+    warmth = WARM if point.multipliers.any() else 1.0
+    point = _off_the_bounds(barrier, point, PUSH * warmth)
+    scale = scale_at(point)
+    margins = PUSH * warmth * scale.w
+    margins[barrier.rows :] = 0.0
+    w = barrier.inside(np.concatenate([point.values, point.x]), margins, PUSH * warmth)
+    spread = np.abs(point.gradient * point.sizes).sum() / max(barrier.count, 1)
+    mu = warmth**2 * min(FIRST_MU * scale.f, FIRST_GAP * spread or math.inf)
+    return centred(barrier, newton, point, w, mu), mu
+
+
+def centred(
+    barrier: Barrier, newton: Newton, point: ConstrainedPoint, w: Vector, mu: float
+) -> Iterate:
+    """Return the iterate with gap * z = mu, and least-squares multipliers on the equalities."""
+    m, scale, gaps = barrier.rows, scale_at(point), barrier.gaps(w)
+    barrier.damp(gaps, scale)
+    iterate = barrier.iterate(point, w, np.zeros(m), mu / gaps, mu)
+    if not (barrier.fixed[:m] & ~barrier.program.constraints.linear).any():
+        return iterate  # the first step does not depend on them
+    system = newton.at(iterate, flat(point.x.size), scale, least_shift=1.0).system
+    y = system.solve(-point.reduced, np.zeros(m))[1]
+    believable = largest(y * scale.w[:m]) <= BELIEVABLE * scale.f
+    return barrier.iterate(point, w, y, iterate.z, mu) if believable else iterate
+
+
+def _off_the_bounds(barrier: Barrier, point: ConstrainedPoint, push: float) -> ConstrainedPoint:
+    """Return a new point a little inside the bounds, or the same one if there is no need or way."""
+    program, w, units = barrier.program, np.concatenate([point.values, point.x]), scale_at(point).w
+    for _ in range(HALVINGS):
+        x = barrier.inside(w, push * units, push)[barrier.rows :]
+        if np.array_equal(x, point.x):
+            break
+        moved = program.trial(x)
+        if moved.value < math.inf and program.differentiate(moved):
+            return moved
+        push /= 2
+    return point

@@ -16,7 +16,7 @@ from ..stopping.endings import NO_PROGRESS, WRONG_JAC, Ending
 from ..stopping.goal import AMPLE
 from .cost import Cost, FitPoint
 from .jacobians import column_norms
-from .linearised import Factored
+from .linearised import Factored, Linearised
 
 PLATEAU = Ending(
     NO_PROGRESS,
@@ -27,6 +27,7 @@ PLATEAU = Ending(
 JAC_ALLOWANCE = 1e-3  # a relative error in jac that is not reported
 PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # as shares of x
 SLIDES = (-0.5, -0.9, -0.99, -0.999, 9.0)  # times x: back to where it had an effect, or on
+IMPATIENCE, AMPLE_FALL = 30.0, 1e-3  # the gain that is asked for grows so each time, up to this
 RUNAWAY = (
     1e3  # a variable that has grown by this factor, and lost its effect, is bound for infinity
 )
@@ -36,17 +37,61 @@ BEND_STEP = 1e-2  # of x, over which the curvature in an ignored direction is me
 BEND_DIRECTIONS = 5  # at most; every pair of them costs a call
 
 
-def check_blind_spots(cost: Cost, point: FitPoint, ftol: float) -> Ending | FitPoint | None:
-    """Return a failure, or a point that is clearly lower, or None if nothing was overlooked."""
-    model = point.model
-    if point.value <= cost.noise(point.value):
+class BlindSpots:
+    """Checks a fit that seems to have converged. Each way on must gain more than the last."""
+
+    def __init__(self, cost: Cost, ftol: float) -> None:
+        self._cost = cost
+        self._share = max(ftol, AMPLE.share)  # of the cost, which a way on must gain
+        self._looks_beyond = True
+
+    def check(self, point: FitPoint) -> Ending | FitPoint | None:
+        """Return a failure, or a point that is clearly lower, or None if nothing was overlooked."""
+        cost, model = self._cost, point.model
+        if point.value <= cost.noise(point.value):
+            return None
+        if cost.differences is None and (wrong := _wrong_jac(cost, point)):
+            return wrong
+        if cost.differences is not None and cost.differences.all_lost:
+            return self._way_on(point) or PLATEAU
+        is_blind = model.deficient or model.least.blur > 1
+        return self._way_on(point) if is_blind and model.least.gain <= point.value / 2 else None
+
+    def _way_on(self, point: FitPoint) -> Ending | FitPoint | None:
+        """Search what J ignores: beyond infinity, down a saddle, along x, and as J has it."""
+        cost, model = self._cost, point.model
+        model = model.remade(model.scale, point.face, 1.0) if cost.floor < 1 else model
+        fall = self._share * point.value + 10 * cost.noise(point.value)
+        self._share = max(self._share, min(IMPATIENCE * self._share, AMPLE_FALL))
+        if self._looks_beyond and (mirrored := _beyond_infinity(cost, point, model)) is not None:
+            if found := _refitted(cost, mirrored, point.value - fall, cast(Factored, model)):
+                return found
+            self._looks_beyond = False
+        mixes = scattered(BEND_DIRECTIONS * model.size).reshape(BEND_DIRECTIONS, -1)
+        basis = linalg.orth(np.transpose([model.ignored(mix) for mix in mixes]), 1e-8)
+        curvature = _curvature(cost, point, basis)
+        outwards = model.ignored(point.x * model.scale)
+        slides = (share * outwards for share in SLIDES if largest(outwards) > 0.1)
+        return (
+            self._lower(point, _falling_steps(basis, curvature, fall), fall, cost.floor)
+            or self._lower(point, slides, fall, cost.floor)
+            or self._lower(point, _trusting_steps(point, fall), fall, 0.0)
+            or (None if curvature.any() or column_norms(model.jacobian).any() else PLATEAU)
+        )
+
+    def _lower(
+        self, point: FitPoint, steps: Iterable[Vector], fall: float, floor: float
+    ) -> FitPoint | None:
+        """Return the end of the first step that gains `fall`. The run goes on with this `floor`."""
+        cost = self._cost
+        for step in steps:
+            trial = cost.trial(cost.feasible.move(point.x, step / point.model.scale)[0])
+            if trial.value < point.value - fall:
+                cost.floor = floor
+                cost.refresh(trial)
+                if trial.finite:
+                    return trial
         return None
-    if cost.differences is None and (wrong := _wrong_jac(cost, point)):
-        return wrong
-    if cost.differences is not None and cost.differences.all_lost:
-        return _way_out(cost, point, ftol) or PLATEAU
-    is_blind = model.deficient or model.least.blur > 1
-    return _way_out(cost, point, ftol) if is_blind and model.least.gain <= point.value / 2 else None
 
 
 def _wrong_jac(cost: Cost, point: FitPoint) -> Ending | None:
@@ -58,39 +103,8 @@ def _wrong_jac(cost: Cost, point: FitPoint) -> Ending | None:
     return slopes and WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
 
 
-def _way_out(cost: Cost, point: FitPoint, ftol: float) -> Ending | FitPoint | None:
-    """Search the ignored directions: beyond infinity, down a saddle, along x, and as J has it."""
-    model = point.model
-    model = model.remade(model.scale, point.face, 1.0) if cost.floor < 1 else model
-    least_fall = max(ftol, AMPLE.share) * point.value + 10 * cost.noise(point.value)
-    goal = point.value - least_fall
-
-    def lower(steps: Iterable[Vector], floor: float = cost.floor) -> FitPoint | None:
-        for step in steps:
-            trial = cost.trial(cost.feasible.move(point.x, step / model.scale)[0])
-            if trial.value < goal:
-                cost.floor = floor
-                cost.refresh(trial)
-                if trial.finite:
-                    return trial
-        return None
-
-    if isinstance(model, Factored) and (found := _beyond_infinity(cost, point, model, goal)):
-        return found
-    mixes = scattered(BEND_DIRECTIONS * model.size).reshape(BEND_DIRECTIONS, -1)
-    basis = linalg.orth(np.transpose([model.ignored(mix) for mix in mixes]), 1e-8)
-    curvature = _curvature(cost, point, basis)
-    outwards = model.ignored(point.x * model.scale)
-    return (
-        lower(_falling_steps(basis, curvature, least_fall))
-        or lower(share * outwards for share in SLIDES if largest(outwards) > 0.1)
-        or lower(_trusting_steps(point, least_fall), 0.0)
-        or (None if curvature.any() or column_norms(model.jacobian).any() else PLATEAU)
-    )
-
-
-def _beyond_infinity(cost: Cost, point: FitPoint, model: Factored, goal: float) -> FitPoint | None:
-    """Follow a valley that runs off to infinity out through its other end.
+def _beyond_infinity(cost: Cost, point: FitPoint, model: Linearised) -> Vector | None:
+    """Return where a valley that runs off to infinity comes back, if x lies in such a valley.
 
     Fitted to data that bend the other way, a exp(b t) + c has b go to 0, and a and -c to infinity.
     Each variable is a power of the distance along the valley, and the fit lies where that is
@@ -99,13 +113,17 @@ def _beyond_infinity(cost: Cost, point: FitPoint, model: Factored, goal: float) 
     x = point.x
     grown = np.abs(x) > RUNAWAY * np.maximum(np.abs(cost.x0), cost.units.typical)
     along = model.ignored(np.where(grown, np.sign(x), 0.0))
-    if not largest(along * grown) > 0.1:
+    if not (isinstance(model, Factored) and largest(along * grown) > 0.1):
         return None
     powers = np.where(x != 0, along / model.scale / x, 0.0)
     powers = np.round(2 * powers / largest(powers * grown)).clip(-4, 4) / 2
-    mirrored = x * RETURN**powers * np.where(np.abs(powers) == 1, -1.0, 1.0)
-    trial, rank = cost.trial(cost.feasible.nearest(mirrored)), model.root.shape[1]
-    for _ in range(REFITS):  # across the valley only, so in as many directions as J had here
+    return cast(Vector, x * RETURN**powers * np.where(np.abs(powers) == 1, -1.0, 1.0))
+
+
+def _refitted(cost: Cost, x: Vector, goal: float, valley: Factored) -> FitPoint | None:
+    """Return a point below the goal, by Gauss-Newton steps across a valley but not along it."""
+    trial, rank = cost.trial(cost.feasible.nearest(x)), valley.root.shape[1]
+    for _ in range(REFITS):
         cost.refresh(trial)
         if not trial.finite or trial.value < goal:
             return trial if trial.finite else None

@@ -26,6 +26,7 @@ from .sizes import Sizes
 OUTLIER_CURVATURE = 0.1  # of rho'. With 0 steps are wild far away; with 1 they crawl near the end
 FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then small enough to be dense
 SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
+SAME_POINT = 1e-6  # and central ones to 6 digits over this share of x
 HEAVY = 100.0  # a residual with this many times the usual error was given a far greater weight
 NO_RESIDUALS = np.zeros(0)
 
@@ -76,9 +77,9 @@ class Cost(Objective):
         self.floor = 1.0  # lowered once a direction that looked like an error of J has proved real
         self.rounding = 0.0  # in the cost, at the current iterate
         self._solver, self._by_qr = solver, by_qr
-        self._sizes = Sizes(self.units, x0, feasible)
+        self.sizes = Sizes(self.units, x0, feasible)
         self._unknown = x0 * np.nan
-        self._differenced: FitPoint | None = None  # the latest point, if by forward differences
+        self._differenced: FitPoint | None = None  # whose Jacobian the next point may share
         self.lowest = self._evaluated = FitPoint(x0, math.inf, NO_RESIDUALS, self._unknown)
 
     def trial(self, x: Vector) -> FitPoint:
@@ -89,7 +90,7 @@ class Cost(Objective):
 
     def start(self) -> FitPoint:
         point = self._evaluate(self.x0)
-        self.start_value = point.value
+        self.start_value, self.scatter.first = point.value, norm(point.residuals)
         return point
 
     def point(self, x: Vector, value: float | None) -> FitPoint:
@@ -111,7 +112,7 @@ class Cost(Objective):
         if not math.isfinite(point.value):
             return
         jacobian = self._jacobian(point)
-        if self._sizes.looks and self._sizes.look(point.residuals, jacobian) and self.differences:
+        if self.sizes.looks and self.sizes.look(point.residuals, jacobian) and self.differences:
             jacobian = self._jacobian(point)
         slopes, weights = self.loss.derivatives(point.residuals, OUTLIER_CURVATURE)
         gradient = jacobian.T @ slopes
@@ -159,13 +160,16 @@ class Cost(Objective):
             return read_jacobian(self.call_jac(point.x), shape, self.calls)
         near, self._differenced = self._differenced, None
         point.rough = differences.scheme == "2-point"
-        has_slopes = point.rough and near is not point and near and near.jacobian is not None
-        if near and has_slopes and largest((point.x - near.x) / differences.steps) <= SAME_SLOPES:
-            return near.jacobian
+        if near and near is not point and near.jacobian is not None and near.rough == point.rough:
+            reach = (
+                SAME_SLOPES * differences.steps if point.rough else SAME_POINT / near.model.scale
+            )
+            if largest((point.x - near.x) / reach) <= 1:
+                return near.jacobian
         jacobian = differences.derivative(point.x, point.residuals).T
         self.calls.njev += 1
         point.rough = differences.scheme == "2-point"
-        self._differenced = point if point.rough and not differences.pinned else None
+        self._differenced = None if differences.pinned else point
         return jacobian
 
     def _linearise(
@@ -193,7 +197,7 @@ class Cost(Objective):
         errors = self._column_errors(matrix, noise, terms.size)
         if not is_finite(errors):
             return None
-        scale = 1 / self._sizes.of_steps(point.x)
+        scale = 1 / self.sizes.of_steps(point.x)
         if not by_qr:
             return Iterative(matrix, residuals, errors, scale, face, floor, self._solver)
         model = Factored(matrix, residuals, errors, scale, face, floor)

@@ -21,6 +21,7 @@ from .residual_curvature import ResidualCurvature
 from .scaling import Scaling
 
 FIRST_STEP = 0.1  # of x: a longer one may leave the well, or the domain, that the start is in
+WIDEST = 1.5  # of x: no step is longer unless a shorter one has just shown the residuals linear
 ACCEPTED = 1e-4  # the least ratio of actual to predicted decrease
 CURVED = 0.3  # a step is lengthened until the residuals miss their forecast by this share of it
 LEAST_GROWTH, MOST_GROWTH = 2.0, 10.0  # of a step that is lengthened
@@ -52,6 +53,8 @@ def levenberg_marquardt(
     curvature = ResidualCurvature(cost)
     while True:
         model = curvature.added_to(point.model.rescaled(scaling(point)))
+        if radius > WIDEST * unit:
+            radius = min(radius, WIDEST * norm(model.scale / point.model.scale))
         tried = _descend(cost, point, model, radius, longest)
         curvature.learn(point, tried.trial, tried.ratio)
         point, radius, longest = tried.trial, _next_radius(tried), math.inf
@@ -161,15 +164,16 @@ def _stretch(cost: Cost, point: FitPoint, tried: Attempt) -> None:
 
 
 def _look_for_noise(cost: Cost, point: FitPoint, tried: Attempt) -> None:
-    """Raise `Stalled` if a step failed because the residuals are noisier than was assumed."""
-    if tried.ratio < POOR and tried.trial.value < math.inf:
-        x, residuals, jacobian, step = point.x, point.residuals, point.jacobian, tried.step
+    """Raise `Stalled` if a step disappointed because the residuals are noisier than was assumed."""
+    x, residuals, jacobian, step = point.x, point.residuals, point.jacobian, tried.step
+    scatter, differences = cost.scatter, cost.differences
+    spoilt = bool(differences and not differences.pinned)
+    spoilt = suspected = spoilt and scatter.spoils_differences(x, residuals, jacobian, step)
+    if not spoilt and tried.ratio < POOR and tried.trial.value < math.inf:
         miss = norm(tried.trial.residuals - residuals - jacobian @ step)
-        scatter = cost.scatter
-        if scatter.is_suspected(x, jacobian, step, miss) and scatter.measure(
-            x, residuals, jacobian, step
-        ):
-            raise Stalled
+        suspected = scatter.explains_miss(x, jacobian, step, miss)
+    if suspected and scatter.measure(x, residuals, jacobian, step, finely=spoilt):
+        raise Stalled
 
 
 def _follow_the_bend(cost: Cost, point: FitPoint, model: Linearised, tried: Attempt) -> None:

@@ -52,7 +52,7 @@ class ResidualCurvature:
         """Return the model with S, if that is the better one and has a minimiser."""
         if self._matrix is None or not self._is_better or not isinstance(model, Factored):
             return model
-        free = model.face.project(np.ones(model.size))
+        free = model.face.project(np.sign(column_norms(model.jacobian)))
         hessian = (model.jacobian.T @ model.jacobian + self._matrix) * np.outer(free, free)
         factor = cholesky(hessian + np.diag(1 - free))
         if factor is None:

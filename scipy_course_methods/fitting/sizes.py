@@ -23,8 +23,12 @@ class Sizes:
         self._units, self._feasible = units, feasible
         self._start, self._guessed = np.abs(x0), units.typical
         self._least = NEAR_ZERO * self._start
-        self._open = self._start < PLAUSIBLE[0]
         self._has_zeros = np.count_nonzero(x0) < x0.size
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget the Jacobians that have been seen, as when they turn out to have been noise."""
+        self._open = self._start < PLAUSIBLE[0]
         self._steepest: Vector | float = 0.0
         self.looks = LOOKS if np.count_nonzero(self._open) else 0  # those still to be taken
 

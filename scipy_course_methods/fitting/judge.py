@@ -13,7 +13,7 @@ from ..problem.calls import LimitReached
 from ..problem.objective import FLAT, Stalled
 from ..stopping import endings
 from ..stopping.endings import SUCCESS, Ending
-from ..stopping.goal import AMPLE, ENOUGH, NEAR, Remainder
+from ..stopping.goal import AMPLE, NEAR, Remainder
 from ..stopping.judge import MinimumJudge
 from ..stopping.tolerances import Tolerances
 from .blind_spots import BlindSpots
@@ -21,7 +21,7 @@ from .cost import Cost, FitPoint
 from .creases import follow_crease
 from .jacobians import term_sizes
 from .pace import Pace
-from .sharpness import feigned_gain, is_sharp, sharpen
+from .sharpness import NEGLIGIBLE, feigned_gain, is_sharp, sharpen
 
 GTOL = Ending(SUCCESS, "`gtol` termination condition is satisfied.")
 FTOL = Ending(SUCCESS, "`ftol` termination condition is satisfied.")
@@ -101,7 +101,7 @@ class FitJudge:
             cost.sizes.start_afresh()
             cost.refresh(point)
             return point
-        enough = max(self._tolerances.ftol, ENOUGH.share) * point.value
+        enough = max(self._tolerances.ftol, NEGLIGIBLE) * point.value
         if gain > enough and not (level or cost.scatter.level):
             if (found := follow_crease(cost, point, enough)) is point:
                 return self._confirm(point, AT_KINK)
@@ -155,7 +155,7 @@ class FitJudge:
             # The residuals are creeping to a singular root, and have as good as vanished.
             creep = largest(point.model.least.step * point.model.scale)
             return AT_ROUNDING if creep < NEAR else None
-        small = move >= xtol and gain <= max(point.noise, ENOUGH.share * value)
+        small = move >= xtol and gain <= max(point.noise, NEGLIGIBLE * value)
         return AT_ROUNDING if small and gain <= feigned_gain(self._cost, point) else None
 
     def _would_show(self, point: FitPoint, gain: float) -> bool:

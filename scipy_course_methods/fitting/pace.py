@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from ..stopping.goal import ENOUGH, Remainder
+from ..stopping.goal import Remainder
+from .sharpness import NEGLIGIBLE
 
 PATIENCE = 3  # iterations on level ground in which the step that is left does not shrink
 SHRINKS, SHRINKS_IN_NOISE = 0.9, 0.5  # what counts as shrinking
@@ -37,7 +38,7 @@ class Pace:
         if self._crawled < self._longest_crawl:
             return False
         self._longest_crawl *= 2  # a second opinion is dear: ask ever more rarely
-        self._is_moving = sum(self._falls) > max(noise, ENOUGH.share * value)
+        self._is_moving = sum(self._falls) > max(noise, NEGLIGIBLE * value)
         return True
 
     def restart(self) -> bool:

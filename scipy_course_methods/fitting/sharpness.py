@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from ..problem.arrays import largest, row_norms
-from ..stopping.goal import ENOUGH
 from .cost import Cost, FitPoint
 from .jacobians import column_norms
 from .linearised import MARGIN, Factored
@@ -15,6 +14,7 @@ BLURRED_MOVE = 10.0  # times xtol: forward differences serve if their errors mov
 BLURRED_J = 1e-5  # and if they blur J by less, which leaves about 7 digits of the covariance
 LINEAR_CHANGE = 1e-6  # a difference step that changes the residuals by more than this may be bent
 LONG_STEP = 1e-3  # central steps beyond this share of x leave fewer than 6 digits
+NEGLIGIBLE = 1e-8  # a gain of this share of the cost leaves the parameters their digits
 
 
 def feigned_gain(cost: Cost, point: FitPoint) -> float:
@@ -34,7 +34,7 @@ def is_sharp(cost: Cost, point: FitPoint, ftol: float, xtol: float) -> bool:
         return True  # the residuals vanish, and with them the effect of J's errors
     feigned = feigned_gain(cost, point)
     if not isinstance(model, Factored):
-        return feigned < max(ftol, ENOUGH.share) * point.value
+        return feigned < max(ftol, NEGLIGIBLE) * point.value
     if model.deficient:  # what was ignored may be real
         return False
     if ftol:

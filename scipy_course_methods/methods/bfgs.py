@@ -36,7 +36,9 @@ def quasi_newton(
     If `scaled`, an H that has learnt nothing yet is not trusted with the step length.
     """
     while True:
-        direction = feasible_direction(objective.feasible, point, inverse.newton_step)
+        direction = feasible_direction(
+            objective.feasible, point, inverse.newton_step, scaled and inverse.informed
+        )
         step = first_step(objective, point, direction) if scaled and not inverse.informed else 1.0
         new = search(Line(objective, point, direction), step)
         inverse.update(point, new)

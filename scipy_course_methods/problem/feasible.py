@@ -36,7 +36,7 @@ class FreeVariables(Face):
         self.free = free
 
     def project(self, vector: Vector) -> Vector:
-        return (vector.T * self.free).T
+        return vector * self.free if vector.ndim == 1 else (vector.T * self.free).T
 
 
 class FeasibleSet:
@@ -88,28 +88,31 @@ class Box(FeasibleSet):
 
     def __init__(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
-        self._fixed = lower == upper
 
     def nearest(self, x: Vector) -> Vector:
         return np.fmin(np.fmax(x, self.lower), self.upper)
 
     def face(self, x: Vector, gradient: Vector) -> Face:
-        held = ((x == self.lower) & (gradient > 0)) | ((x == self.upper) & (gradient < 0))
-        held |= self._fixed
-        return FreeVariables(~held) if held.any() else EVERY_DIRECTION
+        free = x != np.where(gradient > 0, self.lower, self.upper)
+        if np.count_nonzero(gradient) < x.size:
+            free |= (gradient == 0) & (self.lower < self.upper)
+        return FreeVariables(free) if np.count_nonzero(free) < x.size else EVERY_DIRECTION
 
     def move(self, x: Vector, step: Vector) -> tuple[Vector, Mask | None]:
         # x + (bound - x) can miss the bound by rounding; such a step must still land on it.
         beyond = x + (1 + 4 * EPS) * step
-        stopped = ((beyond <= self.lower) | (beyond >= self.upper)) & (step != 0)
-        if not stopped.any():
-            return self.nearest(x + step), None
-        return self.nearest(np.where(stopped, beyond, x + step)), stopped
+        inside = np.fmin(np.fmax(beyond, self.lower), self.upper)
+        stopped = inside != beyond
+        if not np.count_nonzero(stopped):
+            return x + step, None
+        return np.where(stopped, inside, x + step), stopped
 
     def reach(self, x: Vector, step: Vector) -> Vector | None:
-        room = np.where(step > 0, self.upper, self.lower) - x
-        crossing = np.abs(step) > np.abs(room)
-        return np.where(crossing, room / step, 1.0) if crossing.any() else None
+        end = x + step
+        crossing = (end < self.lower) | (end > self.upper)
+        if not np.count_nonzero(crossing):
+            return None
+        return np.where(crossing, (np.where(step > 0, self.upper, self.lower) - x) / step, 1.0)
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
         return cast(Vector, direction * (x != np.where(direction > 0, self.upper, self.lower)))

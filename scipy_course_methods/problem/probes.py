@@ -19,6 +19,7 @@ NUMB, RETREATS = (
     0.1,
     (0.2, 0.5, 0.8),
 )  # a variable that hardly bends f is tried so far back towards 0
+VANISHED = 1e-3  # of the descent
 AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and not noise
 
 
@@ -56,7 +57,7 @@ def is_noisy(objective: Objective, point: Point) -> bool:
     """Return whether the noise that was measured in f is more than rounding."""
     if objective.was_noisy or not objective.function.measured_noise:
         return objective.was_noisy
-    span = max(abs(point.value), ROUNDING**0.5 * (objective.start_value - point.value))
+    span = max(abs(point.value), VANISHED * (objective.start_value - point.value))
     # At a start where f is 0 the span says nothing, but f itself may be exact.
     return objective.function.noise(point.value) > ROUNDING * (span or 1.0)
 

@@ -14,6 +14,7 @@ from ..problem.objective import Point
 from ..subproblems.ball import BallSolution
 
 ROUNDS = 4  # of holding more variables and solving again
+FEW = 4  # up to so many variables that meet their bounds are dealt with one by one
 AT_ONCE = 0.1  # a variable that meets its bound within this share of the step is held
 MODEL_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step that crosses bounds, tried on the model
 CAUCHY_TRIALS = 40
@@ -21,12 +22,15 @@ CAUCHY_TRIALS = 40
 BallSolver = Callable[[Model, Vector, float], BallSolution]  # (model, gradient, radius)
 
 
-def feasible_direction(feasible: FeasibleSet, point: Point, rule: DirectionRule) -> Vector:
+def feasible_direction(
+    feasible: FeasibleSet, point: Point, rule: DirectionRule, linear: bool = False
+) -> Vector:
     """Return the rule's direction on the point's face, without the variables it would jam.
 
     The other variables' moves count on each variable moving. If a bound stops one at once, they
     are wrong, so that variable is held (or sent to its bound, if downhill) and the rule is asked
-    again. Bounds met later are left to the line, which bends along them.
+    again. Bounds met later are left to the line, which bends along them. A `linear` rule, such as
+    a quasi-Newton model's, can do better if the bounds in the way are few.
     """
     face = point.face
     direction = face.project(rule(face, point.reduced))
@@ -35,13 +39,49 @@ def feasible_direction(feasible: FeasibleSet, point: Point, rule: DirectionRule)
     snap: Vector | None = None
     for _ in range(ROUNDS):
         reach = feasible.reach(point.x, direction)
-        if reach is None or not (jammed := reach < AT_ONCE).any():
+        if reach is None:
+            break
+        if linear and snap is None and np.count_nonzero(reach < 1) <= FEW:
+            return _onto_bounds(feasible, point, rule, direction, reach)
+        if not (jammed := reach < AT_ONCE).any():
             break
         downhill = np.where(jammed & (direction * point.gradient < 0), direction, 0.0)
         snap = downhill * reach if snap is None else snap + downhill * reach
         face = FreeVariables(~jammed if face.free is None else face.free & ~jammed)
         direction = face.project(rule(face, face.project(point.gradient)))
     return direction if snap is None else direction + snap
+
+
+def _onto_bounds(
+    feasible: FeasibleSet, point: Point, rule: DirectionRule, direction: Vector, reach: Vector
+) -> Vector:
+    """Walk towards the model's minimiser; at each bound on the way, hold that variable there.
+
+    The rule is linear in the gradient, so its answer to a push on one variable says how the
+    others give way.
+    """
+    step = np.zeros_like(direction)
+    reactions: list[tuple[int, Vector]] = []
+    for _ in range(2 * FEW):
+        first = int(reach.argmin())
+        step = step + reach[first] * (direction - step)
+        push = np.zeros_like(step)
+        push[first] = 1.0
+        reaction = point.face.project(rule(point.face, push))
+        for held, earlier in reactions:
+            reaction -= reaction[held] * earlier
+        if not reaction[first] < 0:
+            break
+        reactions.append((first, reaction := reaction / reaction[first]))
+        direction = direction + (step[first] - direction[first]) * reaction
+        direction[first] = step[first]
+        if (found := feasible.reach(point.x + step, direction - step)) is None:
+            break
+        reach = found
+        reach[[held for held, _ in reactions]] = 1.0
+        if not reach.min() < 1:
+            break
+    return direction
 
 
 def feasible_step(

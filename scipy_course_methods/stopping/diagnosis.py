@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..problem.arrays import Vector, largest, scattered
+from ..problem.arrays import Vector, dot, largest, scattered
 from ..problem.objective import Objective, Point
-from ..problem.probes import is_legible, is_noisy, is_surprising, slope_mismatch
+from ..problem.probes import is_legible, is_noisy, is_surprising, note_noise, slope_mismatch
 from . import endings
 from .endings import Ending
 
@@ -17,7 +17,16 @@ def wrong_jac(
         return None
     direction = objective.feasible.inward(point.x, direction)
     slopes = slope_mismatch(objective, point, direction, 10 * tolerance)
-    return slopes and endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
+    if slopes and note_noise(objective, point):  # f may have fewer digits than was assumed
+        slopes = slope_mismatch(objective, point, direction, 10 * tolerance)
+    if not slopes:
+        return None
+    # Just beyond a kink, a right jac has the slope that f showed.
+    step = direction * (2 * objective.function.precision ** (1 / 3) / largest(direction / objective.size(point.x)))
+    beyond = dot(objective.gradient(objective.feasible.move(point.x, step)[0]), step) / largest(step)
+    if abs(beyond - slopes[1]) < 0.5 * abs(slopes[0] - slopes[1]):
+        return None
+    return endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
 
 
 def wrong_jac_on_the_way(

@@ -8,7 +8,7 @@ from .tolerances import Tolerances
 
 SCIPYS_GTOL = 1e-5
 MOSTLY_DONE = 1e-4  # ftol is absolute below |f| = 1, so the gain must be this share of the descent
-NEAR = 2e-2  # a variable that would move by more than this share of its size has not settled
+NEAR = 5e-3  # a variable that would move by more than this share of its size has not settled
 
 
 class Remainder(NamedTuple):
@@ -29,7 +29,7 @@ class Accuracy(NamedTuple):
 
 # A run always goes on to the first level, and never beyond the second. Between them it goes on
 # for as long as SciPy's default test would, so that its answer is never the worse one.
-ENOUGH = Accuracy(1e-8, 1e-11, NEAR, 1e-7)
+ENOUGH = Accuracy(1e-7, 1e-11, NEAR, 1e-7)
 AMPLE = Accuracy(1e-11, 1e-24, 1e-5, 1e-10)
 
 

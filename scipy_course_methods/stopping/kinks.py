@@ -10,6 +10,7 @@ from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, row_norms
 from ..problem.objective import Objective, Point
 
 NEAR = 1e-5  # of each variable's size: gradients this near are taken to meet at the point
+CLEAR, FARTHEST = 10.0, 1e-3  # with differences: this many of their steps, up to this share
 SHORT = 1e-3  # a mix that changes f by this share of its scale, over x's size, counts as zero
 CANCELLED = 1e-10  # and so does one that is this much shorter than the gradients
 
@@ -51,7 +52,10 @@ def descent_at_kink(
     is not short, a small step against it either lowers f by `enough` or brings a new gradient.
     """
     sizes, scale = objective.size(point.x), objective.scale(point.value)
-    bundle = [each for each in (point, *nearby) if largest((each.x - point.x) / sizes) <= NEAR]
+    near = NEAR
+    if objective.differences is not None:  # a sample must keep its differences clear of the kink
+        near = min(max(NEAR, CLEAR * largest(objective.differences.steps / sizes)), FARTHEST)
+    bundle = [each for each in (point, *nearby) if largest((each.x - point.x) / sizes) <= near]
     for _ in range(budget):
         gradients = np.array([point.face.project(each.gradient) * sizes for each in bundle])
         shortest, weights = shortest_in_hull(gradients)
@@ -61,7 +65,7 @@ def descent_at_kink(
             tangents = [dot(each.gradient, each.x - point.x) for each in bundle]
             miss = weights @ np.abs(tangents - rises)
             return point if miss <= max(SHORT**2 * scale, 0.1 * weights @ np.abs(rises)) else None
-        step = point.face.project(-NEAR * sizes * shortest / largest(shortest))
+        step = point.face.project(-near * sizes * shortest / largest(shortest))
         x = objective.feasible.move(point.x, step)[0]
         if not (
             (value := objective.value(x)) < np.inf and (new := objective.point(x, value)).finite

@@ -63,15 +63,17 @@ class Differences:
         self._x0, self._calibrations = x0, CALIBRATIONS
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
-        self._extrapolating = False
+        self._extrapolating = self._kinked = False
+        self._forward_steps = self.steps  # the last that were taken before the scheme changed
         self.all_lost = False  # whether no central step changed the function beyond its noise
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Matrix] | None = None  # x, noise, central derivative
 
     def sharpen(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
-        if self.scheme == "cs" or (self.scheme == "3-point" and not self.pinned):
+        if self.scheme == "cs" or self._kinked or (self.scheme == "3-point" and not self.pinned):
             return False
+        self._forward_steps = self.steps * (self.scheme == "2-point")
         self.scheme, self.pinned = "3-point", False
         self._absolute_step = self._relative_step = None
         return True
@@ -99,6 +101,21 @@ class Differences:
         (found,) = self.function.values([moved], x.size)
         miss = norm(np.atleast_1d(found - value - changes.sum(axis=-1)))
         return miss > max(RESOLVED * self.function.noise(value), STEEP * norm(changes.ravel()))
+
+    def retreat_from_kink(self, value: float, forward: Vector, central: Vector) -> bool:
+        """Return to forward differences for good if the central ones at a point crossed a kink.
+
+        On a smooth function the two differ far less than the slope does over a central step.
+        """
+        short, gap = self._forward_steps, np.abs(forward - central)
+        clear = (gap * short > RESOLVED * self.function.noise(value)) & (
+            self.steps > GROWTH * short
+        )
+        if self._curvature is not None and np.count_nonzero(
+            clear & (gap > 0.1 * self._curvature * self.steps)
+        ):
+            self.scheme, self._kinked = "2-point", True
+        return self._kinked
 
     def numb(self, sizes: Vector, effect: float) -> NDArray[np.intp]:
         """Return the variables over whose size the function is known to bend by less than this."""

@@ -22,8 +22,12 @@ def wrong_jac(
     if not slopes:
         return None
     # Just beyond a kink, a right jac has the slope that f showed.
-    step = direction * (2 * objective.function.precision ** (1 / 3) / largest(direction / objective.size(point.x)))
-    beyond = dot(objective.gradient(objective.feasible.move(point.x, step)[0]), step) / largest(step)
+    step = direction * (
+        2 * objective.function.precision ** (1 / 3) / largest(direction / objective.size(point.x))
+    )
+    beyond = dot(objective.gradient(objective.feasible.move(point.x, step)[0]), step) / largest(
+        step
+    )
     if abs(beyond - slopes[1]) < 0.5 * abs(slopes[0] - slopes[1]):
         return None
     return endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])

@@ -25,6 +25,7 @@ from .tolerances import Tolerances
 
 RESTARTS, MOST_RESTARTS = 1, 20  # after stalls with no progress between them, and in all
 GRACE, GRACE_SHARE = 6, 0.15  # so many iterations, and this share more, may go to SciPy's gtol
+STEEP = 1e-3  # a gradient that keeps this share of the first one may be that of a kink
 MISJUDGED = 1e3  # times the allowance: a fall that shows a verdict to have been wrong
 
 
@@ -48,6 +49,7 @@ class MinimumJudge:
         self._hessians = hessians if hessians is not None and hessians.exact else None
         self._restarts = self._all_restarts = 0
         self._value_at_stall = math.inf
+        self._forward = False
         self.finished: Point | None = None  # a minimiser, after which the run only polishes x
 
     def begin(self, point: Point) -> Ending | None:
@@ -151,6 +153,9 @@ class MinimumJudge:
         forecast = forecaster.confirm(point, stalled=noisy)
         if forecast.gain > forecast.allowed and (lower := self._way_on(point, forecast)):
             return lower
+        steep = not forecast.trusted or point.optimality > STEEP * self._progress.start.optimality
+        if steep and descent_at_kink(objective, point, self._progress.recent, 0.0, 0):
+            return endings.AT_KINK
         if not forecast.trusted or forecast.allowed * MISJUDGED < forecast.gain < math.inf:
             return None
         if asked:
@@ -261,7 +266,10 @@ class MinimumJudge:
             self._objective.units.learn(steps[bent], changes[bent], curvatures[bent], recent[-1].x)
 
     def _sharpen(self) -> bool:
-        return self._objective.differences is not None and self._objective.differences.sharpen()
+        self._forward = (
+            self._objective.differences is not None and self._objective.differences.sharpen()
+        )
+        return self._forward
 
     def _extrapolate(self) -> bool:
         return self._objective.differences is not None and self._objective.differences.extrapolate()
@@ -271,7 +279,13 @@ class MinimumJudge:
         if self._objective.differences is None:
             return False
         gradient, face = point.gradient, point.face
+        was_forward, self._forward = self._forward, False
         self._objective.refresh(point)
-        if not point.finite:
+        differences = self._objective.differences
+        if not point.finite or (
+            was_forward
+            and not is_noisy(self._objective, point)
+            and differences.retreat_from_kink(point.value, gradient, point.gradient)
+        ):
             point.set_gradient(gradient, face)
         return True

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, row_norms
+from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, row_norms, scattered
 from ..problem.objective import Objective, Point
 
 NEAR = 1e-5  # of each variable's size: gradients this near are taken to meet at the point
-CLEAR, FARTHEST = 10.0, 1e-3  # with differences: this many of their steps, up to this share
+STREWN = 0.1  # of that distance
 SHORT = 1e-3  # a mix that changes f by this share of its scale, over x's size, counts as zero
-CANCELLED = 1e-10  # and so does one that is this much shorter than the gradients
+CANCELLED = 1e-4  # and so does one that is this much shorter than the gradients
 
 
 def shortest_in_hull(rows: Matrix) -> tuple[Vector, Vector]:
@@ -50,23 +50,32 @@ def descent_at_kink(
 
     The gradients of `nearby` iterates are used if they are near enough. While the shortest mix
     is not short, a small step against it either lowers f by `enough` or brings a new gradient.
+    That may be done `budget` times.
     """
     sizes, scale = objective.size(point.x), objective.scale(point.value)
-    near = NEAR
-    if objective.differences is not None:  # a sample must keep its differences clear of the kink
-        near = min(max(NEAR, CLEAR * largest(objective.differences.steps / sizes)), FARTHEST)
-    bundle = [each for each in (point, *nearby) if largest((each.x - point.x) / sizes) <= near]
-    for _ in range(budget):
-        gradients = np.array([point.face.project(each.gradient) * sizes for each in bundle])
-        shortest, weights = shortest_in_hull(gradients)
-        if norm(shortest) <= max(SHORT * scale, CANCELLED * row_norms(gradients).max()):
-            # On the sides of a kink f is linear, so each side's tangent passes through the point.
-            rises = np.array([each.value - point.value for each in bundle])
-            tangents = [dot(each.gradient, each.x - point.x) for each in bundle]
-            miss = weights @ np.abs(tangents - rises)
-            return point if miss <= max(SHORT**2 * scale, 0.1 * weights @ np.abs(rises)) else None
-        step = point.face.project(-near * sizes * shortest / largest(shortest))
-        x = objective.feasible.move(point.x, step)[0]
+    bundle = [each for each in (point, *nearby) if largest((each.x - point.x) / sizes) <= NEAR]
+    # Differences at a kink mix its sides, so theirs are taken only at points strewn around it.
+    strewn = 0.0 if objective.differences is None else STREWN
+    shortest, bundle = point.reduced * sizes, [] if strewn else bundle
+    offsets = (
+        scattered(budget * sizes.size).reshape(budget, sizes.size)
+        if strewn
+        else np.zeros((budget, 1))
+    )
+    for count in range(budget + 1):
+        if bundle:
+            gradients = np.array([point.face.project(each.gradient) * sizes for each in bundle])
+            shortest, weights = shortest_in_hull(gradients)
+            if norm(shortest) <= max(SHORT * scale, CANCELLED * row_norms(gradients).max()):
+                return (
+                    point
+                    if _tangents_meet(point, bundle, weights, SHORT**2 * scale * (budget > 0))
+                    else None
+                )
+        if count == budget:
+            break
+        step = NEAR * sizes * (strewn * offsets[count] - shortest / largest(shortest))
+        x = objective.feasible.move(point.x, point.face.project(step))[0]
         if not (
             (value := objective.value(x)) < np.inf and (new := objective.point(x, value)).finite
         ):
@@ -75,3 +84,10 @@ def descent_at_kink(
             return new
         bundle.append(new)
     return None
+
+
+def _tangents_meet(point: Point, bundle: list[Point], weights: Vector, harmless: float) -> bool:
+    """On the sides of a kink f is linear, so each side's tangent passes through the point."""
+    rises = np.array([each.value - point.value for each in bundle])
+    tangents = [dot(each.gradient, each.x - point.x) for each in bundle]
+    return bool(weights @ np.abs(tangents - rises) <= max(harmless, 0.1 * weights @ np.abs(rises)))

@@ -76,12 +76,14 @@ class Constraints:
             self.in_format(block.jacobian_at(x, values[rows]))
             for block, rows in zip(self.blocks, self.slices, strict=True)
         ]
-        return np.vstack(parts) if self.dense else sparse.csr_array(sparse.vstack(parts))
+        if self.dense:
+            return np.vstack(parts)
+        return parts[0] if len(parts) == 1 else self.in_format(sparse.vstack(parts))
 
     def in_format(self, matrix: Matrix | Sparse) -> Matrix | Sparse:
         """Return a matrix as dense or as CSR, whichever this problem uses."""
         if not self.dense:
-            return sparse.csr_array(matrix)
+            return matrix if type(matrix) is sparse.csr_array else sparse.csr_array(matrix)
         return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
     def excess(self, values: Vector) -> Vector:

@@ -69,7 +69,7 @@ class GivenHessians:
         if any(part is None for part in parts):
             return None
         total = sum(map(constraints.in_format, parts[1:]), constraints.in_format(parts[0]))
-        if not np.isfinite(abs(total).max()):
+        if not np.isfinite(total if constraints.dense else total.data).all():
             raise HessianNotFinite
         return Curvature(total)
 

@@ -199,6 +199,8 @@ class KKTJudge:
 
     def _lower_than_saddle(self, point: ConstrainedPoint) -> ConstrainedPoint | None:
         hessian = self._hessian
+        if point.forecast and point.forecast.convex:
+            return None
         exact = isinstance(hessian, GivenHessians) and hessian.complete and hessian.summed(point)
         return leave_constrained_saddle(self._program, point, exact.base) if exact else None
 

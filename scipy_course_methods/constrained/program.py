@@ -28,6 +28,7 @@ class Forecast(NamedTuple):
 
     step: Vector
     gain: float
+    convex: bool = False  # whether the model is known to be so along the constraints, unshifted
 
 
 class ConstrainedPoint(Point):

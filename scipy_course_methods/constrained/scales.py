@@ -54,8 +54,9 @@ class Scales:
             logs = effects.rival_sizes(
                 logs, np.where(silent, -np.inf, logs), np.where(silent, most, logs)
             )
-        seen = logs[movable]
-        level = seen.sum() / seen.size
+        # Along the chains of a sparse problem those sizes drift far, so they prove no uneven units.
+        seen = logs[movable & ~silent if effects.is_sparse else movable]
+        level = seen.sum() / max(seen.size, 1)
         if seen.size and norm(seen - level) > UNEVEN * seen.size**0.5:
             most = np.clip(most, logs, logs + math.log(SHRINKAGE))
             raised = effects.rival_sizes(logs, logs, most)
@@ -78,6 +79,7 @@ class Effects:
             slopes = jacobian[rows, columns]
         else:
             rows, columns, slopes = sparse.find(jacobian)
+        self.is_sparse = not isinstance(jacobian, np.ndarray)
         (used,) = gradient.nonzero()
         real = np.abs(slopes) > EPS * np.bincount(rows, np.abs(slopes))[rows]  # no residue of a 0
         rows, columns, slopes = rows[real], columns[real], slopes[real]

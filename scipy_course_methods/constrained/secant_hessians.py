@@ -17,6 +17,7 @@ LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the wh
 GAIN_AND_LOSS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
 SOFTER = 0.1  # a first step that overshot has met the stiffest direction; the others bend less
 FLAT = 1e-6  # a first slope below this share of f is chance, and no guide to the curvature
+PRIOR = 1e-2  # the weight of a model that is round in the sizes, against what the pairs show
 MEMORY = 12  # pairs, in the model for sparse problems
 
 
@@ -115,13 +116,12 @@ class LimitedBFGS:
 
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
         s, y = secant_pair(old, new)
-        if not dot(s, y) > 1e-8 * norm(s) * norm(y):
+        if not dot(s, y) > 1e-8 * norm(s / new.sizes) * norm(y * new.sizes):
             y = damped(s, y, self.at(old).times(s))
-        scale = dot(s, y) / dot(s, s)
-        if not 0 < scale < np.inf:
+        if not 0 < dot(s, y) < np.inf:
             return
         self._pairs.append((s, y))
-        base = sparse.csr_array(scale * sparse.identity(s.size))
+        base = sparse.csr_array(sparse.diags(self._diagonal(new.sizes)))
         columns, signs = (
             np.empty((2 * len(self._pairs), s.size)),
             np.tile([1.0, -1.0], len(self._pairs)),
@@ -133,6 +133,20 @@ class LimitedBFGS:
             self._matrix = Curvature(base, columns.T, signs)
         else:
             self.reset()
+
+    def _diagonal(self, sizes: Vector) -> Vector:
+        """Return about |y| / |s| for each variable over the pairs, scaled to fit the latest.
+
+        That is free of units, and small for a variable in which the problem is linear.
+        """
+        (s, y), squares = self._pairs[-1], np.zeros((2, sizes.size))
+        for pair in self._pairs:
+            squares += np.square(pair) / dot(*pair)
+        round_model = dot(s, y) / norm(s / sizes) ** 2 / sizes**2
+        prior = PRIOR * np.mean(squares[0] * round_model) / round_model
+        shape = np.sqrt((squares[1] + prior * round_model**2) / (squares[0] + prior))
+        diagonal: Vector = shape * (dot(s, y) / dot(s, shape * s))
+        return diagonal
 
 
 def quasi_newton_model(program: Program) -> LagrangianHessian:

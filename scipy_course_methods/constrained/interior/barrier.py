@@ -36,6 +36,12 @@ class Iterate(NamedTuple):
         """c(x) - s."""
         return self.point.values - self.w[: self.y.size]
 
+    @property
+    def pull(self) -> Vector:
+        """The gradient of f + y @ c."""
+        from_rows: Vector = self.point.jacobian.T @ self.y
+        return self.point.gradient + from_rows
+
 
 class Direction(NamedTuple):
     """A change in each part of an iterate."""
@@ -110,10 +116,11 @@ class Barrier:
         z = np.minimum(np.maximum(z, mu / ASTRAY / gaps), mu * ASTRAY / gaps)
         multipliers = self.total(self.sign * z)
         multipliers[:m] = y = np.where(self.fixed[:m], y, multipliers[:m])
+        iterate = Iterate(point, w, gaps, y, z)
         if (fixed := self.fixed[m:]).any():
-            multipliers[m:] -= fixed * (point.gradient + y @ point.jacobian)
+            multipliers[m:] -= fixed * iterate.pull
         self.program.set_multipliers(point, multipliers)
-        return Iterate(point, w, gaps, y, z)
+        return iterate
 
     def slacks(self, values: Vector, w: Vector) -> Vector:
         """Return w with each slack set to its row's value, where that lowers the barrier too."""

@@ -25,12 +25,14 @@ def first_iterate(
     """Return an iterate near a point, and the first mu."""
     warmth = WARM if point.multipliers.any() else 1.0
     point = _off_the_bounds(barrier, point, PUSH * warmth)
-    scale = scale_at(point)
+    scales = barrier.program.scales
+    scale = scale_at(point, least_f=WARM * scales.steepest)
+    scales.steepest = max(scales.steepest, scale.f)  # the barrier pulls this hard even if f is flat
     margins = PUSH * warmth * scale.w
     margins[barrier.rows :] = 0.0
     w = barrier.inside(np.concatenate([point.values, point.x]), margins, PUSH * warmth)
-    spread = np.abs(point.gradient * point.sizes).sum() / max(barrier.count, 1)
-    mu = warmth**2 * min(FIRST_MU * scale.f, FIRST_GAP * spread or math.inf)
+    total = max(np.abs(point.gradient * point.sizes).sum(), scale.f)
+    mu = warmth**2 * min(FIRST_MU * scale.f, FIRST_GAP * total / max(barrier.count, 1))
     return centred(barrier, newton, point, w, mu), mu
 
 

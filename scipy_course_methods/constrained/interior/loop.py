@@ -104,9 +104,12 @@ class InteriorPoint:
         point, self._aim = iterate.point, None
         self._gradient = point.gradient
         scale = scale_at(point, least_f=self._schedule.mu if self._barrier.count else 0.0)
-        self._aim = self._schedule.aim(self._newton.at(iterate, self._hessian.at(point), scale))
+        equations = self._newton.at(iterate, self._hessian.at(point), scale)
+        self._aim = self._schedule.aim(equations, exact=not self._hessian.definite)
         step = self._aim.to_solution.w[self._barrier.rows :]
-        point.forecast = Forecast(step, abs(dot(point.reduced, step)) / 2)
+        point.forecast = Forecast(
+            step, abs(dot(point.reduced, step)) / 2, not equations.system.shift
+        )
         return self._aim
 
     def _is_still(self, aim: Aim) -> bool:

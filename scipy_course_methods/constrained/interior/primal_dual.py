@@ -31,7 +31,7 @@ class NewtonEquations:
         softness: Vector | float,
     ) -> None:
         self._barrier, self.iterate, self.system, self._give = barrier, iterate, system, give
-        self._softness = softness
+        self._softness, self._pull = softness, iterate.pull
         self._loose = give * system.scale.f > system.scale.w[: give.size] ** 2
 
     def direction(self, products: Vector | float, miss: Vector | None = None) -> Direction:
@@ -41,9 +41,7 @@ class NewtonEquations:
         miss = self.iterate.miss if miss is None else miss
         slopes = barrier.slopes(gaps, products)
         unbalanced = y - slopes[:m]
-        dx, dy = self.system.solve(
-            -(point.gradient + y @ point.jacobian + slopes[m:]), self._give * unbalanced - miss
-        )
+        dx, dy = self.system.solve(-(self._pull + slopes[m:]), self._give * unbalanced - miss)
         # Two formulas for the slacks. Each would magnify rounding where the other is used.
         followed = point.jacobian @ dx + miss - self._softness * dy
         dw = np.concatenate([np.where(self._loose, followed, self._give * (dy + unbalanced)), dx])

@@ -9,9 +9,10 @@ from .barrier import Barrier, Direction, Iterate, longest_step
 from .primal_dual import NewtonEquations
 
 # mu falls once what is left of its own problem is below a share of count * mu, which is what the
-# barrier costs. A shifted Hessian hides much of what is left, so the share and the fall are less.
-SOLVED, SOLVED_IF_SHIFTED = 1.0, 0.01
-SLOWEST_FALL, FASTEST_FALL, FASTEST_IF_SHIFTED = 0.2, 1e-3, 0.1
+# barrier costs. Here are that share and the smallest factor on mu, for each kind of Hessian. A
+# secant or a shifted one hides much of what is left.
+EXACT, SECANT, SHIFTED = (1.0, 1e-3), (0.1, 0.1), (0.01, 0.1)
+SLOWEST_FALL = 0.2
 LEAST_MU = 1e-30  # times the first
 # mu was lowered too soon if steps stay short while this many times count * mu is left.
 SHORT, JAMMED_STEPS, JAMMED, RISES = 0.5, 3, 1e3, 5
@@ -34,9 +35,10 @@ class Schedule:
         self._barrier, self.mu, self._first = barrier, mu, mu
         self._short_steps = self._rises = 0
 
-    def aim(self, equations: NewtonEquations) -> Aim:
+    def aim(self, equations: NewtonEquations, exact: bool) -> Aim:
         """Update mu at an iterate, and return the direction for it."""
-        iterate, count, shifted = equations.iterate, self._barrier.count, equations.system.shift
+        iterate, count = equations.iterate, self._barrier.count
+        solved, fastest = SHIFTED if equations.system.shift else EXACT if exact else SECANT
         direction = to_solution = equations.direction(self.mu)
         if not count:
             return Aim(equations, direction, self.mu, direction)
@@ -45,14 +47,10 @@ class Schedule:
         if left > JAMMED * mu and self._short_steps >= JAMMED_STEPS and self._rises < RISES:
             self._short_steps, self._rises = 0, self._rises + 1
             self.mu = min(max(self._first, equations.system.scale.f), AFTER_RISE * left)
-        elif (
-            left <= (SOLVED_IF_SHIFTED if shifted else SOLVED) * mu
-            and min(_lengths(iterate, direction)) >= SHORT
-        ):
+        elif left <= solved * mu and min(_lengths(iterate, direction)) >= SHORT:
             to_solution = equations.direction(0.0)
-            lowest = (FASTEST_IF_SHIFTED if shifted else FASTEST_FALL) * mu
             probed = min(_probed_mu(iterate, to_solution), SLOWEST_FALL * mu)
-            self.mu = max(probed, lowest, LEAST_MU * self._first)
+            self.mu = max(probed, fastest * mu, LEAST_MU * self._first)
         if self.mu != mu:
             direction = equations.direction(self.mu)
         return Aim(equations, *self._corrected(equations, direction), to_solution)

@@ -39,7 +39,7 @@ class Block:
         if isinstance(self.jacobian, Differences):
             return self.jacobian.derivative(x, values).T
         found = self.jacobian(x.copy())  # type: ignore[operator]
-        if not sparse.issparse(found) and np.ndim(found) < 2 and x.size == 1:
+        if x.size == 1 and not sparse.issparse(found) and np.ndim(found) < 2:
             found = np.reshape(found, (-1, 1))
         return as_matrix(f"the Jacobian of {self.name}", found, values.size, x.size)
 
@@ -77,7 +77,7 @@ class Constraints:
             for block, rows in zip(self.blocks, self.slices, strict=True)
         ]
         if self.dense:
-            return np.vstack(parts)
+            return np.concatenate(parts)
         return parts[0] if len(parts) == 1 else self.in_format(sparse.vstack(parts))
 
     def in_format(self, matrix: Matrix | Sparse) -> Matrix | Sparse:

@@ -57,9 +57,9 @@ def solve_from_guess(qp: ElasticQP, states: States, guess: Vector, rounds: int) 
             active[:m] &= ~violated
             known[:m][violated] = (states * qp.penalties / VIOLATED)[:m][violated]
         values, multipliers = qp.quadratic.solve(active, limits, known)
-        if not is_finite(multipliers):
-            return None
         slack = TOLERANCE * largest(values[m:]) + 1e-15
+        if not (slack < np.inf and is_finite(multipliers)):
+            return None
         outside = np.maximum(values - qp.upper, qp.lower - values) > slack
         released = (states * multipliers < -spare) & ~qp.equality
         costly = np.abs(multipliers) > qp.penalties

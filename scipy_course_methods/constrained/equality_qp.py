@@ -10,7 +10,7 @@ from .kkt_system import Curvature, KKTSystem, most_kept
 
 RIGID = 1e12  # the weight of an active row; refinement makes up for its being finite
 REFINEMENTS = 6
-MET = 1e-14  # the miss, relative to the step, at which refinement ends
+MET = 1e-13  # the miss, relative to the step, at which refinement ends
 
 
 class EqualityQP:

@@ -9,14 +9,15 @@ import numpy as np
 from ..interface.options import Options
 from ..problem.arrays import Vector, is_finite, largest
 from ..problem.objective import Stalled
-from ..problem.probes import FEW_LENGTHS, is_surprising, refute
+from ..problem.probes import FEW_LENGTHS, is_noisy, is_surprising, refute
 from ..stopping import endings
 from ..stopping.convergence import differ_clearly, ran_away
-from ..stopping.diagnosis import no_progress, unbounded, wrong_jac
+from ..stopping.diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
 from ..stopping.endings import Ending
 from .given_hessians import GivenHessians
 from .kinked import Kinks
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest, Progress
+from .merit import CUT_SHORT
 from .precision import Precision
 from .program import ConstrainedPoint, Program
 from .recovery import Recovery
@@ -26,8 +27,7 @@ from .wrong_jacobian import wrong_block
 
 RESTARTS, MOST_RESTARTS = 2, 25  # with no progress between them, and in all
 FEW, SHARE = 3, 0.25  # the iterations that confirming may take: a few, and a share of all
-CUT_SHORT = 0.2  # a step length below this may be the work of a kink
-ROUNDING = 1e-11  # noise above this share of f is reported
+PROGRESS = 100.0  # times the gain that does not matter, between two stalls
 TRUSTED = 1e-3  # the largest relative KKT error that rounding may be blamed for
 
 Verdict = Ending | ConstrainedPoint
@@ -56,7 +56,10 @@ class KKTJudge:
         if not program.differentiate(point):
             return endings.BAD_START.saying(what="The gradient or a constraint's Jacobian")
         self._test = test = KKTTest(program, self._options.tolerances(), point)
-        self._progress, self._precision = Progress(program, test), Precision(program, test)
+        self._progress, self._precision = (
+            Progress(program, test),
+            Precision(program, self._hessian, test),
+        )
         self._kinks = Kinks(program, test)
         self._recovery = Recovery(program, self._hessian, test, point)
         return None
@@ -68,7 +71,7 @@ class KKTJudge:
         if differ_clearly(previous, point):
             self._earlier = previous
         self._iterations += 1
-        self._program.scales.note(point.gradient, point.span, point.spans)
+        self._program.note(point)
         self._recovery.remember(point)
         self._kinks.remember(point)
         if test.is_feasible(point):
@@ -106,6 +109,8 @@ class KKTJudge:
             found = self._stalled_feasible(point) if feasible else recovery.restored(point)
             if found:
                 self._hessian.reset()
+                if found is point and self._kinks.seen:
+                    recovery.look_around(point)
                 return found
         return self._wrong_derivative(point) or self._start_over(point)
 
@@ -122,11 +127,13 @@ class KKTJudge:
             return point
         if point.value > start.value + objective.noise(point.value) and not start.violation:
             return self._start_over(point)  # a worse minimum than the start
-        fault: Verdict | None = None
-        if point is start or is_surprising(objective, self._earlier, point):
-            way = point.gradient if point is start else self._earlier.x - point.x
-            fault = wrong_jac(objective, point, way, point.optimality) or self._refuted(point)
-        return fault or self._lower_than_saddle(point) or self._finish(point, ending)
+        fault = wrong_jac_on_the_way(objective, start, self._earlier, point, point.optimality)
+        return (
+            fault
+            or self._refuted(point)
+            or self._lower_than_saddle(point)
+            or self._finish(point, ending)
+        )
 
     def _finish(self, point: ConstrainedPoint, ending: Ending) -> Verdict:
         """End the run, after one more step if that makes every inequality hold exactly."""
@@ -142,21 +149,26 @@ class KKTJudge:
 
     def _success(self, point: ConstrainedPoint) -> Ending:
         objective = self._program.objective
-        if objective.function.measured_noise > ROUNDING * abs(point.value) > 0:
-            return endings.AT_NOISE.saying(noise=objective.function.noise(point.value))
-        if self._test.by_default:
-            return endings.CONVERGED
-        return endings.AT_ROUNDING.saying(norm=point.optimality)
+        plain = self._test.by_default and not is_noisy(objective, point)
+        return endings.CONVERGED if plain else at_noise(objective, point)
 
     def _refuted(self, point: ConstrainedPoint) -> Verdict | None:
-        """Look for a lower feasible point with no help from differences of f."""
-        program, constraints = self._program, self._program.constraints
+        """Look for a lower feasible point, if nothing has borne out the differences of f."""
+        program, constraints, objective = (
+            self._program,
+            self._program.constraints,
+            self._program.objective,
+        )
+        if objective.differences is None or not (
+            point is self._start or is_surprising(objective, self._earlier, point)
+        ):
+            return None
 
         def is_feasible(x: Vector) -> bool:
             return not constraints.excess(constraints.values(x)).any()
 
-        slope, lengths = 10 * point.optimality, FEW_LENGTHS if program.objective.differences else ()
-        if (found := refute(program.objective, point, slope, lengths, is_feasible)) is None:
+        found = refute(objective, point, 10 * point.optimality, FEW_LENGTHS, is_feasible)
+        if found is None:
             return None
         self._all_restarts += 1
         self._precision.review(point, True)
@@ -171,11 +183,13 @@ class KKTJudge:
             return self._confirm(point, self._success(point))
         if test.is_degenerate(point):
             return None
-        if wrong := self._wrong_derivative(point):
-            return wrong
         if self._kinks.is_minimiser_after_looking(point):
             return self._finish(point, endings.AT_KINK)
-        progressed = point.value < self._value_at_stall - test.allowance(point)
+        if wrong := self._wrong_derivative(point):
+            return wrong
+        if self._precision.finds_jumps(point):
+            return point
+        progressed = point.value < self._value_at_stall - PROGRESS * test.allowance(point)
         self._restarts, self._value_at_stall = 1 if progressed else self._restarts + 1, point.value
         plausible = largest(point.reduced * point.sizes) <= TRUSTED * self._program.scales.steepest
         if not progressed and plausible and test.is_enough(point):
@@ -205,6 +219,8 @@ class KKTJudge:
         return leave_constrained_saddle(self._program, point, exact.base) if exact else None
 
     def _wrong_derivative(self, point: ConstrainedPoint) -> Ending | None:
+        if self._kinks.seen:  # then no slope holds on both sides
+            return None
         if block := wrong_block(self._program, point):
             return endings.WRONG_JACOBIAN.saying(name=block.name)
         return wrong_jac(self._program.objective, point, -point.reduced * point.sizes**2)

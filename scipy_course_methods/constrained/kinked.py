@@ -26,7 +26,13 @@ class Kinks:
     def __init__(self, program: Program, test: KKTTest) -> None:
         self._program, self._test = program, test
         self._points: deque[ConstrainedPoint] = deque(maxlen=KEPT * program.constraints.dense)
-        self.remember = self._points.appendleft
+        self.seen = False  # whether the latest looking found one
+
+    def remember(self, point: ConstrainedPoint) -> None:
+        """Keep a point that has its derivatives."""
+        if point.beyond:
+            self._points.appendleft(point.beyond)
+        self._points.appendleft(point)
 
     def is_minimiser(self, point: ConstrainedPoint) -> bool:
         """Return whether the slopes around a feasible point cancel, although its own does not."""
@@ -43,14 +49,18 @@ class Kinks:
 
     def is_minimiser_after_looking(self, point: ConstrainedPoint) -> bool:
         """Do the same with a few more points, each just down the least slope so far."""
+        allowed = LENIENCE * self._test.allowance(point)
+        least = self._least_slope(point, allowed)
         for _ in range(min(point.x.size, LOOKS) if self._points else 0):
-            least = self._least_slope(point, LENIENCE * self._test.allowance(point))
             near = self._program.downhill(point, point.reduced if least is None else least, LOOK)
             if near is None:
                 break
             self.remember(near)
             if self.is_minimiser(point):
                 return True
+            if (least := self._least_slope(point, allowed)) is None:
+                break
+        self.seen = least is not None
         return False
 
     def _least_slope(self, point: ConstrainedPoint, error: float) -> Vector | None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..problem.arrays import EPS, Vector, dot, largest
 from ..stopping import endings
 from ..stopping.endings import Ending
-from ..stopping.goal import NEAR, SCIPYS_GTOL, Goal, Remainder
+from ..stopping.goal import ENOUGH, NEAR, SCIPYS_GTOL, Goal, Remainder
 from ..stopping.tolerances import Tolerances
 from .program import ConstrainedPoint, Program
 
@@ -17,10 +17,12 @@ FEASIBLE = 1e-8  # the default tolerance on each constraint; less for one with a
 NEARLY_FEASIBLE = 1e-6  # enough where no further progress is possible
 ROUGHLY_FEASIBLE = 1e-4  # below this, a run's trouble is not with feasibility
 EXPLORED = 1e-4  # a slope has been worked on once it is this share of what it was, or of its terms
-SMALL, TINY = 1e-5, 3e-8  # slopes of the Lagrangian, as shares of the scale of f
+MODEST, SMALL, TINY = 1e-5, 1e-6, 1e-7  # slopes of the Lagrangian, as shares of the scale of f
 ORDINARY = 100.0  # a larger f, such as a sum over many rows, is held to no absolute slope
+UNMOVED = 1e-13  # a step of this share of x is lost in its rounding, and so is the gain
 PATIENCE = 25  # iterations without a record in f, the violation or the KKT error
-CRAWL = 3  # short steps in a row that hardly lower the violation
+CRAWL = 3  # short steps in a row that hardly lower the violation, or are blocked
+BLOCKED = 1e-5  # a step length that no poor model accounts for, time after time
 REGULAR = 1e6  # multipliers above this many times the gradient show dependent constraints
 BLOWN_UP = 1e9  # and those above this many will not come back
 
@@ -34,7 +36,10 @@ class KKTTest:
         self.by_default = not tolerances.replaces_default_test
         given = [each for each in (tolerances.gtol, tolerances.ftol or None) if each is not None]
         self._feasible = min(*given, NEARLY_FEASIBLE) if given else FEASIBLE
-        self._gtol = max(tolerances.gtol or 0.0, (tolerances.gtol_rel or 0.0) * self._slope(start))
+        self._gtol = max(
+            tolerances.gtol or 0.0,
+            tolerances.gtol_rel * self._slope(start) if tolerances.gtol_rel else 0.0,
+        )
         # An x that runs away must not excuse any violation as rounding.
         first = start.rounding + EPS * (np.abs(start.excess) + start.spans)
         first[program.constraints.linear] = np.inf
@@ -60,7 +65,8 @@ class KKTTest:
         if not point.span:  # with no multipliers at all, the Lagrangian is flat
             return Remainder(0.0, 0.0)
         if point.forecast is not None:
-            return Remainder(point.forecast.gain, largest(point.forecast.step / point.sizes))
+            move = largest(point.forecast.step / point.sizes)
+            return Remainder(0.0 if move < UNMOVED else point.forecast.gain, move)
         slopes = point.reduced * point.sizes
         bend = max(point.span, abs(self._program.objective.start_value - point.value))
         return Remainder(dot(slopes, slopes) / bend, largest(slopes) / bend)
@@ -77,6 +83,10 @@ class KKTTest:
     def allowance(self, point: ConstrainedPoint, move: float = 1.0) -> float:
         """Return the gain that is too small to matter or to see, for a step of this length."""
         allowed = self._goal.allowance(point.value, 0.0, move)
+        if self.by_default:  # an infeasible start may have f's final value by chance
+            allowed = max(
+                allowed, min(ENOUGH.settled_share * point.span, ENOUGH.share * self._scales.swing)
+            )
         return max(min(allowed, self._tolerances.ftol or math.inf), self.noise(point))
 
     def callers_ending(self, point: ConstrainedPoint, last_change: float) -> Ending | None:
@@ -93,7 +103,8 @@ class KKTTest:
     def is_enough(self, point: ConstrainedPoint) -> bool:
         """Return whether what is left is too small to matter or to see."""
         gain, move = self.remainder(point)
-        return not point.span or gain + point.gap <= self.allowance(point, move)
+        allowed = self.allowance(point, move)
+        return not point.span or (gain <= allowed and gain + point.gap <= allowed)
 
     def is_ample(self, point: ConstrainedPoint) -> bool:
         """Return whether, beyond that, x is accurate and the violation is worth next to nothing.
@@ -106,10 +117,13 @@ class KKTTest:
         if self.violation_worth(point) > self.allowance(point, move):
             return False
         height, descent = abs(point.value), abs(objective.start_value - point.value)
-        share = largest(point.reduced * point.sizes) / max(point.span, height, descent)
-        small = point.optimality <= SCIPYS_GTOL or height > ORDINARY
+        slope, scale = largest(point.reduced * point.sizes), max(point.span, height)
+        if point.optimality <= SCIPYS_GTOL and slope <= SMALL * max(scale, descent):
+            return True
         blurred = self._program.differences or objective.function.measured_noise
-        return share <= (SMALL if small else TINY) or bool(blurred and gain <= self.noise(point))
+        return slope <= (MODEST if height > ORDINARY else TINY) * scale or bool(
+            blurred and gain <= self.noise(point)
+        )
 
     def is_explored(self, point: ConstrainedPoint, slopes: Vector | None = None) -> bool:
         """Return whether the model can be believed: it is blind to a slope that has never moved.
@@ -147,24 +161,25 @@ class Progress:
     """Notices a run that goes on taking steps without getting anywhere."""
 
     def __init__(self, program: Program, test: KKTTest) -> None:
-        self._objective, self._test = program.objective, test
+        self._program, self._test = program, test
         self._value = self._violation = self._error = self._latest = math.inf
         self._idle = self._crawl = 0
-        self._program = program
 
     def has_ended(self, point: ConstrainedPoint) -> bool:
         """Return whether the run has stopped making progress. Every iterate must come by."""
         violation = self._test.infeasibility(point)
         near = violation <= ROUGHLY_FEASIBLE
-        margin = self._objective.noise(point.value) if near else 1e-3 * abs(point.value)
+        margin = self._program.objective.noise(point.value) if near else 1e-3 * abs(point.value)
         self._idle += 1
         if point.value < self._value - margin:
             self._value, self._idle = point.value, 0
         if 1.1 * violation < self._violation:
             self._violation, self._idle = violation, 0
-        if 1.1 * point.optimality < self._error and (near or violation < 10 * self._violation):
+        may_count = self._idle and (near or violation < 10 * self._violation)
+        if may_count and 1.1 * point.optimality < self._error:
             self._error, self._idle = point.optimality, 0
-        crawling = not near and (point.step or 1.0) < 0.1 and violation > 0.9 * self._latest
+        length = point.step or 1.0
+        crawling = length < BLOCKED if near else length < 0.1 and violation > 0.9 * self._latest
         crawling &= self._program.land is None  # steps from the inside are often short at first
         self._crawl, self._latest = self._crawl + 1 if crawling else 0, violation
         blown_up = self._test.multiplier_ratio(point) > BLOWN_UP

@@ -2,22 +2,47 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..problem.arrays import Vector, dot, is_finite, largest, norm
+from ..problem.feasible import FeasibleSet
 from ..problem.objective import Stalled
 from .program import ConstrainedPoint, Program
 from .quadratic_model import Linearisation, Proposal
+from .secant_hessians import secant_pair
 
 ARMIJO = 1e-4
 TRIALS = 40
 LEVEL = 100.0  # a promise of less than this many times the noise cannot be checked
 HARMLESS = 0.25  # the share of the promised decrease that curved constraints may take back
+CUT_SHORT = 0.2  # a step length below this shows that the model overreaches
+STRAIGHT = 0.1  # a step that changes the slope by less than this share has met no bend
 CORRECTIONS = 3
+CLOSING = 1e-3  # a step of less than this share of x may be the last
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
 MODEST = 0.01  # the share of their sizes by which variables move to try out a first model
 NEARLY = 0.7  # if the merit seems to fall for this share of that model's step, all of it is tried
 LONGEST = 5.0  # no variable moves by more than this many times its size at a first trial
+
+
+class Arc(NamedTuple):
+    """A path that leaves along `step`, and at length 1 has gone `whole`, to `end`."""
+
+    box: FeasibleSet
+    start: Vector
+    step: Vector
+    whole: Vector
+    end: Vector
+    values: Vector | None  # of the constraints at the end, if they are known
+
+    def at(self, length: float) -> tuple[Vector, Vector | None]:
+        """Return x at a length along the path, and the constraints there if they are known."""
+        if length == 1:
+            return self.end, self.values
+        way = length * (self.step + length * (self.whole - self.step))
+        return self.box.move(self.start, way)[0], None
 
 
 class MeritSearch:
@@ -28,7 +53,8 @@ class MeritSearch:
         self._curved = 1.0 - program.constraints.linear
         self._any_curved = bool(np.count_nonzero(self._curved))
         self._weights = np.zeros(self._curved.size)
-        self._searches = 0
+        self._searches = self._cut_short = 0
+        self._rejected: ConstrainedPoint | None = None
 
     def __call__(self, model: Linearisation, proposal: Proposal, untried: bool) -> ConstrainedPoint:
         """Return the first acceptable point on the arc x + t step + t^2 bend, from t = 1 down.
@@ -41,40 +67,49 @@ class MeritSearch:
         noise = objective.noise(point.value) + dot(self._weights, point.rounding)
         if not promised > -noise:
             raise Stalled
+        ceiling = max(program.most_violation, norm(point.excess))
         length = min(1.0, LONGEST / proposal.reach)
-        step = whole = proposal.step
-        x = objective.feasible.move(point.x, step if length == 1 else length * step)[0]
-        values, ceiling = None, max(program.most_violation, norm(point.excess))
-        if length == 1 and self._any_curved:
-            whole, x, values = self._corrected(model, proposal, promised, x)
-
-        def along(length: float) -> Vector:
-            return objective.feasible.move(point.x, length * step + length**2 * (whole - step))[0]
-
-        if (
-            untried
-            and (short := MODEST / proposal.reach) < 0.5
-            and model.violation(point.excess) < MODEST
-        ):
-            trial = program.trial(along(short), None, ceiling)
+        arc = self._arc(model, proposal, promised, length)
+        if untried and (short := _modest_length(model, proposal)):
+            trial = program.trial(*arc.at(short), ceiling)
             bend = trial.value + self._cost(trial.excess) - start + promised * short
             if bend > noise and (lowest := 0.5 * promised * short**2 / bend) < NEARLY * length:
                 length = lowest or short / 2
-                x, values = along(length), None
         for _ in range(TRIALS):
+            x, values = arc.at(length)
             moved = x - point.x
             if not largest(moved) or (length < 1 and objective.negligible(moved, x)):
                 break
-            trial, values = program.trial(x, values, ceiling), None
+            trial = program.trial(x, values, ceiling)
             rise = trial.value + self._cost(trial.excess) - start
             level = rise <= noise and promised <= LEVEL * noise
-            if (level or rise <= -ARMIJO * length * promised) and program.linearise(trial):
+            if (level or rise <= -ARMIJO * length * promised) and program.differentiate(trial):
                 trial.step = length
+                self._cut_short = self._cut_short + 1 if length < CUT_SHORT else 0
                 return trial
+            self._rejected = trial
             guess = 0.5 * promised * length / (rise + promised * length)
             length *= min(0.5, max(0.1, guess)) if rise < np.inf else 0.5
-            x = along(length)
         raise Stalled
+
+    def wall(self, old: ConstrainedPoint, new: ConstrainedPoint) -> ConstrainedPoint | None:
+        """Return the last rejected trial, if the Lagrangian turns up only between `new` and there.
+
+        Backtracking stops short of a kink again and again, so no step would ever show it.
+        """
+        beyond, multipliers = self._rejected, new.multipliers
+        if self._cut_short < 2 or beyond is None or beyond.value == np.inf:
+            return None
+        s, y = secant_pair(old, new)
+        rise = (
+            beyond.value
+            - new.value
+            + dot(multipliers[: new.values.size], beyond.values - new.values)
+        )
+        if not (rise > 0 and dot(s, y) < STRAIGHT * abs(dot(s, new.reduced))):
+            return None
+        beyond.multipliers, self._cut_short = multipliers, 1
+        return beyond if self._program.differentiate(beyond) else None
 
     def _cost(self, excess: Vector | None) -> float:
         """Return the penalty on the constraints' excess."""
@@ -102,31 +137,38 @@ class MeritSearch:
                 relief += shortfall / 0.9
         return relief - slope
 
-    def _corrected(
-        self, model: Linearisation, proposal: Proposal, promised: float, x: Vector
-    ) -> tuple[Vector, Vector, Vector]:
-        """Return the step to x with a second-order correction, where that ends, and c there.
+    def _arc(self, model: Linearisation, proposal: Proposal, promised: float, length: float) -> Arc:
+        """Return the step, bent by a second-order correction if the constraints show the need.
 
-        Without it, a good step along a curved constraint raises the merit (the Maratos effect).
-        It is made only if the constraints alone, before f is evaluated, show the need.
+        Without it, a good step along a curved constraint raises the merit (the Maratos effect), and
+        a closing step leaves a violation that costs one more iteration. f is not evaluated.
         """
         program, constraints, point = self._program, self._program.constraints, model.point
-        step, values, sizes = proposal.step, constraints.values(x), model.scaling.sizes
-        cost, harmless = (
-            self._cost(constraints.excess(values)),
-            HARMLESS * promised + self._cost(proposal.excess),
-        )
-        for _ in range(CORRECTIONS):
+        box, step, sizes = program.objective.feasible, proposal.step, model.scaling.sizes
+        x = box.move(point.x, step)[0]
+        if length < 1 or not self._any_curved:
+            return Arc(box, point.x, step, step, x, None)
+        values = constraints.values(x)
+        cost, expected = self._cost(constraints.excess(values)), self._cost(proposal.excess)
+        doubt = 2 * proposal.reach if proposal.reach < CLOSING else 0.0
+        for count in range(CORRECTIONS):
             barred = program.keeps_any and not constraints.admit(values)
+            harmless = expected if doubt and not count else expected + HARMLESS * promised
             if (cost <= harmless and not barred) or not is_finite(values):
                 break
             error = (values - point.values - point.jacobian.dot(step)) * self._curved
-            corrected = model.propose(proposal.penalty, error).step
+            corrected = model.propose(proposal.penalty, error, doubt).step
             if norm((corrected - proposal.step) / sizes) > norm(proposal.step / sizes):
                 break
-            end = program.objective.feasible.move(point.x, corrected)[0]
+            end = box.move(point.x, corrected)[0]
             found = constraints.values(end)
             if not ((lower := self._cost(constraints.excess(found))) < cost or barred):
                 break
             step, x, values, cost = corrected, end, found, lower
-        return step, x, values
+        return Arc(box, point.x, proposal.step, step, x, values)
+
+
+def _modest_length(model: Linearisation, proposal: Proposal) -> float | None:
+    """Return the share of a step that is modest, unless it is so already or must be long."""
+    length = MODEST / proposal.reach
+    return length if length < 0.5 and model.violation(model.point.excess) < MODEST else None

@@ -53,14 +53,16 @@ def estimate_first_multipliers(program: Program, point: ConstrainedPoint) -> Non
         fit_multipliers(program, point, first.states, first.multipliers)
 
 
-def carry_multipliers(program: Program, point: ConstrainedPoint, proposal: Proposal) -> None:
+def carry_multipliers(
+    program: Program, point: ConstrainedPoint, proposal: Proposal, exact: bool
+) -> None:
     """Give multipliers to the point that a proposal led to.
 
-    Those of a full step are good, unless they are huge: then they would swell the Hessian, and
-    that the next multipliers.
+    The proposal's own serve, unless they are huge: then they would swell the Hessian, and that the
+    next multipliers. An `exact` Hessian also needs better ones after a shortened step.
     """
     pull = largest(proposal.multipliers[: point.spans.size] * point.spans)
-    if point.step == 1 and pull < MODERATE * point.span and not proposal.is_elastic:
-        point.multipliers = proposal.multipliers
+    if (point.step == 1 or not exact) and pull < MODERATE * point.span and not proposal.is_elastic:
+        point.set_multipliers(proposal.multipliers)
     else:
         fit_multipliers(program, point, proposal.states, proposal.multipliers)

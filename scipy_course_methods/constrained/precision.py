@@ -10,6 +10,7 @@ from ..problem.differences import Differences
 from ..problem.function import Function
 from .kkt_conditions import KKTTest
 from .program import ConstrainedPoint, Program
+from .secant_hessians import LagrangianHessian
 
 FARTHER, AGREEMENT = 1e-5, 1e-2  # over that share of x, a differenced row holds to this share
 FLATTEST = 1e-6  # f is taken to bend by at least this share of its descent
@@ -18,8 +19,8 @@ FLATTEST = 1e-6  # f is taken to bend by at least this share of its descent
 class Precision:
     """Finds out whether a point's derivatives are good enough, and makes them better."""
 
-    def __init__(self, program: Program, test: KKTTest) -> None:
-        self._program, self._test = program, test
+    def __init__(self, program: Program, hessian: LagrangianHessian, test: KKTTest) -> None:
+        self._program, self._hessian, self._test = program, hessian, test
 
     def could_hide_a_gain(self, point: ConstrainedPoint) -> bool:
         """Return whether the errors of finite differences could hide what the run still lacks."""
@@ -56,13 +57,28 @@ class Precision:
         """Measure the noise and sharpen the differences; return whether anything changed."""
         objective, changed = self._program.objective, self._note_constraints_noise(point)
         if feasible or objective.differences:
-            level = probes.measure_noise(objective, point)
-            changed |= objective.function.note_noise(level, point.value)
+            changed |= probes.note_noise(objective, point)
+        if (
+            changed
+            and self._program.differences
+            and (probes.is_noisy(objective, point) or self._program.noise is not None)
+        ):
+            self._hessian.reset()  # it has learnt from differences that were all noise
         if self.sharpen(point):
             return True
         if changed and (self._program.differences or self._program.noise is not None):
             self._refresh(point)
         return changed
+
+    def finds_jumps(self, point: ConstrainedPoint) -> bool:
+        """Take small jumps in f along the model's step for noise; return whether there are any."""
+        forecast = point.forecast
+        found = forecast is not None and probes.note_jumps(
+            self._program.objective, point, forecast.step
+        )
+        if found and self._program.differences:
+            self._refresh(point)
+        return found
 
     def _note_constraints_noise(self, point: ConstrainedPoint) -> bool:
         """Take on any noise in the constraints that is well beyond their rounding."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from ..problem.affine import Affine
-from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, is_finite, largest, norm
+from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, is_finite, largest
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 from .constraints import Constraints
@@ -19,6 +19,7 @@ from .kkt_system import rescaled, row_sizes
 from .scales import Effects, Scales
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
+BLUR = 1e-6  # the error of a differenced slope, relative to the largest in its row
 FIRM = 1e4  # a bound or a kept row is this much dearer to violate than all other rows together
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
 
@@ -44,17 +45,53 @@ class ConstrainedPoint(Point):
     span: float  # the same for f
     below: Vector  # the limits on the change in (c, x)
     above: Vector
-    gap: float  # what the slack of the inequalities that have multipliers is worth in f
 
     def __init__(self, x: Vector, value: float, values: Vector, excess: Vector) -> None:
         self.x, self.value, self.values, self.excess = x, value, values, excess
         self.step = self.radius = None
-        self.gradient = self.reduced = x * math.nan
-        self.face, self.optimality = EVERY_DIRECTION, math.nan
+        self.face = EVERY_DIRECTION
         self.jacobian: Matrix | Sparse = None
         self.rounding = np.zeros(values.size)  # the likely error of each value
         self.multipliers = np.zeros(values.size + x.size)
         self.forecast: Forecast | None = None  # if the algorithm has a model at this point
+        self.beyond: ConstrainedPoint | None = None  # a point across a kink, if one was seen
+        self._errors: tuple[Vector, float, float] | None = None
+
+    @property
+    def reduced(self) -> Vector:  # type: ignore[override]
+        return (self._errors or self._measure())[0]
+
+    @property
+    def optimality(self) -> float:  # type: ignore[override]
+        """The largest entry of `reduced`, or of multiplier * slack over x's size if below 1."""
+        return (self._errors or self._measure())[1]
+
+    @property
+    def gap(self) -> float:
+        """What the slack of the inequalities that have multipliers is worth in f."""
+        return (self._errors or self._measure())[2]
+
+    def _measure(self) -> tuple[Vector, float, float]:
+        """Work out the errors in the KKT conditions, which few iterates are asked for."""
+        if self.jacobian is None:
+            return np.full(self.x.size, np.nan), math.nan, math.nan
+        multipliers, reduced = self.multipliers, self.lagrangian_gradient(self.multipliers)
+        slack = np.where(multipliers > 0, self.above, -self.below) * (self.below != self.above)
+        slack[: self.values.size] -= self.rounding
+        gaps = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
+        optimality = max(largest(reduced), largest(gaps) / min(1.0, largest(self.sizes)))
+        self._errors = reduced, optimality, blas.dasum(gaps)
+        return self._errors
+
+    def take_sizes(self, sizes: Vector) -> None:
+        """Measure the derivatives in these sizes, and forget what followed from earlier ones."""
+        self.sizes, self.span = sizes, largest(self.gradient * sizes)
+        self.spans = row_sizes(rescaled(self.jacobian, None, sizes))
+        self.forecast = self._errors = None
+
+    def set_multipliers(self, multipliers: Vector) -> None:
+        """Take on multipliers, whose signs must suit their limits."""
+        self.multipliers, self._errors = multipliers, None
 
     @property
     def violation(self) -> float:
@@ -84,16 +121,13 @@ class Program:
         own = [] if objective.differences is None else [objective.differences]
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
-        self._inequality = 1.0 - self.equality
         self.keeps_any = bool(np.count_nonzero(constraints.keep))
         self.firmness = np.full(self.lower.size, FIRM * constraints.keep.size)
         self.firmness[:-n][~constraints.keep] = 1.0
         self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
         self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
-        self.scales, self._balanced = (
-            Scales(objective.units, objective.x0, constraints.keep.size),
-            False,
-        )
+        widths = (self.upper - self.lower)[-n:]
+        self.scales = Scales(objective.units, objective.x0, widths, constraints.keep.size)
         self.noise: Vector | None = None  # of each constraint, once any shows more than rounding
         # An algorithm with a model sets this. It gives a point multipliers and a forecast.
         self.remodel: Callable[[ConstrainedPoint], object] | None = None
@@ -106,7 +140,9 @@ class Program:
         """Return the starting point, without derivatives."""
         values = self.constraints.values(self.objective.x0)
         first = self.objective.start()
-        return ConstrainedPoint(first.x, first.value, values, self.constraints.excess(values))
+        start = ConstrainedPoint(first.x, first.value, values, self.constraints.excess(values))
+        start.gradient = first.gradient
+        return start
 
     def trial(
         self, x: Vector, values: Vector | None = None, ceiling: float = math.inf
@@ -117,22 +153,22 @@ class Program:
         """
         values = self.constraints.values(x) if values is None else values
         excess = self.constraints.excess(values)
-        allowed = (is_finite(excess) and norm(excess) <= ceiling) and (
-            not self.keeps_any or self.constraints.admit(values)
+        size = blas.dnrm2(excess)
+        allowed = (
+            size <= ceiling
+            and size < math.inf
+            and (not self.keeps_any or self.constraints.admit(values))
         )
         return ConstrainedPoint(x, self.objective.value(x) if allowed else math.inf, values, excess)
 
-    def differentiate(self, point: ConstrainedPoint) -> bool:
-        """Give a point its gradient and Jacobian, and return whether they are finite."""
-        if finite := self.linearise(point):
-            self.set_multipliers(point, point.multipliers)
-        return finite
+    def differentiate(self, point: ConstrainedPoint, like: ConstrainedPoint | None = None) -> bool:
+        """Give a point its gradient and Jacobian, and return whether they are finite.
 
-    def linearise(self, point: ConstrainedPoint) -> bool:
-        """Do the same, but leave `set_multipliers` to the caller."""
+        They are taken from `like`, if that is given: a point too near to have others.
+        """
         x, values = point.x, point.values
-        gradient = self.objective.gradient(x, point.value)
-        jacobian = self.constraints.jacobian(x, values)
+        gradient = like.gradient if like else self.objective.gradient(x, point.value)
+        jacobian = like.jacobian if like else self.constraints.jacobian(x, values)
         rounding = ROUNDING * (abs(jacobian).dot(np.abs(x)) + np.abs(values))
         if self.noise is not None:
             rounding += self.noise
@@ -144,24 +180,35 @@ class Program:
             return False
         point.gradient, point.jacobian, point.rounding = gradient, jacobian, rounding
         point.below, point.above = self.room(point)
-        if not self._balanced:
-            self._balance(point)
-        point.sizes, point.forecast = self.scales.sizes(x), None
-        point.span = largest(gradient * point.sizes)
-        point.spans = row_sizes(rescaled(jacobian, None, point.sizes))
+        if not self.scales.balanced:
+            self.scales.balance(x, self._effects(point))
+        point.take_sizes(self.scales.sizes(x))
         return True
 
-    def _balance(self, start: ConstrainedPoint) -> None:
-        """Settle the sizes of the variables from the first derivatives."""
-        self._balanced, m = True, start.values.size
-        heights = np.minimum(np.abs(start.below[:m]), np.abs(start.above[:m]))
-        heights[(heights == np.inf) | (heights <= start.rounding)] = 0.0
-        gradient, differences = start.gradient, self.objective.differences
-        if differences is not None:  # a slope of 0 comes out as the error of its difference
+    def note(self, point: ConstrainedPoint) -> None:
+        """Let the scales learn from an iterate."""
+        descent = self.objective.start_value - point.value
+        self.scales.note(descent, point.gradient, point.span, point.spans)
+
+    def rebalance(self, point: ConstrainedPoint) -> None:
+        """Revise the sizes that were guessed at the start, because the run has gone wrong."""
+        if self.scales.guessed.any():
+            self.scales.rebalance(point.x, self._effects(point))
+            point.take_sizes(self.scales.sizes(point.x))
+
+    def _effects(self, point: ConstrainedPoint) -> Effects:
+        m, gradient, differences = point.values.size, point.gradient, self.objective.differences
+        heights = np.minimum(np.abs(point.below[:m]), np.abs(point.above[:m]))
+        heights[(heights == np.inf) | (heights <= point.rounding)] = 0.0
+        jacobian = point.jacobian
+        # A slope of 0 comes out of finite differences as their error.
+        if differences is not None:
             change = np.abs(gradient) * differences.steps
-            gradient = gradient * (change > 10 * self.objective.noise(start.value))
-        effects = Effects(start.jacobian, gradient, np.concatenate([heights, [abs(start.value)]]))
-        self.scales.balance(start.x, effects, (self.upper - self.lower)[m:])
+            gradient = gradient * (change > 10 * self.objective.noise(point.value))
+        if self.constraints.differences and self.constraints.dense:
+            effects = np.abs(jacobian) * self.scales.sizes(point.x)
+            jacobian = jacobian * (effects > BLUR * row_sizes(effects)[:, None])
+        return Effects(jacobian, gradient, np.concatenate([heights, [abs(point.value)]]))
 
     def _gradient_from_inside(self, point: ConstrainedPoint, jacobian: Matrix | Sparse) -> Vector:
         """Extrapolate f's differences from just inside the kept rows, if they leave x no room."""
@@ -203,21 +250,9 @@ class Program:
         return self.lower - now, self.upper - now
 
     def set_multipliers(self, point: ConstrainedPoint, multipliers: Vector) -> None:
-        """Set a point's multipliers, and with them its distance from the KKT conditions.
-
-        That is the larger of the Lagrangian's gradient and of multiplier * slack, the latter over
-        a length like x's, if that is below 1, so that both are slopes.
-        """
-        multipliers = np.minimum(
-            np.maximum(multipliers, self._least_multipliers), self._most_multipliers
-        )
-        slack = np.where(multipliers > 0, point.above, -point.below) * self._inequality
-        slack[: point.values.size] -= point.rounding
-        gaps = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
-        point.multipliers, point.reduced = multipliers, point.lagrangian_gradient(multipliers)
-        point.gap = blas.dasum(gaps)
-        point.optimality = max(
-            largest(point.reduced), largest(gaps) / min(1.0, largest(point.sizes))
+        """Give a point multipliers, less any that has the sign of a limit which is missing."""
+        point.set_multipliers(
+            np.minimum(np.maximum(multipliers, self._least_multipliers), self._most_multipliers)
         )
 
     def normals(self, point: ConstrainedPoint, rows: Mask) -> Matrix | Sparse:

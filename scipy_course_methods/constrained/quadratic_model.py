@@ -62,9 +62,10 @@ def evened_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vector, flo
     Return the units, and the largest curvature in them.
     """
     sizes = point.sizes
-    curvatures = np.abs(diagonal * sizes * sizes)
+    curvatures = diagonal * sizes * sizes
     bend, usual = largest(curvatures), UNEVEN * point.span
     if bend > usual:
+        curvatures = np.abs(curvatures)
         usual = max(usual, UNEVEN * np.sort(curvatures)[(sizes.size - 1) // 2])
     if not bend > usual > 0:
         return sizes, bend
@@ -102,7 +103,7 @@ class Linearisation:
         length = max(largest(point.excess / units[: point.values.size]), min(1.0, slope / bend))
         unit = length * max(slope, length * bend)  # of f
         factor = length * length / unit
-        if not (0 < factor < np.inf and is_finite(gradient)):
+        if not 0 < factor < np.inf:
             raise Stalled
         curvature = Curvature(
             base * factor, columns if columns is None else columns * factor**0.5, signs
@@ -123,15 +124,18 @@ class Linearisation:
         pull = stiffness * np.minimum(np.maximum(point.below, 0.0), point.above) / units
         return base, gradient - pull[: rows.shape[0]] @ rows
 
-    def propose(self, penalty: float, error: Vector | None = None) -> Proposal:
-        """Solve the model with this penalty. `error` corrects the constraints' predicted values."""
+    def propose(self, penalty: float, error: Vector | None = None, doubt: float = 0.0) -> Proposal:
+        """Solve the model with this penalty.
+
+        `error` corrects the constraints' predicted values, to within the share `doubt` of itself.
+        """
         program, point, units, m = self.program, self.point, self._units, self.point.values.size
-        below, above = self._limits(error)
+        below, above = self._limits(error, doubt)
         penalties = penalty * program.firmness
         qp = ElasticQP(self._quadratic, below / units, above / units, program.equality, penalties)
         step, self._guess, self._states, meets_all = solve_elastic_qp(qp, self._states, self._guess)
         step, multipliers = step * units[m:], self._guess * self._prices
-        if not (is_finite(step) and is_finite(multipliers)):
+        if not (meets_all or (is_finite(step) and is_finite(multipliers))):
             raise Stalled
         if program.objective.feasible.has_bounds:
             side = self._states[m:]
@@ -147,18 +151,17 @@ class Linearisation:
         """Return the sum of the constraints' excess, each in its unit."""
         return 0.0 if excess is None else np.abs(excess / self.scaling.units[: excess.size]).sum()
 
-    def _limits(self, error: Vector | None) -> tuple[Vector, Vector]:
-        """Return the limits on the linear change in (c, x)."""
-        point, keep = self.point, self.program.constraints.keep
-        if error is None and not self.program.keeps_any:
+    def _limits(self, error: Vector | None, doubt: float) -> tuple[Vector, Vector]:
+        """Return the limits on the linear change in (c, x). To land inside, aim a little inside."""
+        point, program, m = self.point, self.program, self.point.values.size
+        if error is None and not program.keeps_any:
             return point.below, point.above
         below, above = point.below.copy(), point.above.copy()
-        if error is not None:
-            below[: keep.size] -= error
-            above[: keep.size] -= error
-        if self.program.keeps_any:  # aim a little inside, to land inside
-            margin = 4 * point.rounding + (0.0 if error is None else 0.1 * np.abs(error))
-            margin = np.minimum(margin, (above - below)[: keep.size] / 4) * keep
-            below[: keep.size] += margin
-            above[: keep.size] -= margin
+        error = np.zeros(m) if error is None else error
+        margin = doubt * np.abs(error) + point.rounding / 2 if doubt else np.zeros(m)
+        if program.keeps_any:
+            margin += (4 * point.rounding + 0.1 * np.abs(error)) * program.constraints.keep
+        margin = np.minimum(margin, (above - below)[:m] / 4)
+        below[:m] += margin - error
+        above[:m] -= margin + error
         return below, above

@@ -40,13 +40,13 @@ class Recovery:
         if rank <= self._rank:
             self.best, self._rank = point, rank
 
-    def look_around(self, start: ConstrainedPoint) -> None:
-        """Tell the model the curvature down the slope from a start that no step could leave."""
+    def look_around(self, point: ConstrainedPoint) -> None:
+        """Tell the model the curvature down the slope from a point that no step could leave."""
         program = self._program
-        if program.remodel and (near := program.downhill(start, start.reduced, LOOK)):
-            program.scales.note(near.gradient, near.span, near.spans)
-            self._hessian.update(start, near)
-            program.remodel(start)
+        if program.remodel and (near := program.downhill(point, point.reduced, LOOK)):
+            program.note(near)
+            self._hessian.update(point, near)
+            program.remodel(point)
 
     def finds_multipliers(self, point: ConstrainedPoint) -> bool:
         """Return whether least squares meets the KKT conditions where a spoilt model could not."""
@@ -71,6 +71,7 @@ class Recovery:
                 if norm(found.excess) < 0.9 * norm(point.excess):
                     if not self._test.is_feasible(point, FAR_FROM_FEASIBLE):
                         program.most_violation = 0.5 * norm(point.excess)  # bar the way back
+                    program.rebalance(found)
                     return found
         return None
 

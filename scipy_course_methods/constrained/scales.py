@@ -7,10 +7,12 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, norm
+from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, largest, norm
 from ..problem.units import SHRINKAGE, Units
 
 SWEEPS = 12  # sizes spread along a chain of constraints by one link in each
+MOST_SWEEPS, WORK = 200, 2e6  # a dense problem may take more, up to so many entries in all
+SETTLED = 0.03  # the change in the log of a size at which the sweeps end
 NO_EFFECT = 1e-4  # a start whose share in every function is below this says nothing
 UNEVEN = math.log(15.0)  # variables whose sizes scatter by less than this factor share a unit
 NEAR_ONE = math.log(100.0)  # a shared unit within this factor of 1 is taken to be 1
@@ -23,34 +25,41 @@ class Scales:
     size. That is its scale.
     """
 
-    def __init__(self, units: Units, x0: Vector, rows: int) -> None:
-        self._units = units
+    def __init__(self, units: Units, x0: Vector, widths: Vector, rows: int) -> None:
+        self._units, self._widths = units, widths  # the widths lie between the bounds
+        self.balanced = False
         self._least_sizes = 0.1 * np.abs(x0)  # so that a variable can pass through 0
+        self.guessed = np.zeros(x0.size, bool)  # those of uneven units whose start said nothing
         self.spans = np.zeros(rows)  # of the constraints
-        self.steepest = 0.0  # the span of f
+        self.steepest = self.swing = 0.0  # the span of f, and its distance from its first value
         self.slopes = np.zeros(x0.size)  # the entries of its gradient
 
     def sizes(self, x: Vector) -> Vector:
         """Return the unit in which to measure a change in each variable."""
         return np.maximum(self._units.sizes(x), self._least_sizes)
 
-    def note(self, gradient: Vector, span: float, spans: Vector) -> None:
-        """Learn from an iterate's gradient and spans."""
+    def note(self, descent: float, gradient: Vector, span: float, spans: Vector) -> None:
+        """Learn from an iterate's distance from f's first value, its gradient and its spans."""
+        self.swing = max(self.swing, abs(descent))
         self.spans = np.maximum(self.spans, spans)
         self.slopes = np.maximum(self.slopes, np.abs(gradient))
         self.steepest = max(self.steepest, span)
 
-    def balance(self, x: Vector, effects: Effects, widths: Vector) -> None:
-        """Revise the sizes that a start near 0 would make too small. `widths` lie between bounds.
+    def balance(self, x: Vector, effects: Effects) -> None:
+        """Revise the sizes that a start near 0 would make too small.
 
         Such a variable gets the size at which its effect rivals that of the others.
         """
-        units, sizes, movable = self._units, self._units.sizes(x), widths > 0
+        units, widths, self.balanced = self._units, self._widths, True
+        sizes, movable = units.sizes(x), widths > 0
         near_zero = (sizes < NO_EFFECT**2 * widths) & (widths <= 1 / NO_EFFECT)
         near_zero |= sizes < NO_EFFECT**3 * sizes.max()
         silent = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
         logs, most = np.log(np.where(silent, np.minimum(widths, 1.0), sizes)), np.log(widths)
         if np.count_nonzero(silent):
+            most[silent & ~units.unknown] = logs[
+                silent & ~units.unknown
+            ]  # slopes are tiny there too
             logs = effects.rival_sizes(
                 logs, np.where(silent, -np.inf, logs), np.where(silent, most, logs)
             )
@@ -58,6 +67,7 @@ class Scales:
         seen = logs[movable & ~silent if effects.is_sparse else movable]
         level = seen.sum() / max(seen.size, 1)
         if seen.size and norm(seen - level) > UNEVEN * seen.size**0.5:
+            self.guessed = silent
             most = np.clip(most, logs, logs + math.log(SHRINKAGE))
             raised = effects.rival_sizes(logs, logs, most)
             units.typical = np.where(silent | (raised > logs), np.exp(raised), units.typical)
@@ -65,6 +75,17 @@ class Scales:
             shared = np.minimum(math.exp(level) if abs(level) > NEAR_ONE else 1.0, widths)
             floor = np.maximum(units.typical, np.minimum(shared, 1.0))
             units.typical = np.where(silent, shared, floor)
+
+    def rebalance(self, x: Vector, effects: Effects) -> None:
+        """Guess again, from a later point, the sizes that the start did not show."""
+        units, guessed = self._units, self.guessed
+        seen = np.log(np.where(guessed, np.abs(x), self.sizes(x)))
+        logs = np.where(seen > -np.inf, seen, np.log(units.typical))
+        most = np.clip(np.log(self._widths), seen, logs + guessed * math.log(SHRINKAGE))
+        units.typical = np.where(
+            guessed, np.exp(effects.rival_sizes(logs, seen, most)), units.typical
+        )
+        self.spans, self.steepest = np.zeros(self.spans.size), 0.0
 
 
 class Effects:
@@ -77,8 +98,10 @@ class Effects:
         if isinstance(jacobian, np.ndarray):
             rows, columns = jacobian.nonzero()
             slopes = jacobian[rows, columns]
+            self._sweeps = min(max(int(WORK / (rows.size + 1)), SWEEPS), MOST_SWEEPS)
         else:
             rows, columns, slopes = sparse.find(jacobian)
+            self._sweeps = SWEEPS
         self.is_sparse = not isinstance(jacobian, np.ndarray)
         (used,) = gradient.nonzero()
         real = np.abs(slopes) > EPS * np.bincount(rows, np.abs(slopes))[rows]  # no residue of a 0
@@ -109,9 +132,11 @@ class Effects:
         constants = np.log(np.where(counted, self._heights, 1.0))
         in_row = np.bincount(rows, minlength=counted.size) + counted
         in_column = np.maximum(np.bincount(columns, minlength=logs.size), 1)
-        for _ in range(SWEEPS if rows.size else 0):
+        for _ in range(self._sweeps if rows.size else 0):
             terms = slopes + logs[columns]
             means = (np.bincount(rows, terms, counted.size) + constants) / in_row
             change = np.bincount(columns, means[rows] - terms, logs.size) / in_column
-            logs = np.minimum(np.maximum(logs + change, least), most)
+            before, logs = logs, np.minimum(np.maximum(logs + change, least), most)
+            if largest(logs - before) < SETTLED:
+                break
         return logs

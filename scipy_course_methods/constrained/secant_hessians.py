@@ -16,7 +16,7 @@ DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature 
 LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
 GAIN_AND_LOSS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
 SOFTER = 0.1  # a first step that overshot has met the stiffest direction; the others bend less
-FLAT = 1e-6  # a first slope below this share of f is chance, and no guide to the curvature
+FLAT = 1e-8  # a first slope below this share of f is chance, and no guide to the curvature
 PRIOR = 1e-2  # the weight of a model that is round in the sizes, against what the pairs show
 MEMORY = 12  # pairs, in the model for sparse problems
 
@@ -53,8 +53,8 @@ def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
 
 def first_curvatures(program: Program, point: ConstrainedPoint) -> Vector:
     """Return a diagonal Hessian whose step against the gradient is about as long as x."""
-    sizes = point.sizes
-    curvatures: Vector = (max(point.span, FLAT * abs(point.value)) or 1.0) / sizes**2
+    sizes, height = point.sizes, abs(point.value)
+    curvatures: Vector = (point.span if point.span > FLAT * height else height or 1.0) / sizes**2
     return curvatures
 
 

@@ -31,7 +31,8 @@ def sqp(
             fit_multipliers(program, point, proposal.states, proposal.multipliers)
         else:
             program.set_multipliers(point, proposal.multipliers)
-            point.forecast = Forecast(proposal.step, abs(dot(point.reduced, proposal.step)) / 2)
+            bend = proposal.curvature if hessian.definite else dot(point.reduced, proposal.step)
+            point.forecast = Forecast(proposal.step, abs(bend) / 2)
         return model, proposal
 
     program.remodel = remodel
@@ -40,9 +41,12 @@ def sqp(
     while True:
         previous, point = point, search(model, proposal, untried)
         untried = False
-        carry_multipliers(program, point, proposal)
+        carry_multipliers(program, point, proposal, not hessian.definite)
         hessian.update(previous, point)
-        steering.observe(proposal, point.step or 1.0)
+        if hessian.definite and (beyond := search.wall(previous, point)):
+            hessian.update(point, beyond)
+            point.beyond = beyond
+        steering.observe(proposal, 1.0 if point.beyond else point.step or 1.0)
         try:
             model, proposal = remodel(point)
         except (Stalled, HessianNotFinite, LimitReached):  # the step that led here still counts

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from .merit import CUT_SHORT
 from .program import ConstrainedPoint, Program
 from .quadratic_model import Linearisation, Proposal
 from .secant_hessians import LagrangianHessian
 
 LEAST_PENALTY, MOST_PENALTY, PENALTY_GROWTH = 1e2, 1e10, 1e2  # relative to the slope of f
 WILD = 10.0  # a step of this many times the size of x is not worth a trial
-SHORT = 0.2  # a search that ends below this step length shows that the model overreaches
+SHORT_IN_A_ROW = 3
 MOST_DAMPING = 1e4
 
 
@@ -19,7 +20,7 @@ class Steering:
         self._program, self._hessian = program, hessian
         # In a chain of constraints, as in a control problem, multipliers add up along the chain.
         self._penalty = self._least_penalty = max(LEAST_PENALTY, program.constraints.lower.size)
-        self._damping = 0.0
+        self._damping, self._short = 0.0, 0
 
     def propose(self, point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
         """Return the model at a point, and its step."""
@@ -44,11 +45,13 @@ class Steering:
     def observe(self, proposal: Proposal, length: float) -> None:
         """Damp the next step more if the search had to shorten this one much, and else less.
 
-        A quasi-Newton model learns from a shortened step by itself.
+        A quasi-Newton model learns from a shortened step by itself, unless it is the constraints
+        that bend: then short steps come in a row.
         """
-        if length == 1 or self._hessian.definite:
+        self._short = self._short + 1 if length < CUT_SHORT else 0
+        if length == 1 or (self._hessian.definite and self._short < SHORT_IN_A_ROW):
             self._damping = self._damping / 10 if self._damping > 1e-9 else 0.0
-        elif length < SHORT:
+        elif length < CUT_SHORT:
             suited = min(1.0, 1e-3 / (length * proposal.reach))
             self._damping = min(max(4 * self._damping, suited), MOST_DAMPING)
 

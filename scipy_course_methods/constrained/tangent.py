@@ -25,6 +25,7 @@ ESCAPE_TRIALS = 8
 DRIFT = 1e-12  # from the active constraints, below which a point is on them
 PROJECTIONS = 8  # Newton steps back onto the active constraints
 OVERSHOOT, SLIGHT = 0.01, 1e-6  # a violation is mended by this share more, in so short a step
+SAME_SLOPES = 1e-10  # over so short a step the derivatives are not worth a call
 STRONG = 1e-8  # a multiplier that carries less than this share of the gradient holds nothing
 
 
@@ -96,7 +97,8 @@ def just_inside(program: Program, point: ConstrainedPoint) -> ConstrainedPoint |
     with contextlib.suppress(LimitReached):
         inside = program.trial(x, values)
         inside.multipliers = point.multipliers
-        if inside.value < math.inf and program.differentiate(inside):
+        known = point if largest(step) <= SAME_SLOPES else None
+        if inside.value < math.inf and program.differentiate(inside, known):
             return inside
     return None
 

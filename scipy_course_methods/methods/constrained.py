@@ -41,9 +41,10 @@ def course_constrained(
     It takes every form of constraint that either takes, mixed. It uses the Hessians that are
     given, and a quasi-Newton model for the rest. Sparse Jacobians keep the algebra sparse.
 
-    Under constraints, `gtol` bounds the Lagrangian's gradient, and the violation if it is below
-    1e-6; the default for the violation is 1e-8. `ftol` can only tighten the test, and `xtol` and
-    `xrtol` have no effect. `maxiter` defaults to 3000.
+    Under constraints, success needs a violation of at most 1e-8, and a predicted gain in f too
+    small to matter or to see. `gtol` bounds the Lagrangian's gradient instead, and `ftol` bounds
+    the gain absolutely, as in SLSQP. Either is then the tolerance on the violation, up to 1e-6.
+    `xtol` and `xrtol` have no effect. `maxiter` defaults to 3000.
 
     Parameters
     ----------

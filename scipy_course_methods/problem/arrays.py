@@ -110,7 +110,9 @@ def as_vector(name: str, value: Any, size: int | None = None, copy: bool = True)
 def as_matrix(name: str, value: Any, rows: int | None, columns: int) -> Matrix | Sparse:
     """Return `value` as a new dense or CSR array; `rows=None` allows any number of rows."""
     matrix: Any
-    if sparse.issparse(value):
+    if type(value) is np.ndarray and value.dtype is FLOAT:
+        matrix = np.array(value, ndmin=2)
+    elif sparse.issparse(value):
         matrix = sparse.csr_array(value, dtype=float, copy=True)
     else:
         matrix = np.atleast_2d(as_real(name, value))

@@ -124,8 +124,8 @@ class Function:
         return not assumed / SAME_NOISE <= self.noise(value) <= SAME_NOISE * assumed
 
     def _checked(self, value: Any) -> Any:
-        if self._scalar and isinstance(value, float):
-            return np.float64(value)
+        if isinstance(value, float) and (self._scalar or self._size == 1):
+            return np.float64(value) if self._scalar else np.array([value])
         if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (self._size,):
             return value.copy()
         dtype = getattr(value, "dtype", None)

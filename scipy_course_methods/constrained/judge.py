@@ -9,7 +9,7 @@ import numpy as np
 from ..interface.options import Options
 from ..problem.arrays import Vector, is_finite, largest
 from ..problem.objective import Stalled
-from ..problem.probes import FEW_LENGTHS, is_noisy, is_surprising, refute
+from ..problem.probes import FEW_LENGTHS, is_noisy, is_surprising, note_noise, refute
 from ..stopping import endings
 from ..stopping.convergence import differ_clearly, ran_away
 from ..stopping.diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
@@ -28,6 +28,7 @@ from .wrong_jacobian import wrong_block
 RESTARTS, MOST_RESTARTS = 2, 25  # with no progress between them, and in all
 FEW, SHARE = 3, 0.25  # the iterations that confirming may take: a few, and a share of all
 PROGRESS = 100.0  # times the gain that does not matter, between two stalls
+SAME = 1e-8  # the relative distance within which two points are one minimiser
 TRUSTED = 1e-3  # the largest relative KKT error that rounding may be blamed for
 
 Verdict = Ending | ConstrainedPoint
@@ -125,8 +126,12 @@ class KKTJudge:
         objective, start = self._program.objective, self._start
         if self._precision.could_hide_a_gain(point) and self._precision.sharpen(point):
             return point
-        if point.value > start.value + objective.noise(point.value) and not start.violation:
-            return self._start_over(point)  # a worse minimum than the start
+        if point.value > start.value and not start.violation:
+            if largest((point.x - start.x) / point.sizes) <= SAME:
+                self._last = start, ending if ending.success else self._success(start)
+                return start
+            if point.value > start.value + objective.noise(point.value):
+                return self._start_over(point)  # a worse minimum than the start
         fault = wrong_jac_on_the_way(objective, start, self._earlier, point, point.optimality)
         return (
             fault
@@ -149,7 +154,9 @@ class KKTJudge:
 
     def _success(self, point: ConstrainedPoint) -> Ending:
         objective = self._program.objective
-        plain = self._test.by_default and not is_noisy(objective, point)
+        if noisy := is_noisy(objective, point):  # it may have been measured far from here
+            note_noise(objective, point)
+        plain = self._test.by_default and not noisy
         return endings.CONVERGED if plain else at_noise(objective, point)
 
     def _refuted(self, point: ConstrainedPoint) -> Verdict | None:

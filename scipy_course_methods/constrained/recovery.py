@@ -19,6 +19,7 @@ from .secant_hessians import LagrangianHessian
 NUDGES = (0.1, -0.3, 1.0)  # relative moves away from a point at which the constraints are flat
 FAR_FROM_FEASIBLE = 1e-3
 LOOK = 1e-3  # the relative distance over which a curvature is measured
+LOST = 1e-16  # a gain of this share of the rise over that distance shows a minimiser
 EXACT = 1e-7  # the share of the gradient that multipliers may leave, with no model to vouch for it
 NAMED = 3  # violated constraints in the message
 
@@ -44,9 +45,12 @@ class Recovery:
         """Tell the model the curvature down the slope from a point that no step could leave."""
         program = self._program
         if program.remodel and (near := program.downhill(point, point.reduced, LOOK)):
-            program.note(near)
             self._hessian.update(point, near)
             program.remodel(point)
+            if point.forecast and point.forecast.gain <= max(
+                self._test.noise(point), LOST * abs(near.value - point.value)
+            ):
+                program.note(near)
 
     def finds_multipliers(self, point: ConstrainedPoint) -> bool:
         """Return whether least squares meets the KKT conditions where a spoilt model could not."""

@@ -52,6 +52,7 @@ class Scales:
         """
         units, widths, self.balanced = self._units, self._widths, True
         sizes, movable = units.sizes(x), widths > 0
+        self._least_sizes = np.minimum(self._least_sizes, sizes)
         near_zero = (sizes < NO_EFFECT**2 * widths) & (widths <= 1 / NO_EFFECT)
         near_zero |= sizes < NO_EFFECT**3 * sizes.max()
         silent = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
@@ -75,6 +76,24 @@ class Scales:
             shared = np.minimum(math.exp(level) if abs(level) > NEAR_ONE else 1.0, widths)
             floor = np.maximum(units.typical, np.minimum(shared, 1.0))
             units.typical = np.where(silent, shared, floor)
+
+    def shrink(self, x: Vector, step: Vector, change: Vector, height: float) -> bool:
+        """Revise the sizes of large variables that vary on a far smaller scale, like time stamps.
+
+        `change` is that of the gradient over a step. Return whether there are any.
+        """
+        sizes = self.sizes(x)
+        if largest(sizes) < 1 / NO_EFFECT:
+            return False
+        shown = np.fmax(np.sqrt(np.abs(height * step / change)), 1.0)  # f bends by its height
+        leading = np.abs(step / sizes) >= 0.1 * largest(step / sizes)
+        which = np.flatnonzero(leading & (shown < NO_EFFECT * sizes))
+        for i in which.tolist():
+            self._units.revise(i, shown[i], x)
+        self._least_sizes[which] = 0.0
+        if which.size:
+            self.spans, self.steepest = np.zeros(self.spans.size), 0.0
+        return bool(which.size)
 
     def rebalance(self, x: Vector, effects: Effects) -> None:
         """Guess again, from a later point, the sizes that the start did not show."""

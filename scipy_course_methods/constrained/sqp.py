@@ -12,7 +12,7 @@ from .merit import MeritSearch
 from .multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
 from .program import ConstrainedPoint, Forecast, Program
 from .quadratic_model import Linearisation, Proposal
-from .secant_hessians import LagrangianHessian
+from .secant_hessians import LagrangianHessian, secant_pair
 from .steering import Steering
 
 
@@ -40,9 +40,14 @@ def sqp(
     untried = hessian.definite
     while True:
         previous, point = point, search(model, proposal, untried)
-        untried = False
         carry_multipliers(program, point, proposal, not hessian.definite)
         hessian.update(previous, point)
+        if untried and program.scales.shrink(
+            point.x, *secant_pair(previous, point), previous.value
+        ):
+            point.take_sizes(program.sizes(point.x))
+            hessian.reset()
+        untried = False
         if hessian.definite and (beyond := search.wall(previous, point)):
             hessian.update(point, beyond)
             point.beyond = beyond

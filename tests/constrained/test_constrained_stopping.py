@@ -83,6 +83,19 @@ def test_weak_variable_beside_a_strong_one(with_jac):
     assert_allclose(result.x, best, atol=1e-2)
 
 
+@pytest.mark.parametrize("with_jac", [True, False])
+def test_time_stamp_that_is_wanted_to_a_fraction_of_a_second(with_jac):
+    origin = np.array([1.7e9, 0, 0])
+    result = solve(
+        lambda x: distance(x - origin),
+        origin + np.array([-1.0, 1.0, 0.5]),
+        LinearConstraint([0, 1, 1], -np.inf, 0),
+        jac=(lambda x: slope(x - origin)) if with_jac else None,
+    )
+    assert result.success and result.nit <= 20
+    assert_allclose(result.x - origin, [2, -1.5, 1.5], atol=1e-3)
+
+
 def test_huge_first_value_excuses_nothing():
     """f falls from 1e14 to 240, and what is left must be small beside the 240."""
     weights = np.array([1e10, 1e6, 1e2, 1.0])

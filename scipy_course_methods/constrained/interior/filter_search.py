@@ -132,11 +132,11 @@ class FilterSearch:
         if violation <= self.violation(here.point.rounding) or (
             descends and violation <= self.small
         ):
-            return falls and self._program.linearise(trial.point)
+            return falls and self._program.differentiate(trial.point)
         worth = max(slope, 0.0) + violation * self._unit + self._mu * self._barrier.count
         less_violation, less_height = self._just_better(here)
         better = trial.violation <= less_violation or trial.height <= less_height + noise
-        if not (better and rise <= MOST_RISE * worth and self._program.linearise(trial.point)):
+        if not (better and rise <= MOST_RISE * worth and self._program.differentiate(trial.point)):
             return False
         if not (descends and falls):
             self.bar(here)

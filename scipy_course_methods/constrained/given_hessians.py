@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from ..curvature.rank_one import SymmetricRankOne
 from ..curvature.source import HessianNotFinite, Hessians
 from .kkt_system import Curvature
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .secant_hessians import LagrangianHessian, quasi_newton_model
 
 SKIP_BELOW = 1e-6

@@ -18,8 +18,9 @@ from .given_hessians import GivenHessians
 from .kinked import Kinks
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest, Progress
 from .merit import CUT_SHORT
+from .point import ConstrainedPoint
 from .precision import Precision
-from .program import ConstrainedPoint, Program
+from .program import Program
 from .recovery import Recovery
 from .secant_hessians import LagrangianHessian
 from .tangent import just_inside, leave_constrained_saddle

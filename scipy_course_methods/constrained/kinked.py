@@ -9,7 +9,8 @@ import numpy as np
 from ..problem.arrays import Matrix, Vector, dot, largest, norm
 from ..stopping.kinks import shortest_in_hull
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 
 KEPT, MOST_CORNERS = 16, 200  # points, and vectors in a hull
 RADIUS, LOOK = 1e-3, 1e-7  # to a neighbour at most, and to a new one; relative to the sizes of x

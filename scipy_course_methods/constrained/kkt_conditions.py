@@ -11,7 +11,8 @@ from ..stopping import endings
 from ..stopping.endings import Ending
 from ..stopping.goal import ENOUGH, NEAR, SCIPYS_GTOL, Goal, Remainder
 from ..stopping.tolerances import Tolerances
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 
 FEASIBLE = 1e-8  # the default tolerance on each constraint; less for one with a small span
 NEARLY_FEASIBLE = 1e-6  # enough where no further progress is possible

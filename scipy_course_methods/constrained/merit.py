@@ -9,7 +9,8 @@ import numpy as np
 from ..problem.arrays import Vector, dot, is_finite, largest, norm
 from ..problem.feasible import FeasibleSet
 from ..problem.objective import Stalled
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .quadratic_model import Linearisation, Proposal
 from .secant_hessians import secant_pair
 

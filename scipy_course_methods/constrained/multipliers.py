@@ -9,7 +9,8 @@ from ..problem.arrays import Vector, largest
 from .elastic_qp import ACTIVE, States
 from .equality_qp import equality_qp
 from .kkt_system import Curvature
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .quadratic_model import Proposal, scaling_at
 from .secant_hessians import quasi_newton_model
 from .steering import Steering

@@ -9,7 +9,8 @@ from ..problem.arrays import largest, norm, scattered
 from ..problem.differences import Differences
 from ..problem.function import Function
 from .kkt_conditions import KKTTest
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .secant_hessians import LagrangianHessian
 
 FARTHER, AGREEMENT = 1e-5, 1e-2  # over that share of x, a differenced row holds to this share

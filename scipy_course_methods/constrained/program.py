@@ -1,112 +1,26 @@
-"""An objective under general constraints, and the points that a constrained method passes along."""
+"""An objective under general constraints: it evaluates points, and owns their scales."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
 from ..problem.affine import Affine
-from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, is_finite, largest
-from ..problem.feasible import EVERY_DIRECTION
-from ..problem.objective import Objective, Point
+from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, dot, is_finite, largest
+from ..problem.objective import Objective
 from .constraints import Constraints
-from .kkt_system import rescaled, row_sizes
+from .kkt_system import row_sizes
+from .point import ConstrainedPoint
 from .scales import Effects, Scales
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
 BLUR = 1e-6  # the error of a differenced slope, relative to the largest in its row
 FIRM = 1e4  # a bound or a kept row is this much dearer to violate than all other rows together
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
-
-
-class Forecast(NamedTuple):
-    """The step from a point to the minimiser of a model, and the fall in the Lagrangian."""
-
-    step: Vector
-    gain: float
-    convex: bool = False  # whether the model is known to be so along the constraints, unshifted
-
-
-class ConstrainedPoint(Point):
-    """A point that may be infeasible. `reduced` is the gradient of the Lagrangian.
-
-    Vectors of length m + n list the constraints and then the bounds. A multiplier is positive at
-    an upper limit and negative at a lower one: the Lagrangian is f + multipliers @ (c, x).
-    """
-
-    # These come with the derivatives.
-    sizes: Vector  # the unit in which to measure a change in each variable
-    spans: Vector  # the most that each constraint changes if one variable moves by its size
-    span: float  # the same for f
-    below: Vector  # the limits on the change in (c, x)
-    above: Vector
-
-    def __init__(self, x: Vector, value: float, values: Vector, excess: Vector) -> None:
-        self.x, self.value, self.values, self.excess = x, value, values, excess
-        self.step = self.radius = None
-        self.face = EVERY_DIRECTION
-        self.jacobian: Matrix | Sparse = None
-        self.rounding = np.zeros(values.size)  # the likely error of each value
-        self.multipliers = np.zeros(values.size + x.size)
-        self.forecast: Forecast | None = None  # if the algorithm has a model at this point
-        self.beyond: ConstrainedPoint | None = None  # a point across a kink, if one was seen
-        self._errors: tuple[Vector, float, float] | None = None
-
-    @property
-    def reduced(self) -> Vector:  # type: ignore[override]
-        return (self._errors or self._measure())[0]
-
-    @property
-    def optimality(self) -> float:  # type: ignore[override]
-        """The largest entry of `reduced`, or of multiplier * slack over x's size if below 1."""
-        return (self._errors or self._measure())[1]
-
-    @property
-    def gap(self) -> float:
-        """What the slack of the inequalities that have multipliers is worth in f."""
-        return (self._errors or self._measure())[2]
-
-    def _measure(self) -> tuple[Vector, float, float]:
-        """Work out the errors in the KKT conditions, which few iterates are asked for."""
-        if self.jacobian is None:
-            return np.full(self.x.size, np.nan), math.nan, math.nan
-        multipliers, reduced = self.multipliers, self.lagrangian_gradient(self.multipliers)
-        slack = np.where(multipliers > 0, self.above, -self.below) * (self.below != self.above)
-        slack[: self.values.size] -= self.rounding
-        gaps = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
-        optimality = max(largest(reduced), largest(gaps) / min(1.0, largest(self.sizes)))
-        self._errors = reduced, optimality, blas.dasum(gaps)
-        return self._errors
-
-    def take_sizes(self, sizes: Vector) -> None:
-        """Measure the derivatives in these sizes, and forget what followed from earlier ones."""
-        self.sizes, self.span = sizes, largest(self.gradient * sizes)
-        self.spans = row_sizes(rescaled(self.jacobian, None, sizes))
-        self.forecast = self._errors = None
-
-    def set_multipliers(self, multipliers: Vector) -> None:
-        """Take on multipliers, whose signs must suit their limits."""
-        self.multipliers, self._errors = multipliers, None
-
-    @property
-    def violation(self) -> float:
-        return largest(self.excess)
-
-    def lagrangian_gradient(self, multipliers: Vector) -> Vector:
-        """Return the gradient of the Lagrangian for some multipliers."""
-        m = self.values.size
-        pull: Vector = self.jacobian.T.dot(multipliers[:m]) + multipliers[m:]
-        return self.gradient + pull
-
-    def terms(self) -> Vector:
-        """Return the size of the terms that cancel in each entry of the Lagrangian's gradient."""
-        pull: Vector = np.abs(self.multipliers[: self.values.size]) @ abs(self.jacobian)
-        return np.abs(self.gradient) + pull
 
 
 class Program:
@@ -195,6 +109,14 @@ class Program:
         if self.scales.guessed.any():
             self.scales.rebalance(point.x, self._effects(point))
             point.take_sizes(self.scales.sizes(point.x))
+
+    def shrink_sizes(self, old: ConstrainedPoint, new: ConstrainedPoint) -> bool:
+        """Revise the sizes that a first step shows to be far too large; return whether any were."""
+        step, change = new.x - old.x, new.gradient - old.gradient
+        height = max(abs(old.value), abs(dot(old.gradient, step)))
+        if shrunk := self.scales.shrink(new.x, step, change, height):
+            new.take_sizes(self.scales.sizes(new.x))
+        return shrunk
 
     def _effects(self, point: ConstrainedPoint) -> Effects:
         m, gradient, differences = point.values.size, point.gradient, self.objective.differences

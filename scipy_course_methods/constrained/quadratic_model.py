@@ -13,7 +13,8 @@ from .convexify import convexify
 from .elastic_qp import VIOLATED, ElasticQP, States
 from .equality_qp import equality_qp
 from .kkt_system import Curvature, plus_diagonal, rescaled, row_sizes
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 
 LEAST_DAMPING = 1e-9  # keeps the model bounded where the Hessian is singular
 FARTHEST = 100.0  # units from its limit at which a violated, nearly flat row is taken to be

@@ -12,7 +12,8 @@ from ..stopping.endings import Ending
 from .given_hessians import GivenHessians
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest
 from .multipliers import refit_multipliers
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .restoration import less_infeasible
 from .secant_hessians import LagrangianHessian
 

@@ -17,7 +17,8 @@ from ..problem.function import Function
 from ..problem.objective import Objective, Point, Stalled
 from ..steps.region import TunedTrustRegion
 from .kkt_system import rescaled
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 
 ITERATIONS = 200
 ENOUGH = 1e-3  # restoration ends once the violation has shrunk by this factor

@@ -30,7 +30,8 @@ from .forms import free_rows, read_block, slsqp_multipliers
 from .given_hessians import GivenHessians
 from .interior.loop import InteriorPoint
 from .judge import KKTJudge
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .secant_hessians import LagrangianHessian, quasi_newton_model
 from .sqp import sqp
 

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from ..problem.arrays import Vector, dot, norm
 from .kkt_system import Curvature
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 
 DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
 LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model

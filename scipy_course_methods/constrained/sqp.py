@@ -10,9 +10,10 @@ from ..problem.calls import LimitReached
 from ..problem.objective import Stalled
 from .merit import MeritSearch
 from .multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
-from .program import ConstrainedPoint, Forecast, Program
+from .point import ConstrainedPoint, Forecast
+from .program import Program
 from .quadratic_model import Linearisation, Proposal
-from .secant_hessians import LagrangianHessian, secant_pair
+from .secant_hessians import LagrangianHessian
 from .steering import Steering
 
 
@@ -42,10 +43,7 @@ def sqp(
         previous, point = point, search(model, proposal, untried)
         carry_multipliers(program, point, proposal, not hessian.definite)
         hessian.update(previous, point)
-        if untried and program.scales.shrink(
-            point.x, *secant_pair(previous, point), previous.value
-        ):
-            point.take_sizes(program.sizes(point.x))
+        if untried and program.shrink_sizes(previous, point):
             hessian.reset()
         untried = False
         if hessian.definite and (beyond := search.wall(previous, point)):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from .merit import CUT_SHORT
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .quadratic_model import Linearisation, Proposal
 from .secant_hessians import LagrangianHessian
 

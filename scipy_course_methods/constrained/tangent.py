@@ -18,7 +18,8 @@ from ..stopping.outlook import escape_lengths
 from .convexify import is_definite_along
 from .equality_qp import equality_qp
 from .kkt_system import Curvature, rescaled, row_sizes
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 from .quadratic_model import scaling_at
 
 ESCAPE_TRIALS = 8

@@ -9,7 +9,8 @@ from ..problem.function import Function
 from ..problem.objective import Objective, Point
 from ..problem.probes import slope_mismatch
 from .constraints import Block
-from .program import ConstrainedPoint, Program
+from .point import ConstrainedPoint
+from .program import Program
 
 
 def wrong_block(program: Program, point: ConstrainedPoint) -> Block | None:

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from ...problem.arrays import EPS, Vector, dot, largest
 from ..kkt_system import Curvature
-from ..program import ConstrainedPoint, Program
+from ..point import ConstrainedPoint
+from ..program import Program
 
 LEAST_GAP = 1e-100  # from a limit of 0; from any other it is the limit's rounding
 LEAST_SPAN = 1e-150  # whose square does not underflow

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...problem.arrays import Vector, dot, largest
 from ...problem.objective import Stalled
-from ..program import ConstrainedPoint
+from ..point import ConstrainedPoint
 from .barrier import Barrier, Iterate, Scale, flat, longest_step
 from .filter_search import TO_BOUNDARY, FilterSearch, Trial
 from .primal_dual import Newton

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.arrays import EPS, Vector, dot, is_finite
-from ..program import ConstrainedPoint
+from ..point import ConstrainedPoint
 from .barrier import Barrier, Direction, Iterate, Scale, longest_step
 from .schedule import Aim
 

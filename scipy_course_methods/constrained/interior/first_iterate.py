@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...problem.arrays import Vector, largest
-from ..program import ConstrainedPoint
+from ..point import ConstrainedPoint
 from .barrier import Barrier, Iterate, flat, scale_at
 from .primal_dual import Newton
 

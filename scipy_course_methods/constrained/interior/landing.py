@@ -8,7 +8,8 @@ import numpy as np
 
 from ...problem.arrays import Mask, Vector, largest
 from ...problem.objective import Stalled
-from ..program import ConstrainedPoint, Program
+from ..point import ConstrainedPoint
+from ..program import Program
 from .barrier import Barrier
 from .primal_dual import Newton, NewtonEquations
 from .saddle_system import SaddleSystem

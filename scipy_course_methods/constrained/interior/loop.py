@@ -11,7 +11,8 @@ from ...curvature.source import HessianNotFinite
 from ...problem.arrays import Vector, dot, largest
 from ...problem.calls import LimitReached
 from ...problem.objective import Stalled
-from ..program import ConstrainedPoint, Forecast, Program
+from ..point import ConstrainedPoint, Forecast
+from ..program import Program
 from ..secant_hessians import LagrangianHessian
 from ..sqp import sqp
 from .barrier import Barrier, Iterate, scale_at

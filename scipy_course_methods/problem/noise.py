@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Matrix, Vector, row_norms, scattered
+from .arrays import Matrix, Vector, norm, row_norms, scattered
 from .feasible import FeasibleSet
 from .function import Function
 
 SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative to x; widened until the values differ
 SAMPLES = 8
-ORDER = 3  # third differences remove a parabola and multiply the variance of noise by 20
+ORDER, GAIN = 3, 10.0  # third differences remove a parabola; the result is 1.4 deviations
+WILD = 100.0
 INFLECTION = 0.25  # a smooth bend that changes sign is below this share of the greatest one there
 WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
 
@@ -32,10 +33,12 @@ def measure_noise(
         )
         table = _table(function, feasible, x, value, step)
         if np.count_nonzero(row_norms(np.diff(table, axis=0))) > SAMPLES // 2:
-            # The lower quartile, because one wild value spoils four differences.
             differences = np.sort(row_norms(np.diff(table, ORDER, axis=0)))
-            differences = differences[differences > 0]
-            return float(differences[differences.size // 4]) if differences.size else 0.0
+            if not (differences := differences[differences > 0]).size:
+                break
+            # One wild value spoils four differences, but not the lower quartile.
+            tame = differences[differences <= WILD * differences[differences.size // 4]]
+            return float(norm(tame) / np.sqrt(GAIN * tame.size))
     return 0.0
 
 

@@ -15,6 +15,7 @@ SAMPLES = 8
 ORDER, GAIN = 3, 10.0  # third differences remove a parabola; the result is 1.4 deviations
 WILD = 100.0
 INFLECTION = 0.25  # a smooth bend that changes sign is below this share of the greatest one there
+HALVINGS = 5  # of the interval that seems to hold a jump
 WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
 
 
@@ -58,7 +59,20 @@ def measure_jumps(
     bends = np.diff(table, 2, axis=0)
     zigzag = np.minimum(np.abs(bends[1:]), np.abs(bends[:-1])) * (bends[1:] * bends[:-1] < 0)
     zigzag *= zigzag >= INFLECTION * np.abs(bends).max(axis=0, initial=0.0)
-    return float(row_norms(zigzag).max(initial=0.0))
+    if not (jump := float(row_norms(zigzag).max(initial=0.0))) or len(table) < SAMPLES + 2:
+        return jump
+    # A ripple flattens as the interval is halved, and a jump does not.
+    k = int(row_norms(zigzag).argmax())
+    slope = (table[k + 1] - table[k] + table[k + 3] - table[k + 2]) / 2
+    ends = [(float(k + i), table[k + 1 + i] - (k + i) * slope) for i in (0, 1)]
+    for _ in range(HALVINGS):
+        middle = (ends[0][0] + ends[1][0]) / 2
+        (found,) = function.values([feasible.move(x, middle * step)[0]], x.size)
+        found = found - middle * slope
+        ends[int(norm(found - ends[1][1]) < norm(found - ends[0][1]))] = middle, found
+        if not norm(ends[1][1] - ends[0][1]) > jump / 4:
+            return 0.0
+    return jump
 
 
 def _table(

@@ -78,6 +78,7 @@ class Objective:
         self.units = (
             jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
         )
+        self.jump = 0.0, math.inf  # the noise from the latest jump seen in f, and f there
         self.surveyed = self.was_noisy = False
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points

@@ -20,6 +20,7 @@ NUMB, RETREATS = (
     (0.2, 0.5, 0.8),
 )  # a variable that hardly bends f is tried so far back towards 0
 VANISHED = 1e-3  # of the descent
+VISIBLE, JUMP = 1e3, 3.0  # a jump is so many times the scatter, and this many times its noise
 AGREEMENT = 0.1  # two measured slopes this close, relatively, are f's own and not noise
 
 
@@ -29,21 +30,26 @@ def measure_noise(objective: Objective, point: Point) -> float:
     return noise.measure_noise(objective.function, objective.feasible, point.x, point.value, sizes)
 
 
-def note_noise(objective: Objective, point: Point) -> bool:
-    """Measure the noise in f and take it on; return whether it is far from what was assumed."""
-    changed = objective.function.note_noise(measure_noise(objective, point), point.value)
+def note_noise(objective: Objective, point: Point, step: Vector | None = None) -> bool:
+    """Measure the noise in f and take it on; return whether it is far from what was assumed.
+
+    If a `step` promises a fall that the scatter could not hide, small jumps along it count too.
+    """
+    function = objective.function
+    level = scatter = measure_noise(objective, point)
+    blur = VISIBLE * max(scatter, function.precision * abs(point.value))
+    if step is not None and -dot(point.reduced, step) > blur:
+        sizes = objective.size(point.x)
+        jump = noise.measure_jumps(function, objective.feasible, point.x, point.value, sizes, step)
+        if jump > blur and is_legible(objective, point, jump):
+            objective.jump = jump / JUMP, point.value
+    if point.value > objective.jump[1] - JUMP**2 * objective.jump[0]:  # f has not left it behind
+        level = max(level, objective.jump[0])
+    changed = function.note_noise(level, point.value)
     # However far f falls, noise that has once been seen in its leading digits is no rounding.
-    leading = objective.noise(point.value) < DROWNED * abs(point.value)
+    leading = level == scatter and objective.noise(point.value) < DROWNED * abs(point.value)
     objective.was_noisy |= leading and is_noisy(objective, point)
     return changed
-
-
-def note_jumps(objective: Objective, point: Point, step: Vector) -> bool:
-    """Take small jumps in f along a step for noise; return whether there are any."""
-    function, sizes = objective.function, objective.size(point.x)
-    jump = noise.measure_jumps(function, objective.feasible, point.x, point.value, sizes, step)
-    found = jump > objective.noise(point.value) and is_legible(objective, point, jump)
-    return found and function.note_noise(jump, point.value)
 
 
 def is_legible(objective: Objective, point: Point, level: float) -> bool:
@@ -105,14 +111,14 @@ def is_surprising(objective: Objective, previous: Point, point: Point) -> bool:
 
 
 def lowest_along(
-    objective: Objective, point: Point, step: Vector, enough: float, has_length: bool
+    objective: Objective, point: Point, step: Vector, enough: float, slope: float
 ) -> tuple[Vector, float] | None:
     """Return an x along a descending step, and f there, that is lower by `enough`, if any is.
 
     Only values are asked for. The step grows while f does not rise, and otherwise shrinks.
+    `slope` is the fall that the whole step promises to first order.
     """
-    slope, blur = -dot(point.reduced, step), objective.noise(point.value)
-    length = 1.0 if has_length else min(1.0, RUNG * enough / slope)
+    length, blur = 1.0, objective.noise(point.value)
     longest = 1 / largest(step / np.maximum(objective.size(point.x), 1.0))
     best, lowest, factor = point.x, point.value, RUNG
     for rung in range(RUNGS if slope > 0 else 0):

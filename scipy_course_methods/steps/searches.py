@@ -82,6 +82,7 @@ class StrongWolfe:
         high: Trial | None = None
         widths = (math.inf, math.inf)
         level_trials = 0
+        opening: tuple[float, float] | None = None  # rise in f over an interval, its width
         first: tuple[float, float] | None = None  # jump in the slope over an interval, its width
         for remaining in range(self.trials - 1, -1, -1):
             if trial.slope < 0:
@@ -95,6 +96,11 @@ class StrongWolfe:
                 level_trials += 1 if line.is_level(trial) else 0  # adding a NumPy bool is slow
                 if line.negligible(width) or level_trials > LEVEL_TRIALS:
                     break
+                opening = opening or (high.value - low.value, width)
+                if _is_jump(low, high, max(opening[0], 200 * line.noise), opening[1]):
+                    break
+                if width < opening[1] / 30:
+                    opening = high.value - low.value, width
                 if high.slope > 0 and self.c2 >= INEXACT:
                     first = first or (high.slope - low.slope, width)
                     if _is_kink(low, high, *first) and line.decreases_enough(high, self.c1):
@@ -133,6 +139,11 @@ def _extrapolated(before: Trial, low: Trial, noise: float) -> float:
     if not guess > low.step:
         return MOST_GROWTH * low.step
     return min(max(guess, LEAST_GROWTH * low.step), MOST_GROWTH * low.step)
+
+
+def _is_jump(low: Trial, high: Trial, rise: float, width: float) -> bool:
+    """Return whether the interval has shrunk thirtyfold, and the rise over it hardly at all."""
+    return high.step - low.step < width / 30 and 0.5 * rise < high.value - low.value < 2 * rise
 
 
 def _is_kink(low: Trial, high: Trial, jump: float, width: float) -> bool:

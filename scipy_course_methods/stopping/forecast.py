@@ -99,12 +99,12 @@ class Forecaster:
                 return False
         return self._spent <= 2 * self.budget() and self.model_agrees(point)
 
-    def model_agrees(self, point: Point) -> bool:
+    def model_agrees(self, point: Point, stalled: bool = False) -> bool:
         """Return whether the method's own model, if it has one, predicts no gain that counts."""
         if self._guide is None or not self._guide.informed:
             return True
         step = self.model_step(point)(point.reduced)
-        return -0.5 * dot(point.reduced, step) <= self.allowance(point, step)
+        return -0.5 * dot(point.reduced, step) <= self.allowance(point, step, stalled)
 
     def model_step(self, point: Point) -> Product:
         """Return the map from a gradient to the model's step; steepest descent without a model."""

@@ -9,10 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ..curvature.source import Hessians
+from ..problem.arrays import dot
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point, Stalled
-from ..problem.probes import FEW_LENGTHS, is_noisy, lowest_along, note_jumps, note_noise, refute
+from ..problem.probes import FEW_LENGTHS, is_noisy, lowest_along, note_noise, refute
 from . import endings
 from .convergence import Progress, ran_away
 from .diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
@@ -26,6 +27,7 @@ from .tolerances import Tolerances
 RESTARTS, MOST_RESTARTS = 1, 20  # after stalls with no progress between them, and in all
 GRACE, GRACE_SHARE = 6, 0.15  # so many iterations, and this share more, may go to SciPy's gtol
 STEEP = 1e-3  # a gradient that keeps this share of the first one may be that of a kink
+MEAGRE = 0.01  # a step that yields less than this share of its forecast may have met a kink
 MISJUDGED = 1e3  # times the allowance: a fall that shows a verdict to have been wrong
 
 
@@ -95,20 +97,40 @@ class MinimumJudge:
             return self._way_on(point, forecaster.confirm(point, stalled=True)) or endings.CONVERGED
         if ran_away(objective, point):
             return unbounded(point)
-        if note_noise(objective, point) | self._sharpen() and self._refresh(point):
+        if self._measure_noise(point) | self._sharpen() and self._refresh(point):
             self._all_restarts += 1
-            if self._all_restarts <= MOST_RESTARTS:
+            if self._all_restarts <= MOST_RESTARTS and not (
+                is_noisy(objective, point) and forecaster.model_agrees(point, stalled=True)
+            ):
                 return point
         fell = point.value < self._value_at_stall - forecaster.allowance(point, stalled=True)
         self._restarts, self._value_at_stall = 1 if fell else self._restarts + 1, point.value
         self._all_restarts += 1
         forecast = forecaster.confirm(point, stalled=True)
         small = forecast.gain <= forecast.allowed
+        lower = None
         if not (small and forecast.trusted) or self._gtol:
-            if lower := self._way_on(point, forecast, afresh=not small):
+            lower = self._way_on(point, forecast, afresh=not small)
+            if (lower and not point.value - lower.value < MEAGRE * forecast.gain < math.inf) or (
+                lower and small
+            ):
                 return lower
-            if not is_noisy(objective, point) and self._extrapolate() and self._refresh(point):
+            if (
+                lower is None
+                and not is_noisy(objective, point)
+                and self._extrapolate()
+                and self._refresh(point)
+            ):
                 return point
+        if lower is not None:
+            found = descent_at_kink(
+                objective,
+                lower,
+                self._progress.recent,
+                forecast.allowed,
+                forecaster.budget(stalled=True),
+            )
+            return lower if found is None or is_noisy(objective, point) else found
         if wrong := wrong_jac(objective, point, -point.reduced * objective.size(point.x) ** 2):
             return wrong
         if forecast.trusted and (small or forecast.gain == math.inf):
@@ -145,11 +167,14 @@ class MinimumJudge:
     def _confirm(self, point: Point) -> Ending | Point | None:
         """Judge a point from which the method expects to gain little."""
         objective, forecaster = self._objective, self._forecaster
+        if ran_away(objective, point):
+            return unbounded(point)
         asked, noisy = forecaster.name_of_tolerance(), is_noisy(objective, point)
-        if not asked and ((noisy and note_noise(objective, point)) | self._sharpen()):
+        if not asked and ((noisy and self._measure_noise(point)) | self._sharpen()):
             self._refresh(point)
             if not forecaster.model_agrees(point):
                 return None
+        noisy = is_noisy(objective, point)
         forecast = forecaster.confirm(point, stalled=noisy)
         if forecast.gain > forecast.allowed and (lower := self._way_on(point, forecast)):
             return lower
@@ -174,20 +199,15 @@ class MinimumJudge:
         if point.value < finished.value - MISJUDGED * self._forecaster.allowance(point, None, True):
             self.finished = None
             return None
-        blind = objective.differences and previous.value - point.value <= objective.noise(
-            point.value
-        )
+        level = previous.value - point.value <= objective.noise(point.value)
+        blind = objective.differences and level and point.optimality > 0.5 * previous.optimality
         done = blind or self._grace < 0 or point.optimality <= SCIPYS_GTOL
         return endings.CONVERGED if done else None
 
     def _blocked(self, point: Point, forecast: Forecast) -> Ending | Point:
-        """Judge a point at which f will not fall as its derivatives say: a jump, or a kink."""
+        """Judge a point at which f will not fall as its derivatives say."""
         objective, forecaster = self._objective, self._forecaster
         small = forecast.gain <= forecast.allowed
-        step = forecaster.model_step(point)(point.reduced) if small else forecast.step
-        if note_jumps(objective, point, step):
-            small = forecast.gain <= objective.noise(point.value)
-            self._restarts -= not small and self._refresh(point)
         found = None
         if not is_noisy(objective, point):
             nearby, budget = self._progress.recent, forecaster.budget(stalled=True)
@@ -205,8 +225,6 @@ class MinimumJudge:
     def _succeed(self, point: Point, ending: Ending, allowed: float) -> Ending | Point:
         """Return the ending, unless the values of f belie its derivatives."""
         objective = self._objective
-        if ran_away(objective, point):
-            return unbounded(point)
         if objective.differences is None:
             earlier = None if self._asked.replaces_default_test else self._progress.start
             if wrong := wrong_jac_on_the_way(
@@ -238,7 +256,9 @@ class MinimumJudge:
         if not self._may_move():
             return None
         enough = max(forecast.allowed, objective.noise(point.value))
-        found = lowest_along(objective, point, forecast.step, enough, forecast.gain < math.inf)
+        step, slope = forecast.step, -dot(point.reduced, forecast.step)
+        share = 1.0 if forecast.gain < math.inf else min(1.0, 4 * enough / slope)
+        found = lowest_along(objective, point, share * step, enough, share * slope)
         if (
             found is None and (self._gtol or self.finished) and forecast.gain < math.inf
         ):  # polish the gradient
@@ -264,6 +284,11 @@ class MinimumJudge:
             curvatures = np.einsum("ki,ki->k", steps, changes)
             bent = curvatures > 0
             self._objective.units.learn(steps[bent], changes[bent], curvatures[bent], recent[-1].x)
+
+    def _measure_noise(self, point: Point) -> bool:
+        """Measure the scatter in f, and its jumps where the model points; say if that is news."""
+        step = self._forecaster.model_step(point)(point.reduced)
+        return note_noise(self._objective, point, step)
 
     def _sharpen(self) -> bool:
         self._forward = (

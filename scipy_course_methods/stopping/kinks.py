@@ -8,6 +8,7 @@ import numpy as np
 
 from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, row_norms, scattered
 from ..problem.objective import Objective, Point
+from ..problem.probes import lowest_along
 
 NEAR = 1e-5  # of each variable's size: gradients this near are taken to meet at the point
 STREWN = 0.1  # of that distance
@@ -81,7 +82,9 @@ def descent_at_kink(
         ):
             break
         if value < point.value - enough:
-            return new
+            onward = point.face.project(-NEAR * sizes * shortest / largest(shortest))
+            further = lowest_along(objective, new, onward, enough, -dot(shortest, onward / sizes))
+            return new if further is None else objective.point(*further)
         bundle.append(new)
     return None
 

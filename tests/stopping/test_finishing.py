@@ -17,7 +17,7 @@ with_and_without_jac = cases("given", {"jac": {}, "no jac": {"jac": None, "hess"
 
 def scatter(x):
     """A number in (-1, 1) that depends on x alone."""
-    return zlib.crc32(x.tobytes()) * 2654435761 % 2**32 / 2**31 - 1
+    return np.random.default_rng(zlib.crc32(x.tobytes())).uniform(-1, 1)
 
 
 @over(METHODS)

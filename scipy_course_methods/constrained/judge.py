@@ -11,9 +11,9 @@ from ..problem.arrays import Vector, is_finite, largest
 from ..problem.objective import Stalled
 from ..problem.probes import FEW_LENGTHS, is_noisy, is_surprising, note_noise, refute
 from ..stopping import endings
-from ..stopping.convergence import differ_clearly, ran_away
 from ..stopping.diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
 from ..stopping.endings import Ending
+from ..stopping.progress import differ_clearly, ran_away
 from .given_hessians import GivenHessians
 from .kinked import Kinks
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest, Progress

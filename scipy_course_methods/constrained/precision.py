@@ -73,10 +73,9 @@ class Precision:
 
     def finds_jumps(self, point: ConstrainedPoint) -> bool:
         """Take small jumps in f along the model's step for noise; return whether there are any."""
-        forecast = point.forecast
-        found = forecast is not None and probes.note_jumps(
-            self._program.objective, point, forecast.step
-        )
+        objective, forecast = self._program.objective, point.forecast
+        found = forecast is not None and probes.note_noise(objective, point, forecast.step)
+        found = found and objective.jump[1] == point.value
         if found and self._program.differences:
             self._refresh(point)
         return found

@@ -14,7 +14,7 @@ from ..problem.affine import Affine
 from ..problem.arrays import Mask, Matrix, Sparse, Vector, dot, largest, norm
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION, Face
-from ..stopping.outlook import escape_lengths
+from ..stopping.saddles import escape_lengths
 from .convexify import is_definite_along
 from .equality_qp import equality_qp
 from .kkt_system import Curvature, rescaled, row_sizes

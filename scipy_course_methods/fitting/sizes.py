@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..problem.arrays import Vector, norm
-from ..problem.differences import PLAUSIBLE
 from ..problem.feasible import FeasibleSet
-from ..problem.units import Units
+from ..problem.units import PLAUSIBLE, Units
 from .jacobians import Jacobian, column_norms
 
 NEAR_ZERO = 0.25  # of its start: from here in, a variable takes steps that can carry it through 0

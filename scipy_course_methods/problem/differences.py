@@ -9,19 +9,17 @@ from numpy.typing import NDArray
 
 from .arrays import EPS, Mask, Matrix, Vector, is_finite, largest, norm, row_norms
 from .function import Function
-from .response import Axis
+from .response import RESOLVED, revise_sizes
 from .units import Units
 
 SCHEMES = ("2-point", "3-point", "cs")
-RESOLVED = 100.0  # a change in f counts once it is this many times the noise
 GROWTH = 30.0  # for a central step whose change in f was lost in the noise
 LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|, |x0_i|)
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
 TRUNCATION = 1e3  # extrapolation is trusted with an error of this many times the noise
 RETRY, SMOOTH = 0.7, (1e-3, 0.9)  # over that share of a step, a smooth f shows these of its change
 SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
-PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size, whatever the first step shows
-STEEP = 1e-4  # a forward step that changes the value by more than this share of it may be too long
+ADDITIVE = 1e-4  # the changes over forward steps add up to within this share, unless f is noisy
 CALIBRATIONS = 3  # a variable may have no effect until others have moved
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
@@ -100,7 +98,7 @@ class Differences:
         changes = (moved - x) * derivative.T
         (found,) = self.function.values([moved], x.size)
         miss = norm(np.atleast_1d(found - value - changes.sum(axis=-1)))
-        return miss > max(RESOLVED * self.function.noise(value), STEEP * norm(changes.ravel()))
+        return miss > max(RESOLVED * self.function.noise(value), ADDITIVE * norm(changes.ravel()))
 
     def retreat_from_kink(self, value: float, forward: Vector, central: Vector) -> bool:
         """Return to forward differences for good if the central ones at a point crossed a kink.
@@ -164,35 +162,15 @@ class Differences:
 
     def _calibrate(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
         """Revise the sizes that the forward steps show to be far off, and mend those slopes."""
-        self._calibrations -= 1
-        units, (least, most) = self.units, PLAUSIBLE
-        small, large = units.unknown | (size < least), units.unknown | (size > most)
-        if not np.count_nonzero(small | large):
+        first, self._calibrations = self._calibrations == CALIBRATIONS, self._calibrations - 1
+        if not np.count_nonzero(self.units.doubtful(size)):
             self._calibrations = 0
             return
-        slopes, height = row_norms(result), norm(np.atleast_1d(value))
-        changes, movable = slopes * self.steps, self._lower < self._upper
-        lost = movable & (changes <= RESOLVED * self.function.noise(value))
-        effects = (slopes * size)[movable & ~lost]
-        effect = float(np.median(effects)) if effects.size else height
-        first = self._calibrations == CALIBRATIONS - 1
-        steep = large & (changes > STEEP * height) & (height > 0) & first
-        doubtful = lost & small & (effect > 0) & (first | ~units.unknown)
-        revised = []
-        for i in (steep | doubtful).nonzero()[0].tolist():
-            axis = Axis(self.function, x, value, i, self._lower[i], self._upper[i])
-            if lost[i]:
-                found = axis.size_for(effect, size[i])
-                found = found if effects.size or not found else min(found, 1.0)
-            else:
-                linear = axis.linear_within(self.steps[i], result[i])
-                found = linear if linear is None else linear / STEEP
-                found = None if linear == self.steps[i] else found
-            if found and not 1 / GROWTH < found / size[i] < GROWTH:
-                units.revise(i, found, x)
-                revised.append(i)
-        if revised:
-            result[revised] = self._forward(x, value, units.sizes(x), np.array(revised))
+        sides = self._lower, self._upper
+        if revised := revise_sizes(
+            self.function, self.units, sides, x, value, self.steps, result, first
+        ):
+            result[revised] = self._forward(x, value, self.units.sizes(x), np.array(revised))
 
     def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
         """Return the steps as they came out in floating point, and the slope over each.

@@ -10,7 +10,7 @@ from . import noise
 from .arrays import Vector, dot, largest, scattered
 from .objective import Objective, Point
 
-FEW_LENGTHS, MANY_LENGTHS = (1e-3, 1e-5), (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # for `refute`
+FEW_LENGTHS = (1e-3, 1e-5)  # for `refute`
 HELD_LENGTHS = (1e-3,)  # for a variable that seems to press against its bound
 ROUNDING = 1e-11  # noise above this share of f is not mere rounding, unless f has all but vanished
 DROWNED = 0.1  # noise above this share of the descent hides the minimum itself
@@ -50,6 +50,26 @@ def note_noise(objective: Objective, point: Point, step: Vector | None = None) -
     leading = level == scatter and objective.noise(point.value) < DROWNED * abs(point.value)
     objective.was_noisy |= leading and is_noisy(objective, point)
     return changed
+
+
+def sharpen(objective: Objective, point: Point, again: bool = False, utmost: bool = False) -> bool:
+    """Give a point its gradient by better differences, and return whether there were any.
+
+    `again` asks for new ones in any case, and `utmost` for those of fourth order.
+    """
+    if (differences := objective.differences) is None:
+        return False
+    central = differences.sharpen()
+    if not (central or again or (utmost and differences.extrapolate())):
+        return False
+    gradient, face = point.gradient, point.face
+    objective.refresh(point)
+    smooth = central and not is_noisy(objective, point)
+    if not point.finite or (
+        smooth and differences.retreat_from_kink(point.value, gradient, point.gradient)
+    ):
+        point.set_gradient(gradient, face)
+    return True
 
 
 def is_legible(objective: Objective, point: Point, level: float) -> bool:

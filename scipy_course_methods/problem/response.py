@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import EPS, Vector, norm
+from .arrays import EPS, Matrix, Vector, norm, row_norms
 from .function import Function
+from .units import Units
 
 MODEST = 0.1  # a probe moves a variable by about this share of its size
 VISIBLE = 10.0  # times the noise
@@ -18,6 +19,46 @@ PROBES = 8
 LINEAR_SHARE = 1 / 30  # a slope limits the size only where there is next to no bend
 SHORTER, AGREEMENT = 100.0, 1e-2  # the function is linear if steps this far apart agree this well
 FEW_ULPS = 16 * EPS
+RESOLVED = 100.0  # a change counts once it is this many times the noise
+STEEP = 1e-4  # a forward step that changes the value by more than this share of it may be too long
+ALIKE = 30.0  # sizes within this factor are one unit
+
+
+def revise_sizes(
+    function: Function,
+    units: Units,
+    bounds: tuple[Vector, Vector],
+    x: Vector,
+    value: Any,
+    steps: Vector,
+    slopes: Matrix,
+    first: bool,
+) -> list[int]:
+    """Revise the doubtful sizes whose forward steps were lost in noise, or were far too long.
+
+    `slopes` has a row for each variable. After the `first` time, only tiny variables are tried.
+    """
+    sizes, lengths, height = units.sizes(x), row_norms(slopes), norm(np.atleast_1d(value))
+    changes, movable = lengths * steps, bounds[0] < bounds[1]
+    doubtful, tiny = movable & units.doubtful(sizes), ~units.unknown & (sizes < 1)
+    lost = changes <= RESOLVED * function.noise(value)
+    effects = (lengths * sizes)[movable & ~lost]
+    effect = float(np.median(effects)) if effects.size else height
+    too_short = lost & (tiny | (units.unknown & first)) & (effect > 0)
+    too_long = ~tiny & (changes > STEEP * height) & (height > 0 and first)
+    revised = []
+    for i in (doubtful & (too_short | too_long)).nonzero()[0].tolist():
+        axis = Axis(function, x, value, i, bounds[0][i], bounds[1][i])
+        if lost[i]:
+            found = axis.size_for(effect, sizes[i])
+            found = min(found, 1.0) if found and not effects.size else found
+        else:
+            linear = axis.linear_within(steps[i], slopes[i])
+            found = linear / STEEP if linear and linear < steps[i] else None
+        if found and not 1 / ALIKE < found / sizes[i] < ALIKE:
+            units.revise(i, found, x)
+            revised.append(i)
+    return revised
 
 
 class Axis:

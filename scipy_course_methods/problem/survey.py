@@ -6,12 +6,11 @@ import numpy as np
 
 from .arrays import Mask, Vector, largest
 from .objective import Objective, Point
-from .probes import note_noise
-from .response import Axis
+from .probes import note_noise, sharpen
+from .response import ALIKE, Axis
 
 UNEVEN = 0.5  # decades: the mean spread in the start that chance alone leaves
 OUT_OF_LINE = 3.0  # decades between a variable's effect on f and the usual one
-ALIKE = 30.0  # sizes within this factor are one unit
 NOTHING = 1e-14  # a smaller share of the largest effect is rounding
 MOST_PROBED = 200  # variables; with more, probing them would cost more than the run
 FAR_OFF = 1e3  # a start that misses a variable's size by this factor is not believed
@@ -21,13 +20,9 @@ def survey(objective: Objective, point: Point, scales: bool = True) -> None:
     """Fit the differences to the noise, and choose the metric of the steps if `scales`."""
     objective.surveyed = True
     differences = objective.differences
-    if (
-        differences is not None
-        and differences.seem_noisy(point.x, point.value, point.gradient)
-        and note_noise(objective, point)
-    ):
-        differences.sharpen()
-        objective.refresh(point)
+    suspect = differences and differences.seem_noisy(point.x, point.value, point.gradient)
+    if suspect and note_noise(objective, point):
+        sharpen(objective, point, again=True)
     if scales and (lengths := _lengths(objective, point)) is not None:
         objective.units.set_metric(lengths)
     elif scales:

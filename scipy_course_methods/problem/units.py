@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Matrix, Vector, largest
+from .arrays import Mask, Matrix, Vector, largest
 from .feasible import Face
 
 MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `modest_share`
 MISFIT = 1.0  # the typical factor, as a power of two, by which steps must belie a metric
+PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
 SHRINKAGE = 100.0  # a variable may end this many times smaller than it starts, and be no nearer 0
 
 
@@ -39,6 +40,12 @@ class Units:
     def sizes(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
         return np.maximum(np.abs(x if self._origin is None else x - self._origin), self.typical)
+
+    def doubtful(self, sizes: Vector) -> Mask:
+        """Return the variables whose size is not to be believed on the start's word alone."""
+        implausible: Mask = (sizes < PLAUSIBLE[0]) | (sizes > PLAUSIBLE[1])
+        implausible |= self.unknown
+        return implausible
 
     def length(self, x: Vector, direction: Vector) -> float:
         """Return the multiple of a direction that moves the variables by about their size."""

@@ -46,6 +46,10 @@ class Forecast(NamedTuple):
     allowed: float  # the gain that would be too small to matter or to see
     trusted: bool  # whether the step explains enough of the gradient
 
+    @property
+    def is_small(self) -> bool:
+        return self.gain <= self.allowed
+
 
 class Forecaster:
     """Predicts the gain from a point, with the best curvature that the method has."""

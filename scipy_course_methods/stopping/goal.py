@@ -61,13 +61,5 @@ class Goal:
             return 0.0
         return min(allowed, MOSTLY_DONE * abs(self._start_value - value))
 
-    def is_met(self, value: float, slope: float, remainder: Remainder) -> bool:
-        """Return whether, by default, a remainder is too small to matter."""
-        return remainder.gain < self.allowance(value, slope, remainder.move)
-
-    def meets_ftol(self, value: float, last_change: float, remainder: Remainder) -> bool:
-        """Return whether the last change in f and the predicted gain are both within `ftol`."""
-        return remainder.gain < self.ftol_allowance(value, last_change)
-
     def _ftol(self, value: float) -> float:
         return self.tolerances.ftol * max(abs(value), 1.0)

@@ -66,7 +66,7 @@ def test_model_that_an_adaptive_solver_integrates(method, seed):
     assert result.nfev < 600
 
 
-@over(QUASI_NEWTON)
+@over([course.course_bfgs, course.course_lbfgs])
 @with_and_without_jac
 @pytest.mark.parametrize("offset", [0.0, 5.0])
 def test_minimiser_at_a_kink(method, offset, given):
@@ -80,7 +80,7 @@ def test_minimiser_at_a_kink(method, offset, given):
     )
     result = problem.solve(method, **given)
     assert_solved(result, [0, 1.5, -2.5], 3e-3)
-    assert result.nfev < 6000
+    assert result.nfev < 3000
 
 
 @over([course.course_bfgs, course.course_lbfgs])

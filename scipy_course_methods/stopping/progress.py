@@ -1,17 +1,22 @@
-"""The stopping tests: is the gradient small, are the steps short, has progress ended?"""
+"""The course of a run: its best and latest iterates, and whether it is getting anywhere."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import deque
 
+import numpy as np
+
 from ..problem.arrays import largest
+from ..problem.calls import LimitReached
+from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 from ..problem.probes import is_noisy
 
 PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
 RECENT_ENTRIES, MOST_RECENT = 30_000, 30  # iterates are kept for their gradients at a kink
-CLEAR_CHANGE = 1e-11
+CLEAR_CHANGE = 1e-11  # of f
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
 
 
@@ -33,7 +38,7 @@ class Progress:
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self._objective = objective
-        self.start = self.best = self._latest = start
+        self.start = self._best = self._latest = start
         self.earlier = start  # the iterate before the last step that changed f clearly
         self.recent: deque[Point] = deque(maxlen=min(MOST_RECENT, RECENT_ENTRIES // start.x.size))
         self.iterations = self._idle = 0
@@ -44,11 +49,23 @@ class Progress:
         previous, self._latest = self._latest, point
         if differ_clearly(previous, point):
             self.earlier = previous
-        if point.value <= self.best.value:
-            self.best = point
+        if point.value <= self._best.value:
+            self._best = point
         self.recent.append(previous)
         self.iterations += 1
         return previous
+
+    def best(self, latest: Point) -> Point:
+        """Return the lowest iterate, or a trial point that is clearly lower still."""
+        objective = self._objective
+        best = self._best if self._best.value < latest.value else latest
+        if not objective.lowest_value < best.value - objective.noise(best.value):
+            return best
+        unknown = np.full(best.x.size, np.nan)
+        lowest = Point(objective.lowest_x, objective.lowest_value, unknown, EVERY_DIRECTION)
+        with contextlib.suppress(LimitReached):
+            objective.refresh(lowest)
+        return lowest
 
     def has_ended(self, previous: Point, point: Point) -> bool:
         """Return whether the run has run away, outrun its differences, or long been idle."""

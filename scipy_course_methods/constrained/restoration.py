@@ -16,6 +16,7 @@ from ..problem.feasible import Box
 from ..problem.function import Function
 from ..problem.objective import Objective, Point, Stalled
 from ..steps.region import TunedTrustRegion
+from .interior.feasibility import least_violation
 from .kkt_system import rescaled
 from .point import ConstrainedPoint
 from .program import Program
@@ -48,10 +49,7 @@ class Violation:
 
     def gauss_newton(self) -> Model:
         """Return the model of the Hessian where the gradient was last evaluated."""
-        jacobian = self._jacobian
-        if isinstance(jacobian, np.ndarray):
-            return DenseModel(jacobian.T @ jacobian)
-        return Model(lambda vector: (jacobian @ vector) @ jacobian, jacobian.shape[1])
+        return DenseModel(self._jacobian.T @ self._jacobian)
 
     def _excess(self, scaled_x: Vector) -> Vector:
         constraints = self._program.constraints
@@ -75,6 +73,8 @@ class Violation:
 
 def restore(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector:
     """Return a point whose violation, in these units, is far below x's or locally least."""
+    if not program.constraints.dense:
+        return least_violation(program, x, units, sizes)
     violation = Violation(program, units, sizes)
     objective = violation.objective(x)
     point: Point = objective.start()

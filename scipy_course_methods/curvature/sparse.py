@@ -21,6 +21,7 @@ from .shift import shifted_solver
 INVERSE_ITERATIONS = 60
 # A Lanczos step takes as long as this many of a factorisation's operations: fixed, and by entry.
 PER_PRODUCT, PER_ENTRY = 1e6, 10.0
+MANY_PRODUCTS = 200  # a factorisation that costs more is made only when products have failed
 FEW_PRODUCTS = 20  # a Krylov solution is seldom cheaper than this, and is less exact
 
 
@@ -37,6 +38,11 @@ class SparseModel(Model):
     def solve(self) -> Product | None:
         """The map v -> B^-1 v on the face, or None if B is not positive definite there."""
         return self._solver(0.0)
+
+    @property
+    def is_cheap_to_factorise(self) -> bool:
+        """Whether the pattern shows that the factor will not fill in much."""
+        return self.face.rows is None and self._price < MANY_PRODUCTS
 
     def is_definite(self) -> bool:
         """Return whether B is positive definite on the face."""
@@ -65,10 +71,7 @@ class SparseModel(Model):
             least = max(0.0, -self._on_free_variables.diagonal().min())
             return solve_by_shifts(self.times, self._kept_solver, least, gradient, radius)
 
-        products = self.factoriser.operations(self.matrix) / (
-            PER_PRODUCT + PER_ENTRY * self.matrix.nnz
-        )
-        if products < FEW_PRODUCTS:
+        if (products := self._price) < FEW_PRODUCTS:
             return by_factors()
         return solve_in_krylov_space(
             self.times, gradient, radius, tolerance, (int(products), by_factors)
@@ -94,6 +97,12 @@ class SparseModel(Model):
         kept = matrix.data * (np.repeat(free, np.diff(matrix.indptr)) & free[matrix.indices])
         inside = sparse.csr_array((kept, matrix.indices, matrix.indptr), shape=matrix.shape)
         return sparse.csr_array(inside + sparse.diags((np.abs(kept).max(initial=0) or 1.0) * ~free))
+
+    @cached_property
+    def _price(self) -> float:
+        """The number of Lanczos steps that take as long as a factorisation."""
+        operations = self.factoriser.operations(self.matrix)
+        return operations / float(PER_PRODUCT + PER_ENTRY * self.matrix.nnz)
 
     def _kept_solver(self, shift: float) -> Product | None:
         return self._solver(shift) if shift else self.solve

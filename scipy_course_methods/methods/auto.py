@@ -36,13 +36,15 @@ def course_auto(
     The first that applies                  Method
     ======================================  ======================
     constraints                             `course_constrained`
+    `hess` is sparse and factorises well    `course_newton`
     `hess` or `hessp` is a function         `course_trust_region`
     bounds, or more than 1000 variables     `course_lbfgs`
     otherwise                               `course_bfgs`
     ======================================  ======================
 
-    With bounds, `hess_inv` is thus an operator, as it is with ``method=None``. The options of all
-    four methods are accepted, and each reaches the chosen method if that method has it.
+    With bounds, `hess_inv` is thus an operator, as it is with ``method=None``. The options of these
+    methods, Newton's aside, are accepted, and each reaches the chosen method if that method has it.
+    An option of the trust region selects it for a sparse Hessian too.
 
     Parameters
     ----------
@@ -70,7 +72,7 @@ def course_auto(
         hess, hessp, bounds = (options.get(key) for key in ("hess", "hessp", "bounds"))
         method = choose_method(np.size(x0), limit, hess, hessp, wants_operator=bounds is not None)
         name, result = method.name, method.solve(fun, x0, args, _meant_for(method.options, options))
-    result["method"] = name
+    result.setdefault("method", name)
     return result
 
 

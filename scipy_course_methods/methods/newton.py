@@ -73,8 +73,8 @@ class NewtonOptions(LineSearchOptions, TextbookOptions):
         return super().replaces_default_test or self.decrement_tol is not None
 
 
-def plan(problem: Problem, options: NewtonOptions) -> Plan:
-    hessians = problem.hessians(form_up_to=math.inf)
+def plan(problem: Problem, options: NewtonOptions, hessians: Hessians | None = None) -> Plan:
+    hessians = hessians or problem.hessians(form_up_to=math.inf)
     default = "eigenvalues" if problem.size <= EIGENVALUES_UP_TO else "shift"
     solve: NewtonRule = partial(
         modified_step, options.modification or default, problem.objective.units

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..curvature.model import Model
+from ..curvature.sparse import SparseModel
 from ..problem.arrays import Vector, dot, norm
 from ..problem.feasible import Box
 from ..problem.objective import Objective, Point, Stalled
@@ -123,6 +124,10 @@ class TunedTrustRegion(TrustRegion):
         shape = np.ones(1) if self.metric is None else self.metric
         size = self.objective.units.length(point.x, shape)
         radius = min(max(1.0, 0.1 * size), size) if self.metric is None else 0.5 * size
+        if isinstance(model, SparseModel):  # its many variables may each move about as far
+            radius *= math.sqrt(point.x.size)
+            if (model := model.restrict(point.face)).is_cheap_to_factorise and model.solve:
+                radius = max(radius, 2 * norm(model.solve(point.reduced) / shape))  # Newton's step
         visible = VISIBLE * self.objective.noise(point.value) / norm(point.reduced * shape)
         return max(radius, min(1.0, visible))
 

@@ -17,6 +17,7 @@ from .ball import BallSolution, solve_in_ball
 SHIFTS, SOLVES = 5, 3  # shifts that prove definite, and solves with each
 NEAR = 3.0  # a shift within this factor of the multiplier serves as well as the multiplier
 GROWTH, ATTEMPTS = 4.0, 60  # of a shift that leaves the matrix indefinite
+SHORTENINGS = 6  # each by a factor of 10
 ENOUGH = 1e-2  # the share of the model's decrease that may be left
 
 ShiftedSolver = Callable[[float], Product | None]  # None if B + shift I is not positive definite
@@ -61,7 +62,7 @@ def solve_by_shifts(
     if (solve := solver(0.0)) and norm(newton := -solve(gradient)) <= radius:
         return BallSolution(newton, 0.0, "interior")
     space, slope = _Space(times, gradient), norm(gradient) / radius
-    if solve:
+    if is_definite := solve is not None:
         shift, correction = 0.0, newton
     else:
         found, residual, _ = space.solve(radius)
@@ -80,6 +81,18 @@ def solve_by_shifts(
             break
         if not shift / NEAR <= better <= NEAR * shift:
             solve, shift = None, better
+    return found if is_definite else _no_longer_than_useful(space, found, decrease, radius)
+
+
+def _no_longer_than_useful(
+    space: _Space, found: BallSolution, decrease: float, radius: float
+) -> BallSolution:
+    """Negative curvature draws the step to the boundary, however little is to be gained there."""
+    for _ in range(SHORTENINGS):
+        shorter, _, gain = space.solve(radius := radius / 10)
+        if not gain >= (1 - ENOUGH) * decrease:
+            break
+        found = shorter._replace(case="interior")
     return found
 
 

@@ -142,3 +142,14 @@ def test_negative_curvature_leads_to_a_vertex():
     )
     assert result.success  # f is concave, so its local minimisers are vertices
     assert np.array_equal(np.sort(result.x), np.arange(n) >= 150)
+
+
+def test_long_infeasible_chain_is_reported_after_few_jacobians():
+    """Steps of at most 1 / n cannot lead from 0 to 2. The least squares spread the shortfall."""
+    n = 500
+    steps = sparse.csr_array(sparse.diags([1.0, -1.0], [0, -1], shape=(n, n)))
+    chain = NonlinearConstraint(lambda x: steps @ x, -np.inf, 1 / n, jac=lambda x: steps)
+    bounds = Bounds(np.r_[np.full(n - 1, -np.inf), 2.0], np.inf)
+    result = solve(np.sum, np.zeros(n), jac=np.ones_like, bounds=bounds, constraints=chain)
+    assert result.status == 4 and result.constr_njev[0] < 500
+    assert_allclose(result.constr[0], 2 / n, rtol=1e-3)

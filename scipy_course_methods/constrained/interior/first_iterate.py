@@ -8,6 +8,7 @@ import numpy as np
 
 from ...problem.arrays import Vector, largest
 from ..point import ConstrainedPoint
+from ..program import Program
 from .barrier import Barrier, Iterate, flat, scale_at
 from .primal_dual import Newton
 
@@ -15,6 +16,7 @@ PUSH = 1e-2  # from each limit, as a share of the entry's unit or of its range
 FIRST_MU = 0.1  # in the unit of f
 FIRST_GAP = 10.0  # count * mu is at most this many times what all variables together do to f
 WARM = 1e-3  # the factor on both, for a point that has multipliers
+FAR = 1e4  # sizes; a first step this long would leave every gap and mu out of scale
 HALVINGS = 30  # of a push that leads to where f is not defined or not allowed
 BELIEVABLE = 1e3  # the strongest pull of a first multiplier, in the unit of f
 
@@ -24,6 +26,7 @@ def first_iterate(
 ) -> tuple[Iterate, float]:
     """Return an iterate near a point, and the first mu."""
     warmth = WARM if point.multipliers.any() else 1.0
+    _outgrow_small_sizes(barrier.program, point)
     point = _off_the_bounds(barrier, point, PUSH * warmth)
     scales = barrier.program.scales
     scale = scale_at(point, least_f=WARM * scales.steepest)
@@ -49,6 +52,17 @@ def centred(
     y = system.solve(-point.reduced, np.zeros(m))[1]
     believable = largest(y * scale.w[:m]) <= BELIEVABLE * scale.f
     return barrier.iterate(point, w, y, iterate.z, mu) if believable else iterate
+
+
+def _outgrow_small_sizes(program: Program, point: ConstrainedPoint) -> None:
+    """Raise sizes below 1 if the violations show that x has to move by far more than them."""
+    moves = np.abs(point.excess) / point.spans
+    moves = moves[(moves > 1) & (moves < math.inf)]
+    if moves.size and (needed := np.median(moves)) > FAR:
+        units, widths = program.objective.units, (program.upper - program.lower)[point.spans.size :]
+        raised = np.minimum(needed * units.typical, np.minimum(widths, 1.0))
+        units.typical = np.maximum(units.typical, raised)
+        point.sizes = program.sizes(point.x)
 
 
 def _off_the_bounds(barrier: Barrier, point: ConstrainedPoint, push: float) -> ConstrainedPoint:

@@ -42,14 +42,18 @@ class InteriorPoint:
         self._latest: Iterate | None = None
         self._resumed: ConstrainedPoint | None = None
         self._aim: Aim | None = None
-        self._gave_way, self._starts = False, 0
+        self._gave_way = self._came_near = False
+        self._starts = 0
 
     def __call__(self, point: ConstrainedPoint) -> Iterator[ConstrainedPoint]:
         """Follow the path from a point, unless the judge keeps sending the run back.
 
-        That happens if the constraints leave no interior, or the path ends above the start.
+        If it has been near the constraints, they leave no interior or the path ends above the
+        start. SQP minds neither. If not, SQP would only find the same, at many times the cost.
         """
-        self._gave_way |= point is self._start or self._starts >= MOST_STARTS
+        sent_back = point is self._start or self._starts >= MOST_STARTS
+        self._gave_way |= sent_back and self._came_near
+        self._came_near |= not point.violation
         self._start = self._start or point
         self._program.land = None if self._gave_way else self._land
         return sqp(self._program, self._hessian, point) if self._gave_way else self._follow(point)
@@ -76,9 +80,9 @@ class InteriorPoint:
             else:
                 found = restore(barrier, newton, search, iterate)
                 new = centred(barrier, newton, found.point, found.w, mu)
-            crawls = (new.point.step or 1.0) < SHORT and search.violation(new.miss) > search.small
             iterate = self._latest = new
-            short_steps = short_steps + 1 if crawls else 0
+            self._came_near |= (near := search.violation(new.miss) <= search.small)
+            short_steps = 0 if near or (new.point.step or 1.0) >= SHORT else short_steps + 1
             del aim  # free a factorisation before the next is made
             try:
                 aim = self._aim_from(iterate)

@@ -29,6 +29,7 @@ from .wrong_jacobian import wrong_block
 RESTARTS, MOST_RESTARTS = 2, 25  # with no progress between them, and in all
 FEW, SHARE = 3, 0.25  # the iterations that confirming may take: a few, and a share of all
 PROGRESS = 100.0  # times the gain that does not matter, between two stalls
+TINY = 1e-4  # a search that is cut to this share of x may have been misled by noise
 SAME = 1e-8  # the relative distance within which two points are one minimiser
 TRUSTED = 1e-3  # the largest relative KKT error that rounding may be blamed for
 
@@ -83,8 +84,8 @@ class KKTJudge:
                 if test.is_ample(point) and test.is_explored(point):
                     return self._confirm(point, self._success(point))
                 self._confirming += 1
-        if (point.step or 1.0) < CUT_SHORT and self._kinks.is_minimiser(point):
-            return self._finish(point, endings.AT_KINK)
+        if (point.step or 1.0) < CUT_SHORT and (verdict := self._cut_short(previous, point)):
+            return verdict
         spent = self._confirming > FEW + SHARE * self._iterations
         if spent or self._progress.has_ended(point) or ran_away(self._program.objective, point):
             raise Stalled
@@ -104,9 +105,11 @@ class KKTJudge:
             mended = recovery.restored(point) if may_mend else None
             return mended or self._confirm(point, self._success(point))
         if self._kinks.is_minimiser(point):
-            return self._finish(point, endings.AT_KINK)
+            return self._at_kink(point)
         if self._all_restarts <= MOST_RESTARTS:
             if self._precision.review(point, feasible):
+                if is_noisy(program.objective, point):
+                    self._kinks.forget()
                 return point
             found = self._stalled_feasible(point) if feasible else recovery.restored(point)
             if found:
@@ -134,12 +137,29 @@ class KKTJudge:
             if point.value > start.value + objective.noise(point.value):
                 return self._start_over(point)  # a worse minimum than the start
         fault = wrong_jac_on_the_way(objective, start, self._earlier, point, point.optimality)
+        if fault and note_noise(objective, point):  # noise can pass for a wrong slope
+            fault = wrong_jac_on_the_way(objective, start, self._earlier, point, point.optimality)
         return (
             fault
             or self._refuted(point)
             or self._lower_than_saddle(point)
             or self._finish(point, ending)
         )
+
+    def _cut_short(self, previous: ConstrainedPoint, point: ConstrainedPoint) -> Verdict | None:
+        """Look for what the search ran into: noise in the differences, or a minimiser at a kink."""
+        tiny = largest((point.x - previous.x) / point.sizes) < TINY
+        if tiny and self._precision.differences_were_noise(point):
+            self._kinks.forget()
+            return point
+        return self._at_kink(point) if self._kinks.is_minimiser(point) else None
+
+    def _at_kink(self, point: ConstrainedPoint) -> Verdict:
+        """End the run, unless the slopes that cancel are differences of noise."""
+        if self._precision.differences_were_noise(point):
+            self._kinks.forget()
+            return point
+        return self._finish(point, endings.AT_KINK)
 
     def _finish(self, point: ConstrainedPoint, ending: Ending) -> Verdict:
         """End the run, after one more step if that makes every inequality hold exactly."""
@@ -155,8 +175,9 @@ class KKTJudge:
 
     def _success(self, point: ConstrainedPoint) -> Ending:
         objective = self._program.objective
-        if noisy := is_noisy(objective, point):  # it may have been measured far from here
-            note_noise(objective, point)
+        noisy, function = is_noisy(objective, point), objective.function
+        if noisy and 2 * function.noise(point.value) < function.measured_noise:
+            note_noise(objective, point)  # it was measured at a far larger f
         plain = self._test.by_default and not noisy
         return endings.CONVERGED if plain else at_noise(objective, point)
 
@@ -193,10 +214,10 @@ class KKTJudge:
             return None
         if self._kinks.is_minimiser_after_looking(point):
             return self._finish(point, endings.AT_KINK)
-        if wrong := self._wrong_derivative(point):
-            return wrong
         if self._precision.finds_jumps(point):
             return point
+        if wrong := self._wrong_derivative(point):
+            return wrong
         progressed = point.value < self._value_at_stall - PROGRESS * test.allowance(point)
         self._restarts, self._value_at_stall = 1 if progressed else self._restarts + 1, point.value
         plausible = largest(point.reduced * point.sizes) <= TRUSTED * self._program.scales.steepest

@@ -18,6 +18,7 @@ LOOKS = 4
 LENIENCE = 100.0  # progress along a kink is slow, so this many times the usual gain may be left
 HELPS = 0.9  # a kink shows itself by neighbours that shorten the slope to less than this share
 CANCELLED = 1e-3  # and if to this share, the model's forecast is not needed
+VANISHED = 1e-4  # a constraint whose slope has shrunk to this share is singular, not kinked
 ROOM = 10.0  # multipliers are sought up to this many times their present total
 
 
@@ -35,10 +36,17 @@ class Kinks:
             self._points.appendleft(point.beyond)
         self._points.appendleft(point)
 
+    def forget(self) -> None:
+        """Drop the points so far, whose derivatives have proved wrong."""
+        self._points.clear()
+
     def is_minimiser(self, point: ConstrainedPoint) -> bool:
         """Return whether the slopes around a feasible point cancel, although its own does not."""
         test = self._test
         if not (test.by_default and test.is_feasible(point, NEARLY_FEASIBLE)):
+            return False
+        flat = point.spans < VANISHED * self._program.scales.spans
+        if point.multipliers[: flat.size][flat].any():  # near there, normals point every way
             return False
         allowed = LENIENCE * test.allowance(point)
         least = self._least_slope(point, allowed)

@@ -22,15 +22,17 @@ class Precision:
 
     def __init__(self, program: Program, hessian: LagrangianHessian, test: KKTTest) -> None:
         self._program, self._hessian, self._test = program, hessian, test
+        self._asked = False  # once is enough: from then on the differences allow for the noise
 
     def could_hide_a_gain(self, point: ConstrainedPoint) -> bool:
         """Return whether the errors of finite differences could hide what the run still lacks."""
         program, test, sizes = self._program, self._test, point.sizes
+        noisy = probes.is_noisy(program.objective, point)
         descent = abs(program.objective.start_value - point.value)
         bend = max(point.span, min(abs(point.value), descent), FLATTEST * descent)
         for each in program.differences:
-            if each.scheme == "cs":
-                continue
+            if each.scheme == "cs" or (each.scheme == "3-point" and noisy):
+                continue  # nothing sharper is to be had
             truncation = (each.steps / sizes) ** (1 if each.scheme == "2-point" else 2)
             errors = test.noise(point) / 10 / each.steps + truncation * program.scales.slopes
             errors[program.equality[-sizes.size :]] = 0.0
@@ -70,6 +72,20 @@ class Precision:
         if changed and (self._program.differences or self._program.noise is not None):
             self._refresh(point)
         return changed
+
+    def differences_were_noise(self, point: ConstrainedPoint) -> bool:
+        """Return whether f proves too noisy for its differences so far, and then mend them."""
+        objective, asked, self._asked = self._program.objective, self._asked, True
+        if asked or not (
+            objective.differences
+            and probes.note_noise(objective, point)
+            and probes.is_noisy(objective, point)
+        ):
+            return False
+        self._hessian.reset()
+        if not self.sharpen(point):
+            self._refresh(point)
+        return True
 
     def finds_jumps(self, point: ConstrainedPoint) -> bool:
         """Take small jumps in f along the model's step for noise; return whether there are any."""

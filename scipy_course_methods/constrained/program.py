@@ -130,7 +130,8 @@ class Program:
         if self.constraints.differences and self.constraints.dense:
             effects = np.abs(jacobian) * self.scales.sizes(point.x)
             jacobian = jacobian * (effects > BLUR * row_sizes(effects)[:, None])
-        return Effects(jacobian, gradient, np.concatenate([heights, [abs(point.value)]]))
+        height = 0.0 if differences else abs(point.value)  # they have probed f for themselves
+        return Effects(jacobian, gradient, np.concatenate([heights, [height]]))
 
     def _gradient_from_inside(self, point: ConstrainedPoint, jacobian: Matrix | Sparse) -> Vector:
         """Extrapolate f's differences from just inside the kept rows, if they leave x no room."""

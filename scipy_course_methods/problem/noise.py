@@ -27,16 +27,22 @@ def measure_noise(
     This is the error that every value has, as from rounding, float32 or sampling.
     """
     direction = np.where(x != 0, np.minimum(np.abs(x), sizes), sizes) * scattered(x.size)
+    stair = 0.0  # values that are rounded coarsely can climb so evenly that no difference shows it
     for spacing in SPACINGS:
         reach = feasible.reach(x, SAMPLES * spacing * direction)
         step = spacing * (
             direction if reach is None else np.where(reach < 1, -direction, direction)
         )
         table = _table(function, feasible, x, value, step)
-        if np.count_nonzero(row_norms(np.diff(table, axis=0))) > SAMPLES // 2:
+        rises = row_norms(np.diff(table, axis=0))
+        if 1 < np.count_nonzero(rises) < rises.size:
+            stair = float(rises[rises > 0].min())
+        if np.count_nonzero(rises) > SAMPLES // 2:
+            if (table.astype(np.float32) == table).all():  # single precision, returned as double
+                return float(row_norms(np.spacing(np.abs(table).astype(np.float32))).max() / 2)
             differences = np.sort(row_norms(np.diff(table, ORDER, axis=0)))
             if not (differences := differences[differences > 0]).size:
-                break
+                return stair
             # One wild value spoils four differences, but not the lower quartile.
             tame = differences[differences <= WILD * differences[differences.size // 4]]
             return float(norm(tame) / np.sqrt(GAIN * tame.size))

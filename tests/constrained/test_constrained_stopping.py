@@ -147,6 +147,26 @@ def test_noise_in_f_ends_in_success_at_its_level(level):
     assert distance(result.x) <= 4 + 100 * level
 
 
+@settings(max_examples=20)
+@given(st.integers(0, 2**31))
+def test_single_precision_is_no_fault_of_jac(seed):
+    weights = np.random.default_rng(seed).uniform(0.5, 5, 3)
+    result = solve(
+        lambda x: float(np.float32(weights @ (x - CENTRE) ** 2)),
+        [0.1, 0.2, 0.3],
+        LinearConstraint(np.ones(3), -np.inf, 1),
+        jac=lambda x: 2 * weights * (x - CENTRE),
+    )
+    assert result.success
+    assert_allclose(result.x, CENTRE - 2 / weights / np.sum(1 / weights), atol=3e-3)
+
+
+def test_noise_at_a_start_where_f_is_0():
+    result = solve(lambda x: distance(x) - 9 + 1e-7 * scatter(x), np.zeros(3), BALL)
+    assert result.success
+    assert_allclose(result.x, CENTRE / 3, atol=3e-3)
+
+
 @pytest.mark.parametrize("with_jac", [True, False])
 def test_noise_in_a_constraint(with_jac):
     jac = BALL.jac if with_jac else "2-point"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from itertools import combinations_with_replacement
-from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +16,7 @@ from ..stopping.goal import AMPLE
 from .cost import Cost, FitPoint
 from .jacobians import column_norms
 from .linearised import Factored, Linearised
+from .valleys import Valleys
 
 PLATEAU = Ending(
     NO_PROGRESS,
@@ -28,11 +28,6 @@ JAC_ALLOWANCE = 1e-3  # a relative error in jac that is not reported
 PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # as shares of x
 SLIDES = (-0.5, -0.9, -0.99, -0.999, 9.0)  # times x: back to where it had an effect, or on
 IMPATIENCE, AMPLE_FALL = 30.0, 1e-3  # the gain that is asked for grows so each time, up to this
-RUNAWAY = (
-    1e3  # a variable that has grown by this factor, and lost its effect, is bound for infinity
-)
-RETURN = 1e-2  # the search goes on this much nearer in, on the other side
-REFITS = 5  # Jacobians, at most, to find the valley there
 BEND_STEP = 1e-2  # of x, over which the curvature in an ignored direction is measured
 BEND_DIRECTIONS = 5  # at most; every pair of them costs a call
 
@@ -43,7 +38,8 @@ class BlindSpots:
     def __init__(self, cost: Cost, ftol: float) -> None:
         self._cost = cost
         self._share = max(ftol, AMPLE.share)  # of the cost, which a way on must gain
-        self._looks_beyond = True
+        self._seeks_linear = cost.differences is not None
+        self.valleys = Valleys(cost)
 
     def check(self, point: FitPoint) -> Ending | FitPoint | None:
         """Return a failure, or a point that is clearly lower, or None if nothing was overlooked."""
@@ -52,7 +48,8 @@ class BlindSpots:
             return None
         if cost.differences is None and (wrong := _wrong_jac(cost, point)):
             return wrong
-        if cost.differences is not None and cost.differences.all_lost:
+        has_descended = cost.scatter.level and point.value < cost.start_value / 2
+        if cost.differences is not None and cost.differences.all_lost and not has_descended:
             return self._way_on(point) or PLATEAU
         is_blind = model.deficient or model.least.blur > 1
         return self._way_on(point) if is_blind and model.least.gain <= point.value / 2 else None
@@ -62,11 +59,12 @@ class BlindSpots:
         cost, model = self._cost, point.model
         model = model.remade(model.scale, point.face, 1.0) if cost.floor < 1 else model
         fall = self._share * point.value + 10 * cost.noise(point.value)
+        if found := self.valleys.beyond(point, point.value - fall):
+            return found
+        if self._seeks_linear and self._finds_linear(point, model):
+            cost.refresh(point)
+            return point
         self._share = max(self._share, min(IMPATIENCE * self._share, AMPLE_FALL))
-        if self._looks_beyond and (mirrored := _beyond_infinity(cost, point, model)) is not None:
-            if found := _refitted(cost, mirrored, point.value - fall, cast(Factored, model)):
-                return found
-            self._looks_beyond = False
         mixes = scattered(BEND_DIRECTIONS * model.size).reshape(BEND_DIRECTIONS, -1)
         basis = linalg.orth(np.transpose([model.ignored(mix) for mix in mixes]), 1e-8)
         curvature = _curvature(cost, point, basis)
@@ -78,6 +76,16 @@ class BlindSpots:
             or self._lower(point, _trusting_steps(point, fall), fall, 0.0)
             or (None if curvature.any() or column_norms(model.jacobian).any() else PLATEAU)
         )
+
+    def _finds_linear(self, point: FitPoint, model: Linearised) -> bool:
+        """Seek, once, the variables of the ignored directions whose columns can be had exactly."""
+        cost, self._seeks_linear = self._cost, False
+        if cost.scatter.level or cost.loss.rho or not isinstance(point.jacobian, np.ndarray):
+            return False
+        involved = np.abs(model.ignored(scattered(model.size))) > 0
+        involved &= column_norms(model.jacobian) > model.errors
+        errors = np.where(involved, model.errors, np.inf)
+        return cost.linear.seek(point.x, point.residuals, point.jacobian, errors)
 
     def _lower(
         self, point: FitPoint, steps: Iterable[Vector], fall: float, floor: float
@@ -101,37 +109,6 @@ def _wrong_jac(cost: Cost, point: FitPoint) -> Ending | None:
     allowance = JAC_ALLOWANCE * steepest / np.abs(direction).sum()
     slopes = slope_mismatch(cost, point, direction, allowance)
     return slopes and WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
-
-
-def _beyond_infinity(cost: Cost, point: FitPoint, model: Linearised) -> Vector | None:
-    """Return where a valley that runs off to infinity comes back, if x lies in such a valley.
-
-    Fitted to data that bend the other way, a exp(b t) + c has b go to 0, and a and -c to infinity.
-    Each variable is a power of the distance along the valley, and the fit lies where that is
-    negative.
-    """
-    x = point.x
-    grown = np.abs(x) > RUNAWAY * np.maximum(np.abs(cost.x0), cost.units.typical)
-    along = model.ignored(np.where(grown, np.sign(x), 0.0))
-    if not (isinstance(model, Factored) and largest(along * grown) > 0.1):
-        return None
-    powers = np.where(x != 0, along / model.scale / x, 0.0)
-    powers = np.round(2 * powers / largest(powers * grown)).clip(-4, 4) / 2
-    return cast(Vector, x * RETURN**powers * np.where(np.abs(powers) == 1, -1.0, 1.0))
-
-
-def _refitted(cost: Cost, x: Vector, goal: float, valley: Factored) -> FitPoint | None:
-    """Return a point below the goal, by Gauss-Newton steps across a valley but not along it."""
-    trial, rank = cost.trial(cost.feasible.nearest(x)), valley.root.shape[1]
-    for _ in range(REFITS):
-        cost.refresh(trial)
-        if not trial.finite or trial.value < goal:
-            return trial if trial.finite else None
-        there = cast(Factored, trial.model)
-        if rank < there.root.shape[1]:
-            there = there.remade(there.scale, there.face, 2 * float(there.resolved.values[rank]))
-        trial = cost.trial(cost.feasible.move(trial.x, there.least.step)[0])
-    return None
 
 
 def _trusting_steps(point: FitPoint, least_fall: float) -> Iterator[Vector]:

@@ -9,25 +9,26 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..problem.arrays import EPS, Vector, is_finite, largest, norm, scattered
+from ..problem.arrays import EPS, Vector, dot, is_finite, largest, norm, scattered
 from ..problem.calls import Calls
 from ..problem.differences import Differences
 from ..problem.feasible import EVERY_DIRECTION, Face, FeasibleSet
 from ..problem.function import Function
 from ..problem.objective import FLAT, Objective, Point
+from .column_errors import ColumnErrors
 from .damped_systems import SparseSolver
 from .iterative import Iterative
-from .jacobians import Jacobian, column_norms, dense, read_jacobian, scale_rows, term_sizes
-from .linearised import MARGIN, Factored, Linearised, triangle
+from .jacobians import Jacobian, dense, read_jacobian, scale_rows, term_sizes
+from .linear_variables import LinearVariables
+from .linearised import Factored, Linearised, triangle
 from .losses import Loss
 from .scatter import Scatter
 from .sizes import Sizes
 
-OUTLIER_CURVATURE = 0.1  # of rho'. With 0 steps are wild far away; with 1 they crawl near the end
 FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then small enough to be dense
 SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
 SAME_POINT = 1e-6  # and central ones to 6 digits over this share of x
-HEAVY = 100.0  # a residual with this many times the usual error was given a far greater weight
+ILL_CONDITIONED = 1e-3  # a model that is blurred this much cannot afford a poor scale too
 NO_RESIDUALS = np.zeros(0)
 
 
@@ -74,6 +75,7 @@ class Cost(Objective):
         )
         self.residuals, self.loss = residuals, loss
         self.scatter = Scatter(residuals, feasible, self.units)
+        self.linear = LinearVariables(residuals, feasible, self.units)
         self.floor = 1.0  # lowered once a direction that looked like an error of J has proved real
         self.rounding = 0.0  # in the cost, at the current iterate
         self._solver, self._by_qr = solver, by_qr
@@ -114,8 +116,8 @@ class Cost(Objective):
         jacobian = self._jacobian(point)
         if self.sizes.looks and self.sizes.look(point.residuals, jacobian) and self.differences:
             jacobian = self._jacobian(point)
-        slopes, weights = self.loss.derivatives(point.residuals, OUTLIER_CURVATURE)
-        gradient = jacobian.T @ slopes
+        slopes, weights = self.loss.derivatives(point.residuals, self.loss.outlier_curvature)
+        gradient = jacobian.T.dot(slopes)
         if not is_finite(gradient):
             return
         face = self.feasible.face(point.x, gradient)
@@ -160,17 +162,26 @@ class Cost(Objective):
             return read_jacobian(self.call_jac(point.x), shape, self.calls)
         near, self._differenced = self._differenced, None
         point.rough = differences.scheme == "2-point"
-        if near and near is not point and near.jacobian is not None and near.rough == point.rough:
-            reach = (
-                SAME_SLOPES * differences.steps if point.rough else SAME_POINT / near.model.scale
-            )
-            if largest((point.x - near.x) / reach) <= 1:
-                return near.jacobian
+        if near and near is not point and self._may_share(near, point):
+            return near.jacobian
         jacobian = differences.derivative(point.x, point.residuals).T
+        if self.linear.found is not None:
+            jacobian = self.linear.mended(point.x, point.residuals, jacobian)
         self.calls.njev += 1
         point.rough = differences.scheme == "2-point"
         self._differenced = None if differences.pinned else point
         return jacobian
+
+    def _may_share(self, near: FitPoint, point: FitPoint) -> bool:
+        """Return whether a point is so near to the last that new differences would be no better."""
+        assert self.differences is not None
+        if near.jacobian is None or near.rough != point.rough:
+            return False
+        if near.rough:
+            return largest((point.x - near.x) / self.differences.steps) <= SAME_SLOPES
+        sizes = np.minimum(np.abs(near.x), self.size(near.x))
+        bend = largest(self.differences.steps / sizes) ** 2  # later steps would be chosen better
+        return max(largest((point.x - near.x) / sizes), 10 * bend) <= SAME_POINT
 
     def _linearise(
         self,
@@ -183,57 +194,36 @@ class Cost(Objective):
     ) -> Linearised | None:
         """Return the model of diag(weights) J whose gradient is J^T slopes, unless it overflows."""
         # A residual is as a rule a small difference of large terms, and inherits their error.
-        terms = term_sizes(jacobian, point.x)
-        terms += np.abs(point.residuals)
-        spread = norm(terms)
-        precision = self.function.precision = self.scatter.precision(spread)
-        noise = precision * (spread if weights is None else norm(weights * terms))
-        point.noise = precision * norm(terms * slopes) + noise**2
+        by_row = term_sizes(jacobian, point.x)
+        by_row += np.abs(point.residuals)
+        self.function.precision = self.scatter.precision(terms := norm(by_row))
+        by_row *= self.function.precision
+        weighted = by_row if weights is None else weights * by_row
+        point.noise = norm(by_row * slopes) + dot(weighted, weighted)
         residuals = slopes if weights is None else np.where(weights > 0, slopes / weights, 0.0)
         if by_qr := self._factorises(jacobian):
             matrix, residuals = triangle(jacobian, weights, residuals)
         else:
             matrix = scale_rows(jacobian, weights)
-        errors = self._column_errors(matrix, noise, terms.size)
-        if not is_finite(errors):
+        errors = ColumnErrors(jacobian, weighted, self.scatter.rounding, self._steps())
+        parts = matrix, residuals, errors.of(matrix), np.reciprocal(self.sizes.of_steps(point.x))
+        if not is_finite(parts[2]):
             return None
-        scale = 1 / self.sizes.of_steps(point.x)
         if not by_qr:
-            return Iterative(matrix, residuals, errors, scale, face, floor, self._solver)
-        model = Factored(matrix, residuals, errors, scale, face, floor)
-        if model.deficient and floor:
-            return self._despite_heavy_rows(
-                model, jacobian, terms if weights is None else weights * terms, weights
-            )
+            return Iterative(*parts, face, floor, self._solver)
+        model = Factored(*parts, face, floor)
+        if model.deficient and floor and errors.only_seem_to_hide(model, weights):
+            model = Factored(*parts, face, 0.0)
+        if model.deficient or model.least.blur > ILL_CONDITIONED or self.linear.found is not None:
+            return model.rescaled(self.sizes.tamed(model.scale, matrix, terms, self.linear.found))
         return model
 
-    def _column_errors(self, matrix: Jacobian, noise: float, rows: int) -> Vector:
-        """Return the likely error of each column. Differences magnify the residuals' `noise`.
-
-        A column of zeros gets the error 1.
-        """
-        errors = column_norms(matrix) * (MARGIN * (self.scatter.rounding + EPS * math.sqrt(rows)))
-        if (differences := self.differences) is not None and differences.scheme != "cs":
-            errors += MARGIN * noise / differences.steps
-        return errors if np.count_nonzero(errors) == errors.size else np.where(errors, errors, 1.0)
-
-    def _despite_heavy_rows(
-        self, model: Factored, jacobian: Jacobian, terms: Vector, weights: Vector | None
-    ) -> Factored:
-        """Judge the rank again with rows of equal error: a heavy row's error stays in that row."""
-        usual = HEAVY * np.median(terms)
-        if not 0 < usual < terms.max():
-            return model
-        damper = usual / np.maximum(terms, usual)
-        matrix, zeros = triangle(
-            jacobian, damper if weights is None else damper * weights, 0 * terms
-        )
-        errors = self._column_errors(
-            matrix, self.function.precision * norm(damper * terms), terms.size
-        )
-        if not Factored(matrix, zeros, errors, model.scale, model.face).deficient:
-            return model.remade(model.scale, model.face, 0.0)
-        return model
+    def _steps(self) -> Vector | None:
+        """Return the steps over which the latest Jacobian took differences, if it did."""
+        if self.differences is None or self.differences.scheme == "cs":
+            return None
+        steps = self.differences.steps
+        return steps if self.linear.found is None else np.maximum(steps, self.linear.steps)
 
     def _factorises(self, jacobian: Jacobian) -> bool:
         if isinstance(jacobian, LinearOperator):

@@ -18,7 +18,7 @@ LSMR_TOLERANCE = 1e-14  # it is blind to directions that J shrinks by more than 
 LSMR_PATIENCE = 100  # iterations after which a sparse factorisation is likely to be cheaper
 LSMR_GAVE_UP = (3, 6, 7)  # its codes for the limits on the condition number and the iterations
 # Beside columns of length 1. Without pivoting, rounding grows as the inverse square of this.
-LEAST_DAMPING = {BY_LDL: 1e-6, BY_LU: 1e-12}
+LEAST_DAMPING = {BY_LDL: 1e-5, BY_LU: 1e-12}
 
 
 @dataclass

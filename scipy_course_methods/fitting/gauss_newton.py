@@ -20,7 +20,11 @@ def gauss_newton(
     search, length = Backtracking(), min(first_step, 1.0)
     while True:
         direction = feasible_direction(cost.feasible, point, _least_step(scaling, point))
-        point, length = cast(FitPoint, search(Line(cost, point, direction), length)), 1.0
+        new = cast(FitPoint, search(Line(cost, point, direction), length))
+        cost.loss.adapt(
+            (point.value - new.value) / point.model.least.gain if new.step == 1 else 0.0
+        )
+        point, length = new, 1.0
         yield point
 
 

@@ -20,6 +20,7 @@ from .linearised import Factored, LeastStep, Linearised, triangle
 PASSES = 5  # of the lightly damped solver, which span the Gauss-Newton step
 UNFELT = 1e-5  # damping that is this small beside the change in the residuals has changed nothing
 FELT = 0.3  # of the damping: J counts in a direction if it is larger than this
+PURIFICATIONS = 2  # each keeps only what the damped solver needs for the same change in r
 DAMPED_SOLVES = 2  # for a step to the boundary
 ON_THE_PATH = 0.2  # a damped solution this near to the boundary needs no second one
 KRYLOV_TOLERANCE = 1e-3
@@ -132,8 +133,18 @@ class Iterative(Linearised):
             and self._solver.refine()
         ):
             return self._solved()
+        if small.deficient and gain:
+            step, gain = self._purified(system, step)
         blur = norm(step * self.errors) / math.sqrt(2 * gain) if gain else 0.0
         return LeastStep(step, math.inf if system.gave_up else gain, blur), small.deficient
+
+    def _purified(self, system: DampedSystem, step: Vector) -> tuple[Vector, float]:
+        """Return the step without what the span let in of the ignored directions, and its gain."""
+        for _ in range(PURIFICATIONS):
+            step = system.step(-(self.jacobian @ step))
+        change = self.jacobian @ step
+        share = -dot(self.residuals, change) / (dot(change, change) or 1.0)
+        return share * step, 0.5 * share**2 * dot(change, change)
 
     def _best_in_span(self, directions: list[Vector], radius: float) -> BallSolution:
         basis = self.face.project(_orthonormal(directions))

@@ -85,6 +85,6 @@ def term_sizes(jacobian: Jacobian, x: Vector) -> Vector:
     if isinstance(jacobian, LinearOperator):
         return cast(Vector, np.abs(jacobian @ (2 * x * scattered(x.size))))
     if not isinstance(jacobian, np.ndarray) or jacobian.size <= BLOCK_ENTRIES:
-        return cast(Vector, abs(jacobian) @ np.abs(x))
+        return cast(Vector, abs(jacobian).dot(np.abs(x)))
     blocks = row_blocks((len(jacobian), x.size))
     return np.concatenate([np.abs(jacobian[rows]) @ np.abs(x) for rows in blocks])

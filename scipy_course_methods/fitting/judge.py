@@ -19,6 +19,7 @@ from ..stopping.tolerances import Tolerances
 from .blind_spots import BlindSpots
 from .cost import Cost, FitPoint
 from .creases import follow_crease
+from .iterative import Iterative
 from .jacobians import term_sizes
 from .pace import Pace
 from .sharpness import NEGLIGIBLE, feigned_gain, is_sharp, sharpen
@@ -29,6 +30,7 @@ XTOL = Ending(SUCCESS, "`xtol` termination condition is satisfied.")
 BOTH = Ending(SUCCESS, "Both `ftol` and `xtol` termination conditions are satisfied.")
 EXACT = Ending(SUCCESS, "Every residual is zero.")
 AT_ROUNDING = Ending(SUCCESS, "x is a minimiser as far as rounding in the residuals lets one tell.")
+AT_ROUGHNESS = Ending(SUCCESS, "x is a minimiser as far as the residuals are smooth enough to say.")
 AT_KINK = Ending(SUCCESS, "x is a minimiser at a kink or a sharp bend, whose sides' slopes cancel.")
 AT_NOISE = Ending(
     SUCCESS, "x is a minimiser as far as noise of about {noise:.1e} in the residuals lets one tell."
@@ -48,8 +50,8 @@ class FitTolerances(NamedTuple):
 class FitJudge:
     """Tests the Gauss-Newton step rather than the last one, which may be short for other reasons.
 
-    At a kink, or with large residuals and a singular J, that step is long even at a minimiser.
-    The algorithm then stalls, and the judge of general minimisation takes over.
+    With noise, at a kink, or with large residuals and a singular J, that step is long even at a
+    minimiser. The algorithm then stalls. What `stalled` cannot explain goes to the general judge.
     """
 
     def __init__(self, cost: Cost, tolerances: FitTolerances) -> None:
@@ -83,6 +85,10 @@ class FitJudge:
             sharp = ending is GTOL or is_sharp(cost, point, ftol * (ending in (FTOL, BOTH)), xtol)
             return point if not sharp and sharpen(cost, point) else self._confirm(point, ending)
         if previous is not point:
+            if point.rough != previous.rough:
+                self._pace.restart()
+            elif self._is_spent(point, remainder):
+                return self._confirm(point, AT_ROUGHNESS)
             if point.rough:
                 self._sharpen_ahead(point, remainder)
             noise, is_noisy = cost.noise(point.value), cost.scatter.level > 0
@@ -95,13 +101,12 @@ class FitJudge:
         cost, gain = self._cost, point.model.least.gain
         is_moving, level = self._pace.restart(), gain <= cost.noise(point.value)
         if cost.scatter.take_news() or (not level and cost.measure_noise(point)):
-            unseen = gain < cost.scatter.level * math.sqrt(2 * point.value / point.residuals.size)
-            if unseen and not point.model.deficient:
-                return self._with_noise(point, AT_ROUNDING)
             cost.sizes.start_afresh()
             cost.refresh(point)
             return point
         enough = max(self._tolerances.ftol, NEGLIGIBLE) * point.value
+        if not level and (found := self._blind_spots.valleys.beyond(point, point.value - enough)):
+            return found
         if gain > enough and not (level or cost.scatter.level):
             if (found := follow_crease(cost, point, enough)) is point:
                 return self._confirm(point, AT_KINK)
@@ -144,19 +149,26 @@ class FitJudge:
     def _met(self, point: FitPoint, remainder: Remainder) -> Ending | None:
         """Return the ending, if what is left is too small to matter or too small to see."""
         (ftol, xtol, gtol), (gain, move), value = self._tolerances, remainder, point.value
+        cost = self._cost
         if point.optimality < gtol:
             return GTOL
         settled = move < xtol and not self._would_show(point, gain)
+        if isinstance(point.model, Iterative) and point.model.deficient:
+            ftol = max(ftol, NEGLIGIBLE)  # its steps are too inexact to settle every variable
         if max(gain, self._pace.fall) < ftol * value:
             return BOTH if settled else FTOL
         if settled:
             return XTOL
-        if self._pace.fall < value < min(2 * gain, AMPLE.settled_share * self._cost.start_value):
-            # The residuals are creeping to a singular root, and have as good as vanished.
-            creep = largest(point.model.least.step * point.model.scale)
-            return AT_ROUNDING if creep < NEAR else None
+        # Residuals that creep towards a singular root have as good as vanished.
+        creeps = self._pace.fall < value < min(2 * gain, AMPLE.settled_share * cost.start_value)
         small = move >= xtol and gain <= max(point.noise, NEGLIGIBLE * value)
-        return AT_ROUNDING if small and gain <= feigned_gain(self._cost, point) else None
+        if creeps or (small and gain <= feigned_gain(cost, point)):
+            return AT_ROUNDING if self._is_near(point) else None
+        return None
+
+    def _is_near(self, point: FitPoint) -> bool:
+        """Return whether the step is short. A long one matters, however little it gains."""
+        return largest(point.model.least.step * point.model.scale) < NEAR
 
     def _would_show(self, point: FitPoint, gain: float) -> bool:
         """Return whether a step, however short, would show in the cost or in a residual."""
@@ -165,6 +177,12 @@ class FitJudge:
             errors = FLAT * self._cost.function.precision * term_sizes(point.jacobian, point.x)
             return self._pace.left.move >= xtol and bool((np.abs(point.residuals) > errors).any())
         return gain > max(xtol * value, point.noise)
+
+    def _is_spent(self, point: FitPoint, remainder: Remainder) -> bool:
+        if not (remainder.gain < NEGLIGIBLE * point.value and self._is_near(point)):
+            return False
+        known = max(self._cost.noise(point.value), feigned_gain(self._cost, point))
+        return self._pace.is_spent(point.value, remainder, FLAT * known)
 
     def _sharpen_ahead(self, point: FitPoint, remainder: Remainder) -> None:
         """Turn the differences central in time for the last step, or when noise blinds them."""
@@ -189,4 +207,5 @@ class FitJudge:
 
     def _with_noise(self, point: FitPoint, ending: Ending) -> Ending:
         noise = self._cost.scatter.level / math.sqrt(point.residuals.size)
-        return AT_NOISE.saying(noise=noise) if noise and ending in (AT_ROUNDING, XTOL) else ending
+        is_by_default = ending in (AT_ROUNDING, AT_ROUGHNESS, XTOL)
+        return AT_NOISE.saying(noise=noise) if noise and is_by_default else ending

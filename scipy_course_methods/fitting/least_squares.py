@@ -82,21 +82,22 @@ def course_least_squares(
         The start, within the bounds. n may exceed m.
     jac : callable or {"2-point", "3-point", "cs"}
         A function that returns the m x n Jacobian as an array, a sparse matrix or a
-        `LinearOperator`, or a difference scheme. "2-point" turns central for the last steps.
+        `LinearOperator`, or a difference scheme. "2-point" turns central at the end if need be.
     bounds : `Bounds` or (lower, upper)
         `fun` is never called outside them. Equal bounds fix a variable.
     method : {"lm", "gauss-newton", "trf", "dogbox"}
         Levenberg-Marquardt, or Gauss-Newton with a line search. "trf" and "dogbox" mean "lm".
     ftol : float, optional
-        Stop once a Gauss-Newton step would lower the cost by less than this share of it.
+        Stop once the last step lowered the cost by less than this share of it, and a Gauss-Newton
+        step would too.
     xtol : float or None
         Stop once a Gauss-Newton step would change each variable by less than this share of it.
-        Whatever the tolerances, a run ends where rounding stops its progress.
+        Whatever the tolerances, a run ends where rounding or noise stops its progress.
     gtol : float, optional
         Stop once `optimality` is below this.
     x_scale : array_like or "jac", optional
         The size of each variable, which shapes the trust region. "jac" takes it from the columns
-        of the Jacobian. The default takes it from x.
+        of the Jacobian. The default takes it from x, and so does 1.0.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
         The rho in the cost ``sum(f_scale**2 * rho((r / f_scale)**2)) / 2``. A function maps z to
         an array of shape (3, m): rho and its first two derivatives.
@@ -107,7 +108,7 @@ def course_least_squares(
         progress.
     tr_solver : {"exact", "lsmr"}, optional
         "exact" solves by QR and SVD, which is the default for a dense Jacobian and a sparse one of
-        up to 50 columns. The default for others is LSMR, and sparse LU if that is slow.
+        up to 50 columns. The default for others is LSMR, and a factorisation if that is slow.
     tr_options : dict, optional
         `atol`, `btol`, `conlim` and `maxiter` for LSMR. They make "lsmr" the default solver.
         `regularize` and `damp` have no effect, as the trust region sets the damping.
@@ -132,9 +133,9 @@ def course_least_squares(
     OptimizeResult
         With SciPy's `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`, `nfev`, `njev`,
         `status`, `message` and `success`, and with `nit`. The status is 1 for `gtol` or zero
-        residuals, 2 for `ftol` or the limit of rounding, 3 for `xtol`, 4 for both, 0 for a limit,
-        -1 for no progress and -2 for the callback. If `max_nfev` left no calls for the Jacobian at
-        x, `jac` is None and `grad` is NaN.
+        residuals, 2 for `ftol` or a minimiser at a kink, at rounding or at noise, 3 for `xtol`, 4
+        for both, 0 for a limit, -1 for no progress and -2 for the callback. If `max_nfev` left no
+        calls for the Jacobian at x, `jac` is None and `grad` is NaN.
 
     Examples
     --------

@@ -57,7 +57,10 @@ def levenberg_marquardt(
             radius = min(radius, WIDEST * norm(model.scale / point.model.scale))
         tried = _descend(cost, point, model, radius, longest)
         curvature.learn(point, tried.trial, tried.ratio)
-        point, radius, longest = tried.trial, _next_radius(tried), math.inf
+        radius, longest = _next_radius(tried), math.inf
+        if point.rough and not tried.trial.rough:  # errors in J may have shrunk the region
+            radius = max(radius, FIRST_STEP * unit)
+        point = tried.trial
         yield point
 
 
@@ -80,6 +83,7 @@ def _descend(
             _stretch(cost, point, tried)
         trial = tried.trial
         if tried.ratio > ACCEPTED and trial.jacobian is None:
+            cost.loss.adapt(0.0 if rejections else tried.ratio)
             cost.refresh(trial)
         if tried.ratio > ACCEPTED and trial.finite:
             trial.radius = max(radius, tried.length)
@@ -94,9 +98,8 @@ def _attempt(cost: Cost, point: FitPoint, model: Linearised, radius: float) -> A
     """Try the Gauss-Newton step if the region and the bounds allow it, or else a damped one."""
     (step, predicted, _), damping = model.least, 0.0
     length = norm(step * model.scale)
-    if not (
-        length <= radius and predicted < math.inf and cost.feasible.reach(point.x, step) is None
-    ):
+    fits = length <= radius and predicted < math.inf
+    if not (fits and cost.feasible.reach(point.x, step) is None):
         step, predicted, damping = _damped_step(cost, point, model, radius)
         length = norm(step * model.scale)
     if not 0 < predicted < math.inf:
@@ -148,31 +151,27 @@ def _stretch(cost: Cost, point: FitPoint, tried: Attempt) -> None:
 
     That is how Newton's method nears a double root, or comes down an exponential.
     """
-    trial = tried.trial
-    if (
-        not SHRUNK[0] < trial.value / point.value < SHRUNK[1]
-        or tried.predicted < 0.99 * point.value
-    ):
+    before, after = point.residuals, tried.trial.residuals
+    left = tried.trial.value / point.value
+    if not (SHRUNK[0] < left < SHRUNK[1] and tried.predicted > point.value * (1 - SHRUNK[0])):
         return
-    if dot(trial.residuals, point.residuals) < PARALLEL * norm(trial.residuals) * norm(
-        point.residuals
-    ):
-        return
-    further = cost.trial(cost.feasible.move(point.x, STRETCH * tried.step)[0])
-    if further.value < 0.5 * trial.value:
-        tried.trial = further
+    if dot(before, after) > PARALLEL * norm(before) * norm(after):
+        further = cost.trial(cost.feasible.move(point.x, STRETCH * tried.step)[0])
+        tried.trial = further if further.value < tried.trial.value / 2 else tried.trial
 
 
 def _look_for_noise(cost: Cost, point: FitPoint, tried: Attempt) -> None:
     """Raise `Stalled` if a step disappointed because the residuals are noisier than was assumed."""
-    x, residuals, jacobian, step = point.x, point.residuals, point.jacobian, tried.step
-    scatter, differences = cost.scatter, cost.differences
-    spoilt = bool(differences and not differences.pinned)
-    spoilt = suspected = spoilt and scatter.spoils_differences(x, residuals, jacobian, step)
-    if not spoilt and tried.ratio < POOR and tried.trial.value < math.inf:
-        miss = norm(tried.trial.residuals - residuals - jacobian @ step)
-        suspected = scatter.explains_miss(x, jacobian, step, miss)
-    if suspected and scatter.measure(x, residuals, jacobian, step, finely=spoilt):
+    scatter, at = cost.scatter, (point.x, point.residuals, point.jacobian, tried.step)
+    if cost.differences and not cost.differences.pinned and scatter.spoils_differences(*at):
+        is_noisy = scatter.measure(*at)
+    elif tried.ratio < POOR and tried.trial.value < math.inf:
+        is_noisy = scatter.explains(*at, tried.trial.residuals) and scatter.measure(
+            *at, finely=False
+        )
+    else:
+        is_noisy = False
+    if is_noisy:
         raise Stalled
 
 
@@ -194,9 +193,9 @@ def _follow_the_bend(cost: Cost, point: FitPoint, model: Linearised, tried: Atte
             break
         x = cost.feasible.move(trial.x, correction / model.scale)[0]
         hoped = cost.loss.cost(trial.residuals + jacobian @ (x - trial.x))
-        if not (
-            hoped < (trial.value + goal) / 2 and (corrected := cost.trial(x)).value < trial.value
-        ):
+        if not hoped < (trial.value + goal) / 2:
+            break
+        if not (corrected := cost.trial(x)).value < trial.value:
             break
         trial = corrected
     tried.trial, tried.ratio = trial, (point.value - trial.value) / tried.predicted

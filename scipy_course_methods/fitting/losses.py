@@ -10,6 +10,9 @@ import numpy as np
 
 from ..problem.arrays import Vector, dot
 
+TOO_BOLD, TOO_TIMID = 0.5, 1.2  # ratios of the actual fall to the promised one
+ADAPTATION, LEAST_CURVATURE = 10.0, 0.01
+
 Rho = Callable[[Vector], Any]  # z -> (rho(z), rho'(z), rho''(z))
 
 
@@ -41,12 +44,23 @@ LOSSES: dict[str, Rho | None] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class Loss:
-    """Turns residuals into a cost. Without `rho` that is half their sum of squares."""
+    """Turns residuals into a cost. Without `rho` that is half their sum of squares.
+
+    A run's model gives an outlier at least `outlier_curvature` times rho' as its curvature. With 1
+    the model lies above the cost, which is safe far away. Near the end that crawls, and 0 is right.
+    """
 
     rho: Rho | None = None
     scale: float = 1.0  # the size of residual at which outliers begin
+    outlier_curvature: float = 1.0
+
+    def adapt(self, ratio: float) -> None:
+        """Take in a step whose first trial brought this share of the fall that it promised."""
+        if not TOO_BOLD < ratio < TOO_TIMID:
+            factor = 1 / ADAPTATION if ratio > 1 else ADAPTATION
+            self.outlier_curvature = min(max(factor * self.outlier_curvature, LEAST_CURVATURE), 1.0)
 
     def cost(self, residuals: Vector) -> float:
         """Return the cost; NaN or inf if a residual is."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from ..stopping.goal import Remainder
+from ..stopping.goal import AMPLE, Remainder
 from .sharpness import NEGLIGIBLE
 
 PATIENCE = 3  # iterations on level ground in which the step that is left does not shrink
 SHRINKS, SHRINKS_IN_NOISE = 0.9, 0.5  # what counts as shrinking
+FAILED = 0.1  # a step that brings less than this share of its promise has failed
 CRAWL = 1e-3  # a step that gains less than this share of what the model offers is a crawl
 LONGEST_CRAWL = 5  # such steps, and one for each variable, before the run counts as stalled
 
@@ -23,6 +24,16 @@ class Pace:
         self._longest_crawl = LONGEST_CRAWL + min(size, 100)
         self._shortest, self._idle, self._crawled = math.inf, 0, 0
         self._is_moving = False
+
+    def is_spent(self, value: float, left: Remainder, explicable: float) -> bool:
+        """Return whether the gain is too small to matter, and the last step failed to bring it.
+
+        Known errors could explain the loss of an `explicable` gain.
+        """
+        before = self.left.gain
+        if not SHRINKS * before < left.gain < NEGLIGIBLE * value:
+            return False
+        return left.gain < AMPLE.share * value or max(self.fall, explicable) < FAILED * before
 
     def has_stalled(self, value: float, left: Remainder, noise: float, is_noisy: bool) -> bool:
         """Note a step. `noise` is the cost's, and `is_noisy` says it is more than rounding."""

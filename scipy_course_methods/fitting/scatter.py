@@ -81,8 +81,11 @@ class Scatter:
         miss = norm(self._residuals(near) - residuals - jacobian @ (near - x))
         return SPOILT * self._residuals.measured_noise < miss < math.inf
 
-    def explains_miss(self, x: Vector, jacobian: Jacobian, step: Vector, miss: float) -> bool:
-        """Return whether the residuals missed their forecast by more than a bend would explain."""
+    def explains(
+        self, x: Vector, residuals: Vector, jacobian: Jacobian, step: Vector, found: Vector
+    ) -> bool:
+        """Return whether `found` misses its forecast by more than a bend would explain."""
+        miss = norm(found - residuals - jacobian @ step)
         move = largest(step / self._units.sizes(x))
         return (
             move < SHORT

@@ -13,6 +13,7 @@ OVERSTATED = 2.0  # the errors are reckoned from bounds on rounding, which is mo
 BLURRED_MOVE = 10.0  # times xtol: forward differences serve if their errors move x by less
 BLURRED_J = 1e-5  # and if they blur J by less, which leaves about 7 digits of the covariance
 LINEAR_CHANGE = 1e-6  # a difference step that changes the residuals by more than this may be bent
+OVERLONG = 10.0  # and so may one that changes them this much more than a step of the right size
 LONG_STEP = 1e-3  # central steps beyond this share of x leave fewer than 6 digits
 NEGLIGIBLE = 1e-8  # a gain of this share of the cost leaves the parameters their digits
 
@@ -42,7 +43,8 @@ def is_sharp(cost: Cost, point: FitPoint, ftol: float, xtol: float) -> bool:
     if not point.rough or model.least.blur > BLURRED_J:
         return False
     change = largest(differences.steps * column_norms(model.jacobian))
-    if change > LINEAR_CHANGE * math.sqrt(2 * cost.start_value):
+    usual = cost.residuals.measured_noise / math.sqrt(cost.residuals.precision)
+    if change > min(LINEAR_CHANGE * math.sqrt(2 * cost.start_value), OVERLONG * usual):
         return False
     spread = row_norms(model.root) * (model.scale / model.errors)[model.free]
     move = OVERSTATED * math.sqrt(2 * feigned) * largest(spread) if spread.size else 0.0

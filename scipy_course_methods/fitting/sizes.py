@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem.arrays import Vector, norm
+from ..problem.arrays import Mask, Vector, norm
 from ..problem.feasible import FeasibleSet
 from ..problem.units import PLAUSIBLE, Units
 from .jacobians import Jacobian, column_norms
 
 NEAR_ZERO = 0.25  # of its start: from here in, a variable takes steps that can carry it through 0
 LOOKS = 3  # a variable may have no effect until others have moved
-NEGLIGIBLE = 1e-3  # a start with this share of the usual effect might as well be 0
+FEEBLE = 1e-3  # a start with this share of the usual effect might as well be 0
+MUTED = 1e-7  # of the residuals: effects this small are muted by a factor that starts near 0
+OVERSIZED = 30.0  # times the terms of the residuals: no variable's size has a greater effect
 FAR_OFF = 1e3  # differences are taken again if a size shrinks by more than this factor
 
 
@@ -39,6 +41,18 @@ class Sizes:
         is_guessed = (self._units.typical == self._guessed) & (self._start > 0)
         return np.where(is_guessed, sizes, self._units.sizes(x))
 
+    @staticmethod
+    def tamed(scale: Vector, jacobian: Jacobian, terms: float, linear: Mask | None) -> Vector:
+        """Return the scale with no variable's effect far above the terms, nor a linear one's below.
+
+        A start like 1 can be many powers of ten off, and leave weak directions no digits.
+        """
+        natural = column_norms(jacobian) / terms
+        tamed = np.maximum(scale, natural / OVERSIZED)
+        if linear is not None:
+            tamed = np.where(linear & (natural > 0), np.minimum(tamed, natural), tamed)
+        return tamed if terms > 0 and (tamed != scale).any() else scale
+
     def look(self, residuals: Vector, jacobian: Jacobian) -> bool:
         """Size each variable that starts near 0 to have the others' effect.
 
@@ -48,8 +62,9 @@ class Sizes:
         units, start, box = self._units, self._start, self._feasible
         slopes = self._steepest = np.fmax(self._steepest, column_norms(jacobian))
         effects = (slopes * start)[~self._open & (slopes > 0)]
-        effect = np.median(effects) if effects.size else norm(residuals)
-        self._open &= slopes * start <= NEGLIGIBLE * effect
+        effect, misfit = np.median(effects) if effects.size else 0.0, norm(residuals)
+        effect = effect if effect > MUTED * misfit else misfit
+        self._open &= slopes * start <= FEEBLE * effect
         plausible = np.minimum(np.where(start, 1.0, PLAUSIBLE[1]), box.upper - box.lower)
         sizes = np.minimum(effect / slopes, plausible)
         revised = self._open & (slopes > 0) & (sizes > start)

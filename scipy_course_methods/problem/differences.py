@@ -141,7 +141,7 @@ class Differences:
             if not self.pinned:
                 if self._calibrations:
                     self._calibrate(x, value, size, result)
-                if largest(self.steps * row_norms(result)) <= RESOLVED * self.function.noise(value):
+                if not self._shows(result, RESOLVED * self.function.noise(value)):
                     self.sharpen()
                     size = self.units.sizes(x)
         if self.scheme == "3-point":
@@ -159,6 +159,12 @@ class Differences:
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
         return result[:, 0] if scalar else result
+
+    def _shows(self, slopes: Matrix, least: float) -> bool:
+        """Return whether some step changed the function by more than this. Mostly the first did."""
+        if self.steps[0] * norm(slopes[0]) > least:
+            return True
+        return not largest(self.steps * row_norms(slopes)) <= least
 
     def _calibrate(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
         """Revise the sizes that the forward steps show to be far off, and mend those slopes."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..problem import noise, probes
@@ -11,17 +13,19 @@ from ..problem.function import Function
 from .kkt_conditions import KKTTest
 from .point import ConstrainedPoint
 from .program import Program
-from .secant_hessians import LagrangianHessian
 
 FARTHER, AGREEMENT = 1e-5, 1e-2  # over that share of x, a differenced row holds to this share
 FLATTEST = 1e-6  # f is taken to bend by at least this share of its descent
 
 
 class Precision:
-    """Finds out whether a point's derivatives are good enough, and makes them better."""
+    """Finds out whether a point's derivatives are good enough, and makes them better.
 
-    def __init__(self, program: Program, hessian: LagrangianHessian, test: KKTTest) -> None:
-        self._program, self._hessian, self._test = program, hessian, test
+    `forget` is called if the derivatives so far prove to have been noise.
+    """
+
+    def __init__(self, program: Program, test: KKTTest, forget: Callable[[], None]) -> None:
+        self._program, self._test, self._forget = program, test, forget
         self._asked = False  # once is enough: from then on the differences allow for the noise
 
     def could_hide_a_gain(self, point: ConstrainedPoint) -> bool:
@@ -66,7 +70,7 @@ class Precision:
             and self._program.differences
             and (probes.is_noisy(objective, point) or self._program.noise is not None)
         ):
-            self._hessian.reset()  # it has learnt from differences that were all noise
+            self._forget()
         if self.sharpen(point):
             return True
         if changed and (self._program.differences or self._program.noise is not None):
@@ -82,7 +86,7 @@ class Precision:
             and probes.is_noisy(objective, point)
         ):
             return False
-        self._hessian.reset()
+        self._forget()
         if not self.sharpen(point):
             self._refresh(point)
         return True

@@ -1,0 +1,118 @@
+"""The last checks of a point that has passed the KKT test, and the last small step from it."""
+
+from __future__ import annotations
+
+import math
+
+from ..problem.arrays import Vector, largest
+from ..problem.probes import FEW_LENGTHS, is_noisy, is_surprising, note_noise, refute
+from ..stopping import endings
+from ..stopping.diagnosis import at_noise, no_progress, wrong_jac_on_the_way
+from ..stopping.endings import Ending
+from ..stopping.progress import differ_clearly
+from .given_hessians import GivenHessians
+from .kkt_conditions import KKTTest
+from .point import ConstrainedPoint
+from .precision import Precision
+from .program import Program
+from .secant_hessians import LagrangianHessian
+from .tangent import just_inside, leave_constrained_saddle
+
+SAME = 1e-8  # the relative distance within which two points are one minimiser
+MOST_REFUTALS = 25
+
+Verdict = Ending | ConstrainedPoint
+
+
+class Confirmation:
+    """Turns a would-be solution into an ending, or into a point to go on from."""
+
+    def __init__(
+        self,
+        program: Program,
+        hessian: LagrangianHessian,
+        test: KKTTest,
+        precision: Precision,
+        start: ConstrainedPoint,
+    ) -> None:
+        self._program, self._hessian = program, hessian
+        self._test, self._precision = test, precision
+        self._start = self._earlier = start  # `_earlier` precedes the last clear change in f
+        self._refutals = 0
+        self.may_step = True  # whether `maxiter` leaves room for one more iteration
+        self.last: tuple[ConstrainedPoint, Ending] | None = None  # a point that ends the run
+
+    def note(self, previous: ConstrainedPoint, point: ConstrainedPoint) -> None:
+        """Take in a step."""
+        if differ_clearly(previous, point):
+            self._earlier = previous
+
+    def __call__(self, point: ConstrainedPoint, ending: Ending | None = None) -> Verdict | None:
+        """Check that the derivatives can be believed, and that the point is no saddle.
+
+        Return None if it is a worse minimum than the start.
+        """
+        start, noise = self._start, self._program.objective.noise(point.value)
+        if self._precision.could_hide_a_gain(point) and self._precision.sharpen(point):
+            return point
+        if point.value > start.value and not start.violation:
+            if largest((point.x - start.x) / point.sizes) <= SAME:
+                self.last = start, ending or self._ending(start)
+                return start
+            if point.value > start.value + noise:
+                return None
+        doubt = self._wrong_jac(point) or self._refuted(point) or self._lower_than_saddle(point)
+        return doubt or self.finish(point, ending or self._ending(point))
+
+    def finish(self, point: ConstrainedPoint, ending: Ending) -> Verdict:
+        """End the run, after one more step if that makes the limits hold exactly."""
+        if not self.may_step:
+            return ending
+        last = (self._program.land and self._program.land(point)) or point
+        inside = just_inside(self._program, last)
+        if inside and self._test.infeasibility(inside) <= self._test.infeasibility(last):
+            last = inside
+        self.last = last, ending
+        return ending if last is point else last
+
+    def _ending(self, point: ConstrainedPoint) -> Ending:
+        objective = self._program.objective
+        noisy, function = is_noisy(objective, point), objective.function
+        if noisy and 2 * function.noise(point.value) < function.measured_noise:
+            note_noise(objective, point)  # it was measured at a far larger f
+        plain = self._test.by_default and not noisy
+        return endings.CONVERGED if plain else at_noise(objective, point)
+
+    def _wrong_jac(self, point: ConstrainedPoint) -> Ending | None:
+        objective, way = self._program.objective, (self._start, self._earlier, point)
+        fault = wrong_jac_on_the_way(objective, *way, point.optimality)
+        if fault and note_noise(objective, point):  # noise can pass for a wrong slope
+            return wrong_jac_on_the_way(objective, *way, point.optimality)
+        return fault
+
+    def _refuted(self, point: ConstrainedPoint) -> Verdict | None:
+        """Look for a lower feasible point, if nothing has borne out the differences of f."""
+        program, objective = self._program, self._program.objective
+        if objective.differences is None or not (
+            point is self._start or is_surprising(objective, self._earlier, point)
+        ):
+            return None
+
+        def is_feasible(x: Vector) -> bool:
+            return not program.constraints.excess(program.constraints.values(x)).any()
+
+        found = refute(objective, point, 10 * point.optimality, FEW_LENGTHS, is_feasible)
+        if found is None:
+            return None
+        self._refutals += 1
+        self._precision.review(point, True)
+        lower = program.trial(found[0])
+        usable = self._refutals <= MOST_REFUTALS and lower.value < math.inf
+        return lower if usable and program.differentiate(lower) else no_progress(objective, point)
+
+    def _lower_than_saddle(self, point: ConstrainedPoint) -> ConstrainedPoint | None:
+        hessian = self._hessian
+        if point.forecast and point.forecast.convex:
+            return None
+        exact = isinstance(hessian, GivenHessians) and hessian.complete and hessian.summed(point)
+        return leave_constrained_saddle(self._program, point, exact.base) if exact else None

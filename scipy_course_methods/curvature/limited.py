@@ -14,7 +14,7 @@ from ..problem.feasible import Face
 from ..problem.objective import Point
 from ..problem.units import Units
 
-REVISE_EVERY = 10  # steps, the pairs are held against the metric
+REVISE_AFTER = 10  # steps, the pairs are held against the metric; ever more rarely if it fits
 SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
 TRANSPOSED = 1  # follows dgemv's offsets and strides; a keyword would be slower
 
@@ -54,7 +54,7 @@ class LimitedInverse:
     def reset(self) -> None:
         self.informed = False
         self._scale = 1.0
-        self._count = 0
+        self._count, self._next_revision, self._wait = 0, REVISE_AFTER, REVISE_AFTER
         self._inverse_r[:] = 0.0  # this makes any slot count for nothing until it is filled
         self._use(len(self._steps) if self._steps.size <= SMALL else 0)
 
@@ -78,7 +78,7 @@ class LimitedInverse:
         first = gemv(1.0, inverse_r, gemv(1.0, steps, gradient, 0.0, None, 0, 1, 0, 1, TRANSPOSED))
         middle = gemv(self._scale, changes, first, -self._scale, gradient)
         if self._units.metric is not None:
-            middle = -self._units.steepest(face, middle)
+            middle = self._units.unscaled(self._units.scaled_gradient(face, middle))
         second = gemv(1.0, changes, middle, 1.0, curvatures * first, 0, 1, 0, 1, TRANSPOSED)
         second = gemv(1.0, inverse_r, second, 0.0, None, 0, 1, 0, 1, TRANSPOSED)
         step: Vector = gemv(-1.0, steps, second, 1.0, middle)
@@ -88,8 +88,7 @@ class LimitedInverse:
         s = np.subtract(new.x, old.x, self._s)
         # Only the Hessian of the face is learnt.
         y = old.face.project(np.subtract(new.gradient, old.gradient, self._y))
-        metric, sy = self._units.metric, self._dot(s, y)
-        yy = self._dot(y, y) if metric is None else -self._dot(y, self._units.steepest(old.face, y))
+        sy, yy = self._dot(s, y), self._in_metric(old.face, y)
         if not (yy > 0 and 0 < (scale := sy / yy) < np.inf):  # H would not stay positive definite
             return
         memory = len(self._curvatures)
@@ -106,10 +105,18 @@ class LimitedInverse:
         inverse_r[slot, slot] = 1 / sy
         self._scale = scale
         self.informed = True
-        if self._count % REVISE_EVERY == 0:
+        if self._count == self._next_revision:
             k = min(self._count, memory)
             if self._units.learn(self._steps[:k], self._changes[:k], self._curvatures[:k], new.x):
-                self._scale = sy / -self._dot(y, self._units.steepest(old.face, y))
+                self._scale, self._wait = sy / self._in_metric(old.face, y), REVISE_AFTER
+            else:
+                self._wait *= 2
+            self._next_revision += self._wait
+
+    def _in_metric(self, face: Face, y: Vector) -> float:
+        """Return the squared length of a change in the gradient."""
+        scaled = self._units.scaled_gradient(face, y)
+        return self._dot(scaled, scaled)
 
     def to_operator(self) -> InverseHessianOperator:
         """Return H for the result. The model is spent afterwards."""

@@ -88,6 +88,7 @@ class Box(FeasibleSet):
 
     def __init__(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
+        self._clear: tuple[Vector | None, Vector | None] = None, None  # x and a step that fits
 
     def nearest(self, x: Vector) -> Vector:
         return np.fmin(np.fmax(x, self.lower), self.upper)
@@ -99,6 +100,8 @@ class Box(FeasibleSet):
         return FreeVariables(free) if np.count_nonzero(free) < x.size else EVERY_DIRECTION
 
     def move(self, x: Vector, step: Vector) -> tuple[Vector, Mask | None]:
+        if step is self._clear[1] and x is self._clear[0]:
+            return x + step, None
         # x + (bound - x) can miss the bound by rounding; such a step must still land on it.
         beyond = x + (1 + 4 * EPS) * step
         inside = np.fmin(np.fmax(beyond, self.lower), self.upper)
@@ -111,6 +114,7 @@ class Box(FeasibleSet):
         end = x + step
         crossing = (end < self.lower) | (end > self.upper)
         if not np.count_nonzero(crossing):
+            self._clear = x, step
             return None
         return np.where(crossing, (np.where(step > 0, self.upper, self.lower) - x) / step, 1.0)
 

@@ -67,16 +67,17 @@ def measure_jumps(
     zigzag *= zigzag >= INFLECTION * np.abs(bends).max(axis=0, initial=0.0)
     if not (jump := float(row_norms(zigzag).max(initial=0.0))) or len(table) < SAMPLES + 2:
         return jump
-    # A ripple flattens as the interval is halved, and a jump does not.
+    # As the interval is halved a ripple flattens and a pole grows, but a jump stays as it is.
     k = int(row_norms(zigzag).argmax())
     slope = (table[k + 1] - table[k] + table[k + 3] - table[k + 2]) / 2
     ends = [(float(k + i), table[k + 1 + i] - (k + i) * slope) for i in (0, 1)]
+    first = norm(ends[1][1] - ends[0][1])
     for _ in range(HALVINGS):
         middle = (ends[0][0] + ends[1][0]) / 2
         (found,) = function.values([feasible.move(x, middle * step)[0]], x.size)
         found = found - middle * slope
         ends[int(norm(found - ends[1][1]) < norm(found - ends[0][1]))] = middle, found
-        if not norm(ends[1][1] - ends[0][1]) > jump / 4:
+        if not first / 2 < norm(ends[1][1] - ends[0][1]) < 2 * first:
             return 0.0
     return jump
 

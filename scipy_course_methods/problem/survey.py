@@ -42,8 +42,7 @@ def _lengths(objective: Objective, point: Point) -> Vector | None:
     movable = np.full(sizes.size, objective.feasible.lower < objective.feasible.upper)
     sloped = movable & (slopes > 0)
     known = sloped & ~units.unknown
-    starts, steeps = np.log10(sizes[known]), np.log10(slopes[known])
-    own = known.any() and _spread(starts) > UNEVEN and _spread(starts + steeps) < _spread(steeps)
+    own = np.count_nonzero(known) > 1 and _start_shows_units(sizes[known], slopes[known])
     lengths = sizes.copy() if own else np.full(sizes.size, largest(sizes))
     effects = slopes * lengths
     if own:
@@ -89,6 +88,11 @@ def _probed(
             if revise and (units.unknown[i] or not 1 / FAR_OFF < size / sizes[i] < FAR_OFF):
                 units.revise(i, size, x)
     return lengths
+
+
+def _start_shows_units(sizes: Vector, slopes: Vector) -> bool:
+    starts, steeps = np.log10(sizes), np.log10(slopes)
+    return _spread(starts) > UNEVEN and _spread(starts + steeps) < _spread(steeps)
 
 
 def _middle(values: Vector) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Mask, Matrix, Vector, largest
+from .arrays import Mask, Matrix, Vector, dot, largest
 from .feasible import Face
 
 MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `modest_share`
 MISFIT = 1.0  # the typical factor, as a power of two, by which steps must belie a metric
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
+BLOCK = 4096  # variables, whose steps are squared at a time to spare memory
 SHRINKAGE = 100.0  # a variable may end this many times smaller than it starts, and be no nearer 0
 
 
@@ -88,16 +89,18 @@ class Units:
 
         In the right metric, each variable has a like share of the steps and of the changes.
         """
-        moved, changed = (
-            np.einsum("k,ki,ki->i", 1 / curvatures, each, each) for each in (steps, changes)
-        )
-        metric = 1.0 if self.metric is None else self.metric
-        misfit = 0.25 * np.log2(moved / changed) - np.log2(metric)
+        weights, metric = 1 / curvatures, 1.0 if self.metric is None else self.metric
+        misfit = np.empty(x.size)
+        for start in range(0, x.size, BLOCK):
+            part = slice(start, start + BLOCK)
+            misfit[part] = (weights @ steps[:, part] ** 2) / (weights @ changes[:, part] ** 2)
+        misfit = np.log2(misfit**0.25 / metric)
         seen = np.isfinite(misfit)
-        if not seen.any():
+        if not (count := np.count_nonzero(seen)):
             return False
-        misfit = np.where(seen, misfit - misfit[seen].mean(), 0.0)
-        if not np.sqrt(np.mean(misfit[seen] ** 2)) > MISFIT:
+        misfit[~seen] = 0.0
+        misfit -= misfit.sum() / count * seen
+        if not dot(misfit, misfit) > MISFIT**2 * count:
             return False
         lengths = metric * np.exp2(misfit)
         self.set_metric(lengths * largest(self.sizes(x)) / largest(lengths))

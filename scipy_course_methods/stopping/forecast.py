@@ -86,20 +86,20 @@ class Forecaster:
 
     def expects_little(self, previous: Point, point: Point) -> bool:
         """Return whether the last step and the method's model both promise no gain that counts."""
-        goal, asked, fall = self._goal, self._goal.tolerances, abs(previous.value - point.value)
+        goal, asked = self._goal, self._goal.tolerances
+        fall = abs(float(previous.value) - float(point.value))
         self._by_ftol = asked.ftol and goal.ftol_allowance(point.value, fall)
         if asked.xtol or asked.xrtol:
             xtol = (asked.xtol or 0.0) + asked.xrtol * norm(point.x)
             self._by_xtol = xtol * (norm(point.x - previous.x) < xtol)
         if not (self._by_ftol or self._by_xtol):
             rate = min(1.0, point.optimality / previous.optimality) / FORESIGHT**0.5
-            most = max(
-                goal.allowance(point.value, point.optimality, 0.0),
-                self._objective.noise(point.value),
-            )
-            if not fall * rate**2 <= most:
+            guess = fall * rate**2
+            if guess > goal.most_allowed(point.value) and guess > self._objective.noise(
+                point.value
+            ):
                 return False
-            if not fall * rate**2 <= self.allowance(point, rate * (point.x - previous.x)):
+            if not guess <= self.allowance(point, rate * (point.x - previous.x)):
                 return False
         return self._spent <= 2 * self.budget() and self.model_agrees(point)
 

@@ -55,6 +55,10 @@ class Goal:
             allowed = accuracy.share * descent
         return min(allowed, self._ftol(value)) if self.tolerances.ftol else allowed
 
+    def most_allowed(self, value: float) -> float:
+        """Return a bound on `allowance` that is quick to work out."""
+        return ENOUGH.share * abs(self._start_value - value)
+
     def ftol_allowance(self, value: float, last_change: float = 0.0) -> float:
         """Return the gain that the caller's `ftol` accepts, once the last change is within it."""
         if not abs(last_change) < (allowed := self._ftol(value)):

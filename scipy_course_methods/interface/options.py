@@ -153,14 +153,15 @@ COMMON_OPTIONS = """\
 tol : float
     Set by `minimize`'s argument. It stands for `gtol` unless the method says otherwise.
 gtol : float
-    Stop once the gradient's norm is at most this. The default test asks for 1e-5, and for less
-    when f itself is small.
+    Stop once the gradient's norm is at most this. By default a run stops once what it could still
+    gain is too small to matter, or is lost in the noise of f.
 norm : float, default inf
     The order of that norm.
 gtol_rel : float
     Stop once the gradient's norm is at most this share of the first one.
 ftol : float, default 0
-    Stop once a step lowers f by at most ``ftol * max(|f|, 1)`` and a Newton step would too.
+    Stop once a step lowers f by at most ``ftol * max(|f|, 1)`` and the model predicts no more.
+    This loosens or tightens the default test.
 xtol, xrtol : float
     Stop once a step is at most ``xtol + xrtol * |x|`` long and a Newton step would be too.
 maxiter : int, default max(20000, 200 n)

@@ -94,7 +94,8 @@ def course_steepest_descent(
     textbook : bool
         Take the steps of text 1, Algorithm 3 (11 with equalities) exactly as printed.
     metric : {"euclidean", "l1", "diagonal"}, array_like or sparse matrix
-        The norm in which the descent is steepest. "l1" moves one variable at a time. "diagonal"
+        The norm in which the descent is steepest. "euclidean" measures each variable in its own
+        unit, if they clearly differ. "l1" moves one variable at a time. "diagonal"
         scales by the Hessian's diagonal, at the price of n gradients an iteration. A positive
         definite matrix P, or its diagonal as a vector, gives the norm ``sqrt(p @ P @ p)``.
     line_search : str, default "armijo"

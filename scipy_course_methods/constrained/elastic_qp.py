@@ -67,10 +67,10 @@ def solve_from_guess(qp: ElasticQP, states: States, guess: Vector, rounds: int) 
             return QPStep(values[m:], multipliers, states, True)
         new = np.where(outside & (states == INACTIVE), np.sign(values - qp.upper), states)
         new[released] = INACTIVE
-        costly[m:] = False
-        new[costly & ~released] = VIOLATED * np.sign(multipliers[costly & ~released])
-        satisfied = violated & (np.sign(states) * (values - limits) < -slack)[:m]
-        new[:m][satisfied] //= VIOLATED
+        if np.count_nonzero(costly := (costly & ~released)[:m]):
+            new[:m][costly] = VIOLATED * np.sign(multipliers[:m][costly])
+        if is_elastic:
+            new[:m][violated & (np.sign(states) * (values - limits) < -slack)[:m]] //= VIOLATED
         if not np.count_nonzero(new - states):
             exact = (np.abs(values - limits)[active] <= 10 * slack).all()
             return QPStep(values[m:], multipliers, states) if exact else None

@@ -43,6 +43,9 @@ class Kinks:
     def is_minimiser(self, point: ConstrainedPoint) -> bool:
         """Return whether the slopes around a feasible point cancel, although its own does not."""
         test = self._test
+        last = next((each for each in self._points if each is not point), None)
+        if last is None or largest((point.x - last.x) / point.sizes) > RADIUS:
+            return False
         if not (test.by_default and test.is_feasible(point, NEARLY_FEASIBLE)):
             return False
         flat = point.spans < VANISHED * self._program.scales.spans

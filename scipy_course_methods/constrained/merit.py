@@ -21,7 +21,7 @@ HARMLESS = 0.25  # the share of the promised decrease that curved constraints ma
 CUT_SHORT = 0.2  # a step length below this shows that the model overreaches
 STRAIGHT = 0.1  # a step that changes the slope by less than this share has met no bend
 CORRECTIONS = 3
-CLOSING = 1e-3  # a step of less than this share of x may be the last
+CLOSING = 1e-3, 1e-4  # a Newton or a quasi-Newton step below this share of x may be the last
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
 MODEST = 0.01  # the share of their sizes by which variables move to try out a first model
 NEARLY = 0.7  # if the merit seems to fall for this share of that model's step, all of it is tried
@@ -64,16 +64,16 @@ class MeritSearch:
         """
         program, objective, point = self._program, self._program.objective, model.point
         promised = self._adapt_weights(model, proposal)
-        start = point.value + self._cost(point.excess)
+        start = self._merit(point)
         noise = objective.noise(point.value) + dot(self._weights, point.rounding)
         if not promised > -noise:
             raise Stalled
-        ceiling = max(program.most_violation, norm(point.excess))
+        ceiling = max(program.most_violation, point.violation and norm(point.excess))
         length = min(1.0, LONGEST / proposal.reach)
         arc = self._arc(model, proposal, promised, length)
         if untried and (short := _modest_length(model, proposal)):
             trial = program.trial(*arc.at(short), ceiling)
-            bend = trial.value + self._cost(trial.excess) - start + promised * short
+            bend = self._merit(trial) - start + promised * short
             if bend > noise and (lowest := 0.5 * promised * short**2 / bend) < NEARLY * length:
                 length = lowest or short / 2
         for _ in range(TRIALS):
@@ -82,7 +82,7 @@ class MeritSearch:
             if not largest(moved) or (length < 1 and objective.negligible(moved, x)):
                 break
             trial = program.trial(x, values, ceiling)
-            rise = trial.value + self._cost(trial.excess) - start
+            rise = self._merit(trial) - start
             level = rise <= noise and promised <= LEVEL * noise
             if (level or rise <= -ARMIJO * length * promised) and program.differentiate(trial):
                 trial.step = length
@@ -111,6 +111,9 @@ class MeritSearch:
             return None
         beyond.multipliers, self._cut_short = multipliers, 1
         return beyond if self._program.differentiate(beyond) else None
+
+    def _merit(self, point: ConstrainedPoint) -> float:
+        return point.value + self._cost(point.excess) if point.violation else point.value
 
     def _cost(self, excess: Vector | None) -> float:
         """Return the penalty on the constraints' excess."""
@@ -151,7 +154,7 @@ class MeritSearch:
             return Arc(box, point.x, step, step, x, None)
         values = constraints.values(x)
         cost, expected = self._cost(constraints.excess(values)), self._cost(proposal.excess)
-        doubt = 2 * proposal.reach if proposal.reach < CLOSING else 0.0
+        doubt = 2 * proposal.reach if proposal.reach < CLOSING[model.definite] else 0.0
         for count in range(CORRECTIONS):
             barred = program.keeps_any and not constraints.admit(values)
             harmless = expected if doubt and not count else expected + HARMLESS * promised

@@ -39,6 +39,7 @@ class ConstrainedPoint(Point):
     def __init__(self, x: Vector, value: float, values: Vector, excess: Vector) -> None:
         self.x, self.value, self.values, self.excess = x, value, values, excess
         self.step = self.radius = None
+        self._violation = largest(excess)
         self.face = EVERY_DIRECTION
         self.jacobian: Matrix | Sparse = None
         self.rounding = np.zeros(values.size)  # the likely error of each value
@@ -85,7 +86,7 @@ class ConstrainedPoint(Point):
 
     @property
     def violation(self) -> float:
-        return largest(self.excess)
+        return self._violation
 
     def lagrangian_gradient(self, multipliers: Vector) -> Vector:
         """Return the gradient of the Lagrangian for some multipliers."""

@@ -50,11 +50,10 @@ def scaling_at(point: ConstrainedPoint, sizes: Vector) -> Scaling:
     """Return the units for a point, given those of the variables."""
     rows = rescaled(point.jacobian, None, sizes)
     spans = point.spans if sizes is point.sizes else row_sizes(rows)
-    units = np.maximum(spans, np.abs(point.excess) / FARTHEST)
-    units[units < 1e-150] = 1.0
-    return Scaling(
-        sizes, np.concatenate([units, sizes]), rescaled(rows, np.reciprocal(units), None)
-    )
+    units = np.maximum(spans, np.abs(point.excess) / FARTHEST) if point.violation else spans
+    units = units + (units < 1e-150)  # a flat row that holds has no unit
+    rows = rescaled(rows, np.reciprocal(units), None)
+    return Scaling(sizes, np.concatenate([units, sizes]), rows)
 
 
 def evened_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vector, float]:
@@ -88,7 +87,7 @@ class Linearisation:
         definite: bool,
         damping: float,
     ) -> None:
-        self.program, self.point, self.hessian = program, point, hessian
+        self.program, self.point, self.hessian, self.definite = program, point, hessian, definite
         sizes, bend = evened_sizes(point, hessian.base.diagonal())
         self.scaling = _, units, rows = scaling_at(point, sizes)
         gradient, (base, columns, signs) = point.gradient * sizes, hessian.scaled(sizes)
@@ -101,7 +100,8 @@ class Linearisation:
         if not definite:
             base, gradient = self._convexified(base, gradient)
         # Scale once more, so that the likely step and its change in f are near 1.
-        length = max(largest(point.excess / units[: point.values.size]), min(1.0, slope / bend))
+        violation = point.violation and largest(point.excess / units[: point.values.size])
+        length = max(violation, min(1.0, slope / bend))
         unit = length * max(slope, length * bend)  # of f
         factor = length * length / unit
         if not 0 < factor < np.inf:

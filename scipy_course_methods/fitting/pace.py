@@ -49,7 +49,7 @@ class Pace:
         if self._crawled < self._longest_crawl:
             return False
         self._longest_crawl *= 2  # a second opinion is dear: ask ever more rarely
-        self._is_moving = sum(self._falls) > max(noise, NEGLIGIBLE * value)
+        self._is_moving = sum(self._falls) > max(noise / 2, NEGLIGIBLE * value)
         return True
 
     def restart(self) -> bool:

@@ -96,20 +96,23 @@ class Scatter:
     def measure(
         self, x: Vector, residuals: Vector, jacobian: Jacobian, step: Vector, finely: bool = True
     ) -> bool:
-        """Measure the noise along a step; return whether it is far from what was assumed.
+        """Measure the noise; return whether it is far from what was assumed.
 
-        Noise that is lost in the bend over that step is only found `finely`.
+        The scatter of neighbouring values is measured if `finely`. Unless that is large, jumps are
+        sought along the step.
         """
         if x is self._done_at:
             return False
         function, sizes = self._residuals, self._units.sizes(x)
-        stretch = step * max(1.0, SHORTEST_STRETCH / largest(step / sizes))
-        level = measure_jumps(function, self._feasible, x, residuals, sizes, stretch) / ZIGZAG
-        terms = norm(term_sizes(jacobian, x) + np.abs(residuals))
-        if level > max(LEGIBLE * self.first, min(LEGIBLE**2 * terms, self.first / LEGIBLE)):
-            level = 0.0  # a cliff, as where the model gives a huge value outside its domain
-        if not level and (finely or self._level):
+        terms, level = norm(term_sizes(jacobian, x) + np.abs(residuals)), 0.0
+        if finely or self._level:
             level = measure_noise(function, self._feasible, x, residuals, sizes)
+        if level <= SPOILT * self.rounding * min(terms, self.first):
+            stretch = step * max(1.0, SHORTEST_STRETCH / largest(step / sizes))
+            jump = measure_jumps(function, self._feasible, x, residuals, sizes, stretch) / ZIGZAG
+            # A greater jump is a cliff, as where a model gives a huge value outside its domain.
+            if jump <= max(LEGIBLE * self.first, min(LEGIBLE**2 * terms, self.first / LEGIBLE)):
+                level = max(level, jump)
         self._done_at = x if finely or level else None
         assumed, self._measured_at = function.measured_noise, norm(residuals)
         if level <= SAME_NOISE * assumed:

@@ -21,7 +21,7 @@ HARMLESS = 0.25  # the share of the promised decrease that curved constraints ma
 CUT_SHORT = 0.2  # a step length below this shows that the model overreaches
 STRAIGHT = 0.1  # a step that changes the slope by less than this share has met no bend
 CORRECTIONS = 3
-CLOSING = 1e-3, 1e-4  # a Newton or a quasi-Newton step below this share of x may be the last
+CLOSING = 1e-3  # a step of less than this share of x may be the last
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
 MODEST = 0.01  # the share of their sizes by which variables move to try out a first model
 NEARLY = 0.7  # if the merit seems to fall for this share of that model's step, all of it is tried
@@ -154,7 +154,7 @@ class MeritSearch:
             return Arc(box, point.x, step, step, x, None)
         values = constraints.values(x)
         cost, expected = self._cost(constraints.excess(values)), self._cost(proposal.excess)
-        doubt = 2 * proposal.reach if proposal.reach < CLOSING[model.definite] else 0.0
+        doubt = 2 * proposal.reach if proposal.reach < CLOSING else 0.0
         for count in range(CORRECTIONS):
             barred = program.keeps_any and not constraints.admit(values)
             harmless = expected if doubt and not count else expected + HARMLESS * promised

@@ -87,7 +87,7 @@ class Linearisation:
         definite: bool,
         damping: float,
     ) -> None:
-        self.program, self.point, self.hessian, self.definite = program, point, hessian, definite
+        self.program, self.point, self.hessian = program, point, hessian
         sizes, bend = evened_sizes(point, hessian.base.diagonal())
         self.scaling = _, units, rows = scaling_at(point, sizes)
         gradient, (base, columns, signs) = point.gradient * sizes, hessian.scaled(sizes)

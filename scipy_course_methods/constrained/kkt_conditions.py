@@ -181,7 +181,8 @@ class Progress:
             self._error, self._idle = point.optimality, 0
         length = point.step or 1.0
         crawling = length < BLOCKED if near else length < 0.1 and violation > 0.9 * self._latest
-        crawling &= self._program.land is None  # steps from the inside are often short at first
+        from_inside = self._program.land is not None  # then steps are short, and f rises with mu
+        crawling &= not from_inside
         self._crawl, self._latest = self._crawl + 1 if crawling else 0, violation
         blown_up = self._test.multiplier_ratio(point) > BLOWN_UP
-        return self._idle > PATIENCE or self._crawl >= CRAWL or blown_up
+        return self._idle > PATIENCE * (3 if from_inside else 1) or self._crawl >= CRAWL or blown_up

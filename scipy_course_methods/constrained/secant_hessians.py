@@ -117,6 +117,10 @@ class LimitedBFGS:
 
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
         s, y = secant_pair(old, new)
+        if dot(s, y) < 0:  # a damped pair would lower the curvature along this one step only
+            self._pairs.clear()
+            self._matrix = Curvature(DAMPING * self.at(old).base)
+            return
         if not dot(s, y) > 1e-8 * norm(s / new.sizes) * norm(y * new.sizes):
             y = damped(s, y, self.at(old).times(s))
         if not 0 < dot(s, y) < np.inf:

@@ -153,3 +153,17 @@ def test_long_infeasible_chain_is_reported_after_few_jacobians():
     result = solve(np.sum, np.zeros(n), jac=np.ones_like, bounds=bounds, constraints=chain)
     assert result.status == 4 and result.constr_njev[0] < 500
     assert_allclose(result.constr[0], 2 / n, rtol=1e-3)
+
+
+def test_concave_problem_without_hessian_takes_few_steps():
+    n, rng = 300, np.random.default_rng(0)
+    weights = 10 ** rng.uniform(0, 3, n)
+    result = solve(
+        lambda x: -weights @ x**2,
+        rng.uniform(0.4, 0.6, n),
+        jac=lambda x: -2 * weights * x,
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(sparse.csr_array(np.ones((1, n))), 150, 150),
+    )
+    assert result.success and result.nit <= 60
+    assert_allclose(np.sort(result.x), np.arange(n) >= 150, atol=1e-6)

@@ -95,7 +95,9 @@ class _Face:
     def step(self, bend: Vector | float = 0.0) -> tuple[Vector, Vector]:
         """Return w and its multipliers, if the constraints lie `bend` above their tangents."""
         y, (slacks, x) = self._y, np.split(self._w, [self._y.size])
-        dx, dy = self.system.solve(-self._gradient(x, y), slacks - self.values(x) - bend)
+        miss = slacks - self.values(x) - bend
+        miss[np.abs(miss) <= self._point.rounding] = 0.0  # at a vertex, it would all go into dy
+        dx, dy = self.system.solve(-self._gradient(x, y), miss)
         x, y = x + dx, y + dy
         w = np.where(self._held, self._w, np.concatenate([self.values(x) + bend, x]))
         return w, self._held * np.concatenate([y, -self._gradient(x, y)])

@@ -25,6 +25,7 @@ from .schedule import Aim, Schedule
 
 SHORT, CRAWL = 0.05, 5  # so many steps this short, far from feasible, call for restoration
 MOST_STARTS = 2  # on a path; SQP takes over after them
+VANISHING = 1e-4  # of the largest span that a row has had
 STILL = 1e-12  # a relative change in a multiplier that is mere rounding
 RETRY_SHIFT, RETRY_GROWTH = 1.0, 100.0  # turn a direction that failed towards the gradient
 
@@ -111,10 +112,12 @@ class InteriorPoint:
         scale = scale_at(point, least_f=self._schedule.mu if self._barrier.count else 0.0)
         equations = self._newton.at(iterate, self._hessian.at(point), scale)
         self._aim = self._schedule.aim(equations, exact=not self._hessian.definite)
-        step = self._aim.to_solution.w[self._barrier.rows :]
-        point.forecast = Forecast(
-            step, abs(dot(point.reduced, step)) / 2, not equations.system.shift
-        )
+        # Where an active row's gradient vanishes, its multiplier inflates the model's curvature.
+        vanishing = point.spans < VANISHING * self._program.scales.spans
+        if not largest(iterate.y * point.spans * vanishing) > VANISHING * point.span:
+            step = self._aim.to_solution.w[self._barrier.rows :]
+            gain = abs(dot(point.reduced, step)) / 2
+            point.forecast = Forecast(step, gain, convex=not equations.system.shift)
         return self._aim
 
     def _is_still(self, aim: Aim) -> bool:

@@ -10,6 +10,7 @@ from .feasible import Face
 MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `modest_share`
 MISFIT = 1.0  # the typical factor, as a power of two, by which steps must belie a metric
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
+RANGE = 200  # powers of two that a metric may span; its square is still far from underflow
 BLOCK = 4096  # variables, whose steps are squared at a time to spare memory
 SHRINKAGE = 100.0  # a variable may end this many times smaller than it starts, and be no nearer 0
 
@@ -82,7 +83,7 @@ class Units:
     def set_metric(self, lengths: Vector) -> None:
         """Take these lengths to be equally long."""
         self._reach = largest(lengths)
-        self.metric = np.exp2(np.round(np.log2(lengths / self._reach)))
+        self.metric = np.exp2(np.round(np.fmax(np.log2(lengths / self._reach), -RANGE)))
 
     def learn(self, steps: Matrix, changes: Matrix, curvatures: Vector, x: Vector) -> bool:
         """Revise the metric if steps and their changes in the gradient, as rows, belie it.

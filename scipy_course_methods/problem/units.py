@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Mask, Matrix, Vector, dot, largest
+from .arrays import Mask, Matrix, Vector, largest
 from .feasible import Face
 
 MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `modest_share`
-MISFIT = 1.0  # the typical factor, as a power of two, by which steps must belie a metric
+MISFIT = 4.0  # a metric is revised if that improves the conditioning by this factor
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
 RANGE = 200  # powers of two that a metric may span; its square is still far from underflow
 BLOCK = 4096  # variables, whose steps are squared at a time to spare memory
@@ -91,19 +91,21 @@ class Units:
         In the right metric, each variable has a like share of the steps and of the changes.
         """
         weights, metric = 1 / curvatures, 1.0 if self.metric is None else self.metric
-        misfit = np.empty(x.size)
+        moved, changed = np.empty((2, x.size))
         for start in range(0, x.size, BLOCK):
             part = slice(start, start + BLOCK)
-            misfit[part] = (weights @ steps[:, part] ** 2) / (weights @ changes[:, part] ** 2)
-        misfit = np.log2(misfit**0.25 / metric)
-        seen = np.isfinite(misfit)
-        if not (count := np.count_nonzero(seen)):
+            moved[part], changed[part] = (
+                weights @ steps[:, part] ** 2,
+                weights @ changes[:, part] ** 2,
+            )
+        moved, changed = moved / metric**2, changed * metric**2
+        # The product of the sums gauges the condition number, and is least if the two are alike.
+        if not moved.sum() * changed.sum() > MISFIT * np.sqrt(moved * changed).sum() ** 2:
             return False
-        misfit[~seen] = 0.0
-        misfit -= misfit.sum() / count * seen
-        if not dot(misfit, misfit) > MISFIT**2 * count:
+        factors = (moved / changed) ** 0.25
+        if not (seen := (factors > 0) & (factors < np.inf)).any():
             return False
-        lengths = metric * np.exp2(misfit)
+        lengths = metric * np.where(seen, factors, np.exp(np.log(factors[seen]).mean()))
         self.set_metric(lengths * largest(self.sizes(x)) / largest(lengths))
         return True
 

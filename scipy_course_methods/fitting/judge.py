@@ -36,6 +36,7 @@ AT_NOISE = Ending(
     SUCCESS, "x is a minimiser as far as noise of about {noise:.1e} in the residuals lets one tell."
 )
 
+FORWARD_BLUR = 4.0  # times xtol: forward differences that count as sharp may err by more than this
 LATE = 1e-6  # of the cost: from a gain this small, the next step may be the last
 
 
@@ -162,7 +163,8 @@ class FitJudge:
         # Residuals that creep towards a singular root have as good as vanished.
         creeps = self._pace.fall < value < min(2 * gain, AMPLE.settled_share * cost.start_value)
         small = move >= xtol and gain <= max(point.noise, NEGLIGIBLE * value)
-        if creeps or (small and gain <= feigned_gain(cost, point)):
+        blurred = point.rough and move < FORWARD_BLUR * xtol
+        if creeps or (small and (blurred or gain <= feigned_gain(cost, point))):
             return AT_ROUNDING if self._is_near(point) else None
         return None
 

@@ -149,7 +149,12 @@ class MinimumJudge:
         if not forecast.is_small and (lower := self._onward.follow(point, forecast)):
             return lower
         steep = not forecast.trusted or point.optimality > STEEP * self._progress.start.optimality
-        if steep and descent_at_kink(objective, point, self._progress.recent, 0.0, 0):
+        smooth = self._hessians is not None and self._hessians.given  # until a step fails
+        if (
+            steep
+            and not smooth
+            and descent_at_kink(objective, point, self._progress.recent, 0.0, 0)
+        ):
             return endings.AT_KINK
         if not forecast.trusted or forecast.allowed * MISJUDGED < forecast.gain < math.inf:
             return None

@@ -88,7 +88,8 @@ def _no_longer_than_useful(
     space: _Space, found: BallSolution, decrease: float, radius: float
 ) -> BallSolution:
     """Negative curvature draws the step to the boundary, however little is to be gained there."""
-    for _ in range(SHORTENINGS):
+    matters = found.multiplier * radius**2 > 10 * ENOUGH * decrease  # d gain / d log radius
+    for _ in range(0 if matters else SHORTENINGS):
         shorter, _, gain = space.solve(radius := radius / 10)
         if not gain >= (1 - ENOUGH) * decrease:
             break

@@ -14,6 +14,7 @@ from ..problem.probes import slope_mismatch
 from ..stopping.endings import NO_PROGRESS, WRONG_JAC, Ending
 from ..stopping.goal import AMPLE
 from .cost import Cost, FitPoint
+from .creases import at_zero
 from .jacobians import column_norms
 from .linearised import Factored, Linearised
 from .valleys import Valleys
@@ -59,7 +60,7 @@ class BlindSpots:
         cost, model = self._cost, point.model
         model = model.remade(model.scale, point.face, 1.0) if cost.floor < 1 else model
         fall = self._share * point.value + 10 * cost.noise(point.value)
-        if found := self.valleys.beyond(point, point.value - fall):
+        if found := at_zero(cost, point) or self.valleys.beyond(point, point.value - fall):
             return found
         if self._seeks_linear and self._finds_linear(point, model):
             cost.refresh(point)

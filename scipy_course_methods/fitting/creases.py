@@ -25,6 +25,8 @@ def follow_crease(cost: Cost, point: FitPoint, enough: float) -> FitPoint | None
     model = point.model
     if not (isinstance(model, Factored) and model.least.step.any()):
         return None
+    if snapped := at_zero(cost, point):
+        return snapped
     nearest = NEAREST
     if cost.differences is not None:
         nearest = max(nearest, CLEAR * largest(cost.differences.steps * model.scale))
@@ -47,6 +49,15 @@ def follow_crease(cost: Cost, point: FitPoint, enough: float) -> FitPoint | None
             return lower
         sides.append(side(-root @ mix))  # the step has met another kink
     return None
+
+
+def at_zero(cost: Cost, point: FitPoint) -> FitPoint | None:
+    """Return the point with its vanishing variables at 0, where most kinks lie, if no higher."""
+    x = cost.feasible.nearest(np.where(np.abs(point.x) * point.model.scale < NEAREST, 0.0, point.x))
+    if np.array_equal(x, point.x) or not (trial := cost.trial(x)).value <= point.value:
+        return None
+    cost.refresh(trial)
+    return trial if trial.finite else None
 
 
 def _lower(

@@ -140,3 +140,9 @@ def test_a_sparse_network_that_can_move_and_turn_freely(exact, loss):
     best = least_squares(residuals, result.x, lambda x: jac(x).toarray(), ftol=1e-12, **robust)
     assert result.success and result.nit < 20 and np.abs(result.x - x0).max() < 1
     assert result.cost == pytest.approx(best.cost, rel=1e-7)
+
+
+@pytest.mark.parametrize("jac", ["2-point", lambda x: 2 * x])
+def test_a_minimiser_where_the_jacobian_vanishes_is_hit_exactly(jac):
+    result = course_least_squares(lambda x: x**2 + 5, 2.0, jac)
+    assert result.success and result.x[0] == 0

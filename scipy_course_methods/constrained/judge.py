@@ -132,6 +132,8 @@ class KKTJudge:
             return None
         if self._precision.differences_were_noise(point):
             return point
+        if self._test.is_enough(point) and self._test.is_explored(point):
+            return self._confirm(point)  # slopes this small cancel across a smooth valley too
         return self._confirmation.finish(point, endings.AT_KINK)
 
     def _stalled_feasible(self, point: ConstrainedPoint) -> Verdict | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -28,6 +29,7 @@ BetaRule = Callable[[Vector, Vector, Vector], float]
 
 ORTHOGONAL = 0.2  # Powell's bound on g^T g_old / |g|^2
 DESCENT = 1e-3  # a direction must keep this share of the steepest one's slope
+LEARN_FROM, LEARN_UP_TO = 10, 3000  # iterates that test the metric, and variables
 MOST_STRETCH = 10.0  # a first trial goes at most this many times as far as the last step
 
 
@@ -36,6 +38,7 @@ def conjugate_descent(
 ) -> Iterator[Point]:
     """Search along -g + beta d; restart from -g every `restart` steps, or sooner if need be."""
     units = objective.units
+    path: list[Point] = []
     gradient = units.scaled_gradient(point.face, point.reduced)  # directions are scaled likewise
     direction, age = -gradient, 0
     step = first_step(objective, point, units.unscaled(direction))
@@ -43,16 +46,29 @@ def conjugate_descent(
         line = Line(objective, point, units.unscaled(direction))
         point = search(line, step)
         yield point
+        rescaled = _revises_metric(objective, path, point)
         previous, gradient = gradient, units.scaled_gradient(point.face, point.reduced)
         last, kept, age = direction, _free_part(point, direction), age + 1
         direction = beta(gradient, _free_part(point, previous), kept) * kept - gradient
         if objective.feasible.has_bounds:
             direction = objective.feasible.inward(point.x, direction)
-        if age >= restart or has_lost_conjugacy(gradient, previous, direction):
+        if rescaled or age >= restart or has_lost_conjugacy(gradient, previous, direction):
             direction, age = -gradient, 0
         # The first trial promises the same decrease as the last step did.
         same_decrease = line.origin.slope / dot(gradient, direction)
-        step = (point.step or 1.0) * min(same_decrease, MOST_STRETCH * norm(last) / norm(direction))
+        stretch = math.inf if rescaled else MOST_STRETCH * norm(last) / norm(direction)
+        step = (point.step or 1.0) * min(same_decrease, stretch)
+
+
+def _revises_metric(objective: Objective, path: list[Point], point: Point) -> bool:
+    """Add an iterate to the path, and hold a full path against the metric."""
+    if point.x.size <= LEARN_UP_TO:
+        path.append(point)
+    if len(path) < LEARN_FROM:
+        return False
+    revised = objective.learn_metric(path)
+    path.clear()
+    return revised
 
 
 def _free_part(point: Point, vector: Vector) -> Vector:

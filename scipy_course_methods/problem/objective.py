@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,7 @@ class Objective:
         )
         self.jump = 0.0, math.inf  # the noise from the latest jump seen in f, and f there
         self.surveyed = self.was_noisy = False
+        self.has_metric = False  # whether the run's steps follow `units.metric`
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points
         self._paired = paired
@@ -152,6 +153,16 @@ class Objective:
     def size(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
         return self.units.sizes(x)
+
+    def learn_metric(self, path: Sequence[Point]) -> bool:
+        """Revise the metric if the steps between these iterates belie it; say whether they did."""
+        if len(path) < 3 or not self.has_metric:
+            return False
+        steps = np.diff([each.x for each in path], axis=0)
+        changes = np.diff([each.reduced for each in path], axis=0)
+        curvatures = np.einsum("ki,ki->k", steps, changes)
+        bent = curvatures > 0
+        return self.units.learn(steps[bent], changes[bent], curvatures[bent], path[-1].x)
 
     def negligible(self, step: Vector, x: Vector) -> bool:
         """Return whether a step is too short for the gradient to say anything about it."""

@@ -138,8 +138,8 @@ def lowest_along(
     Only values are asked for. The step grows while f does not rise, and otherwise shrinks.
     `slope` is the fall that the whole step promises to first order.
     """
-    length, blur = 1.0, objective.noise(point.value)
     longest = 1 / largest(step / np.maximum(objective.size(point.x), 1.0))
+    length, blur = min(1.0, longest), objective.noise(point.value)
     best, lowest, factor = point.x, point.value, RUNG
     for rung in range(RUNGS if slope > 0 else 0):
         x = objective.feasible.move(point.x, length * step)[0]

@@ -18,7 +18,7 @@ FAR_OFF = 1e3  # a start that misses a variable's size by this factor is not bel
 
 def survey(objective: Objective, point: Point, scales: bool = True) -> None:
     """Fit the differences to the noise, and choose the metric of the steps if `scales`."""
-    objective.surveyed = True
+    objective.surveyed, objective.has_metric = True, scales
     differences = objective.differences
     suspect = differences and differences.seem_noisy(point.x, point.value, point.gradient)
     if suspect and note_noise(objective, point):

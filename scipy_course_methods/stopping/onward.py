@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ..problem.arrays import dot
 from ..problem.objective import Objective, Point
 from ..problem.probes import lowest_along
@@ -66,13 +64,7 @@ class Onward:
 
     def start_afresh(self) -> None:
         """Make the method forget a model that leads nowhere, but not the sizes that it showed."""
-        objective, recent = self._objective, self._progress.recent
         if self._guide is None:
             return
         self._guide.reset()
-        if objective.surveyed and len(recent) > 2:
-            steps = np.diff([each.x for each in recent], axis=0)
-            changes = np.diff([each.gradient for each in recent], axis=0)
-            curvatures = np.einsum("ki,ki->k", steps, changes)
-            bent = curvatures > 0
-            objective.units.learn(steps[bent], changes[bent], curvatures[bent], recent[-1].x)
+        self._objective.learn_metric(self._progress.recent)

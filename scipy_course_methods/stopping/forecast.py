@@ -99,7 +99,9 @@ class Forecaster:
                 point.value
             ):
                 return False
-            if not guess <= self.allowance(point, rate * (point.x - previous.x)):
+            step = point.x - previous.x  # one that overshot has hardly changed f, and says nothing
+            guess = max(guess, -0.5 * dot(previous.reduced, step) * rate**2)
+            if not guess <= self.allowance(point, rate * step):
                 return False
         return self._spent <= 2 * self.budget() and self.model_agrees(point)
 

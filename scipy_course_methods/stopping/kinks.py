@@ -58,35 +58,33 @@ def descent_at_kink(
     # Differences at a kink mix its sides, so theirs are taken only at points strewn around it.
     strewn = 0.0 if objective.differences is None else STREWN
     shortest, bundle = point.reduced * sizes, [] if strewn else bundle
-    offsets = (
-        scattered(budget * sizes.size).reshape(budget, sizes.size)
-        if strewn
-        else np.zeros((budget, 1))
-    )
+    offsets = scattered(budget * sizes.size if strewn else budget)
+    start = point
     for count in range(budget + 1):
         if bundle:
             gradients = np.array([point.face.project(each.gradient) * sizes for each in bundle])
             shortest, weights = shortest_in_hull(gradients)
             if norm(shortest) <= max(SHORT * scale, CANCELLED * row_norms(gradients).max()):
-                return (
-                    point
-                    if _tangents_meet(point, bundle, weights, SHORT**2 * scale * (budget > 0))
-                    else None
-                )
+                harmless = SHORT**2 * scale if budget else 0.0
+                return point if _tangents_meet(point, bundle, weights, harmless) else None
+        step = point.face.project(-NEAR * sizes * shortest / largest(shortest))
         if count == budget:
             break
-        step = NEAR * sizes * (strewn * offsets[count] - shortest / largest(shortest))
-        x = objective.feasible.move(point.x, point.face.project(step))[0]
+        aside = point.face.project(strewn * NEAR * sizes * offsets[count::budget])
+        x = objective.feasible.move(point.x, step + aside)[0]
         if not (
             (value := objective.value(x)) < np.inf and (new := objective.point(x, value)).finite
         ):
-            break
+            return None
         if value < point.value - enough:
-            onward = point.face.project(-NEAR * sizes * shortest / largest(shortest))
-            further = lowest_along(objective, new, onward, enough, -dot(shortest, onward / sizes))
-            return new if further is None else objective.point(*further)
+            start = new
+            break
         bundle.append(new)
-    return None
+    if budget and (
+        found := lowest_along(objective, start, step, enough, -dot(shortest, step / sizes))
+    ):
+        return objective.point(*found)
+    return None if start is point else start
 
 
 def _tangents_meet(point: Point, bundle: list[Point], weights: Vector, harmless: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -10,7 +11,7 @@ from scipy.linalg.blas import ddot, dgemv
 from scipy.optimize import LbfgsInvHessProduct
 
 from ..problem.arrays import THREADED_FROM, Matrix, Vector, dot
-from ..problem.feasible import Face
+from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
 from ..problem.units import Units
 
@@ -85,11 +86,14 @@ class LimitedInverse:
         return step
 
     def update(self, old: Point, new: Point) -> None:
-        s = np.subtract(new.x, old.x, self._s)
-        # Only the Hessian of the face is learnt.
-        y = old.face.project(np.subtract(new.gradient, old.gradient, self._y))
-        sy, yy = self._dot(s, y), self._in_metric(old.face, y)
-        if not (yy > 0 and 0 < (scale := sy / yy) < np.inf):  # H would not stay positive definite
+        s, y = np.subtract(new.x, old.x, self._s), np.subtract(new.gradient, old.gradient, self._y)
+        if old.face is not EVERY_DIRECTION:  # only the Hessian of the face is learnt
+            y = old.face.project(y)
+        sy, yy = (
+            self._dot(s, y),
+            self._dot(y, y) if self._units.metric is None else self._in_metric(old.face, y),
+        )
+        if not (yy > 0 and 0 < (scale := sy / yy) < math.inf):  # H would not stay positive definite
             return
         memory = len(self._curvatures)
         slot = self._count % memory
@@ -99,10 +103,9 @@ class LimitedInverse:
         gemv, (steps, _, curvatures, inverse_r) = self._gemv, self._in_use
         self._steps[slot], self._changes[slot], curvatures[slot] = s, y, sy
         inverse_r[slot] = 0.0  # the oldest pair's column is zero off the diagonal already
-        inverse_r[:, slot] = gemv(
-            -1 / sy, inverse_r, gemv(1.0, steps, y, 0.0, None, 0, 1, 0, 1, TRANSPOSED)
-        )
-        inverse_r[slot, slot] = 1 / sy
+        column = gemv(-1 / sy, inverse_r, gemv(1.0, steps, y, 0.0, None, 0, 1, 0, 1, TRANSPOSED))
+        column[slot] = 1 / sy
+        inverse_r[:, slot] = column
         self._scale = scale
         self.informed = True
         if self._count == self._next_revision:

@@ -88,12 +88,12 @@ class _Run(Generic[P]):
 
     def iterate(self) -> Ending | P:
         """Start the algorithm at the current point, and follow it until there is a verdict."""
-        iterates = self.algorithm(self.point)
+        iterates = None  # it is not started for a point that needs no step
         verdict = self.judge.assess(self.point)
         while verdict is None:
             if self.iterations >= self.maxiter:
                 return endings.MAXITER
-            previous = self.point
+            previous, iterates = self.point, iterates or self.algorithm(self.point)
             if self.advance(next(iterates)):
                 return endings.STOPPED
             if self.point is not previous:

@@ -130,7 +130,7 @@ def _after_survey(
     def surveyed(point: Point) -> Iterator[Point]:
         if not objective.surveyed:
             survey(objective, point, scales)
-        yield from algorithm(point)
+        return algorithm(point)
 
     return surveyed
 

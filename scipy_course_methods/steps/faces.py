@@ -33,7 +33,9 @@ def feasible_direction(
     a quasi-Newton model's, can do better if the bounds in the way are few.
     """
     face = point.face
-    direction = face.project(rule(face, point.reduced))
+    direction = rule(face, point.reduced)
+    if face is not EVERY_DIRECTION:
+        direction = face.project(direction)
     if not feasible.has_bounds:
         return direction
     snap: Vector | None = None

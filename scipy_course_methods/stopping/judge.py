@@ -9,7 +9,7 @@ import numpy as np
 
 from ..curvature.source import Hessians
 from ..problem.objective import Objective, Point, Stalled
-from ..problem.probes import FEW_LENGTHS, is_noisy, note_noise, refute, sharpen
+from ..problem.probes import FEW_LENGTHS, is_noisy, may_hide_noise, note_noise, refute, sharpen
 from . import endings
 from .diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
 from .endings import Ending
@@ -141,7 +141,7 @@ class MinimumJudge:
         if ran_away(objective, point):
             return unbounded(point)
         if not (asked := forecaster.name_of_tolerance()):
-            news = is_noisy(objective, point) and self._measure_noise(point)
+            news = may_hide_noise(objective, point) and self._measure_noise(point)
             if (sharpen(objective, point, news) or news) and not forecaster.model_agrees(point):
                 return None
         noisy = is_noisy(objective, point)

@@ -16,7 +16,6 @@ from ..problem.arrays import finite_vector
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
 from ..problem.survey import survey
-from ..stopping import endings
 from ..stopping.forecast import Guide
 from ..stopping.judge import MinimumJudge
 from .arguments import make_objective, open_workers, read_feasible_set
@@ -108,9 +107,8 @@ class Method(Generic[OptionsT]):
                 scales = plan.in_units and not options.fixes_steps
                 algorithm = _after_survey(objective, algorithm, scales)
             outcome = drive(algorithm, objective.start(), judge, monitor, maxiter)
-            if judge.finished is not None and outcome.ending.status == endings.LIMIT:
-                outcome = outcome._replace(ending=endings.CONVERGED)
-            point = outcome.point
+            point, ending = judge.conclude(outcome.point, outcome.ending)
+            outcome = outcome._replace(point=point, ending=ending)
             # These fields may cost calls, so the counts are read after them.
             fields = {} if plan.result_fields is None else plan.result_fields(point)
             result = basic_result(outcome, calls, self.statuses)

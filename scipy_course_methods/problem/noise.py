@@ -15,7 +15,7 @@ SAMPLES = 8
 ORDER, GAIN = 3, 10.0  # third differences remove a parabola; the result is 1.4 deviations
 WILD = 100.0
 INFLECTION = 0.25  # a smooth bend that changes sign is below this share of the greatest one there
-HALVINGS = 5  # of the interval that seems to hold a jump
+HALVINGS = 12  # of the interval that seems to hold a jump
 WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
 
 

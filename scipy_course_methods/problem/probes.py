@@ -88,17 +88,6 @@ def is_noisy(objective: Objective, point: Point) -> bool:
     return objective.function.noise(point.value) > ROUNDING * (span or 1.0)
 
 
-def may_hide_noise(objective: Objective, point: Point) -> bool:
-    """Return whether to measure the noise before a verdict that rests on it.
-
-    An f near 0 may be a difference of large terms, whose rounding would spoil finite differences.
-    """
-    if is_noisy(objective, point) or objective.differences is None:
-        return is_noisy(objective, point)
-    vanished = abs(point.value) < VANISHED**2 * (objective.start_value - point.value)
-    return vanished and objective.differences.scheme == "2-point"
-
-
 def slope_mismatch(
     objective: Objective, point: Point, direction: Vector, allowance: float = 0.0
 ) -> tuple[float, float] | None:

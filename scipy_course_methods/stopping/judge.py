@@ -9,7 +9,7 @@ import numpy as np
 
 from ..curvature.source import Hessians
 from ..problem.objective import Objective, Point, Stalled
-from ..problem.probes import FEW_LENGTHS, is_noisy, may_hide_noise, note_noise, refute, sharpen
+from ..problem.probes import FEW_LENGTHS, is_noisy, note_noise, refute, sharpen
 from . import endings
 from .diagnosis import at_noise, no_progress, unbounded, wrong_jac, wrong_jac_on_the_way
 from .endings import Ending
@@ -46,7 +46,7 @@ class MinimumJudge:
         self._extra_test, self._guide = extra_test, guide
         self._hessians = hessians if hessians is not None and hessians.exact else None
         self._value_at_stall = math.inf
-        self.finished: Point | None = None  # a minimiser, after which the run only polishes x
+        self._finished: Point | None = None  # a minimiser, after which the run only polishes x
 
     def begin(self, point: Point) -> Ending | None:
         objective, asked = self._objective, self._asked
@@ -65,8 +65,8 @@ class MinimumJudge:
 
     def assess(self, point: Point) -> Ending | Point | None:
         previous = self._progress.note(point)
-        if self.finished is not None:
-            return self._polishing(previous, point, self.finished)
+        if self._finished is not None:
+            return self._polishing(previous, point, self._finished)
         if self._slope(point) <= self._gtol and (verdict := self._within_gtol(point)):
             return verdict
         if self._extra_test is not None and self._extra_test(point):
@@ -85,7 +85,7 @@ class MinimumJudge:
     def stalled(self, point: Point) -> Ending | Point:
         """Find out why: coarse differences, noise at a minimiser, a poor model, a kink, a fault."""
         objective, forecaster, onward = self._objective, self._forecaster, self._onward
-        if self.finished is not None:
+        if self._finished is not None:
             self._grace -= GRACE / 2
             if self._grace < 0 or objective.differences is not None:
                 return endings.CONVERGED
@@ -117,6 +117,14 @@ class MinimumJudge:
             return self._succeed(point, at_noise(objective, point), forecast.allowed)
         return self._blocked(point, forecast)
 
+    def conclude(self, point: Point, ending: Ending) -> tuple[Point, Ending]:
+        """Return the last word: a limit may fall in the polish, and noise lets a run climb."""
+        if self._finished is not None and ending.status == endings.LIMIT:
+            return point, endings.CONVERGED
+        if ending.success and is_noisy(self._objective, point):
+            return self._progress.undo_climb(point), ending
+        return point, ending
+
     def salvage(self, latest: Point) -> Point:
         return self._progress.best(latest)
 
@@ -141,7 +149,7 @@ class MinimumJudge:
         if ran_away(objective, point):
             return unbounded(point)
         if not (asked := forecaster.name_of_tolerance()):
-            news = may_hide_noise(objective, point) and self._measure_noise(point)
+            news = is_noisy(objective, point) and self._measure_noise(point)
             if (sharpen(objective, point, news) or news) and not forecaster.model_agrees(point):
                 return None
         noisy = is_noisy(objective, point)
@@ -164,7 +172,7 @@ class MinimumJudge:
         verdict = self._succeed(point, ending, forecast.allowed)
         if verdict is not endings.CONVERGED or point.optimality <= SCIPYS_GTOL:
             return verdict
-        self.finished, self._grace = point, GRACE + GRACE_SHARE * self._progress.iterations
+        self._finished, self._grace = point, GRACE + GRACE_SHARE * self._progress.iterations
         return None
 
     def _polishing(self, previous: Point, point: Point, finished: Point) -> Ending | None:
@@ -172,7 +180,7 @@ class MinimumJudge:
         objective = self._objective
         self._grace -= 1
         if point.value < finished.value - MISJUDGED * self._forecaster.allowance(point, None, True):
-            self.finished = None
+            self._finished = None
             return None
         level = previous.value - point.value <= objective.noise(point.value)
         blind = objective.differences and level and point.optimality > 0.5 * previous.optimality

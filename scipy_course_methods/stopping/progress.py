@@ -16,6 +16,7 @@ from ..problem.probes import is_noisy
 
 PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
 RECENT_ENTRIES, MOST_RECENT = 30_000, 30  # iterates are kept for their gradients at a kink
+LUCK = 3.0  # times the noise
 CLEAR_CHANGE = 1e-11  # of f
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
 
@@ -66,6 +67,11 @@ class Progress:
         with contextlib.suppress(LimitReached):
             objective.refresh(lowest)
         return lowest
+
+    def undo_climb(self, latest: Point) -> Point:
+        """Return the lowest iterate if it is lower than the latest by more than mere luck."""
+        luck = LUCK * self._objective.function.noise(latest.value)
+        return self._best if self._best.value < latest.value - luck else latest
 
     def has_ended(self, previous: Point, point: Point) -> bool:
         """Return whether the run has run away, outrun its differences, or long been idle."""

@@ -103,15 +103,15 @@ class Differences:
     def retreat_from_kink(self, value: float, forward: Vector, central: Vector) -> bool:
         """Return to forward differences for good if the central ones at a point crossed a kink.
 
-        On a smooth function the two differ far less than the slope does over a central step.
+        They then differ by about half as much as the slope turns over a central step. On a smooth
+        function it is far less, and on a rough one more.
         """
         short, gap = self._forward_steps, np.abs(forward - central)
         clear = (gap * short > RESOLVED * self.function.noise(value)) & (
-            self.steps > GROWTH * short
+            GROWTH * short < self.steps
         )
-        if self._curvature is not None and np.count_nonzero(
-            clear & (gap > 0.1 * self._curvature * self.steps)
-        ):
+        turn = self.steps * (0.0 if self._curvature is None else self._curvature)
+        if np.count_nonzero(clear & (0.1 * turn < gap) & (gap < turn)):
             self.scheme, self._kinked = "2-point", True
         return self._kinked
 

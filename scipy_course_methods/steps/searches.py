@@ -17,6 +17,7 @@ Search = Callable[[Line, float], Point]
 TRIALS = 60
 LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # of the step, while no upper end is known
 INEXACT = 0.05  # a smaller c2 asks for the minimum along the line, even at a kink
+JUMP_ZOOM, KINK_ZOOM = 100.0, 10.0  # a break is one that outlasts an interval's shrinking by this
 BLIND_TRIALS = 3  # moves made on values alone, before the gradient is asked for
 LEVEL_TRIALS = 6  # slopes that do not settle in so many trials on level ground are noise
 
@@ -82,8 +83,7 @@ class StrongWolfe:
         high: Trial | None = None
         widths = (math.inf, math.inf)
         level_trials = 0
-        opening: tuple[float, float] | None = None  # rise in f over an interval, its width
-        first: tuple[float, float] | None = None  # jump in the slope over an interval, its width
+        breaks = _Breaks(line.noise)
         for remaining in range(self.trials - 1, -1, -1):
             if trial.slope < 0:
                 before, low = low, trial
@@ -96,15 +96,14 @@ class StrongWolfe:
                 level_trials += 1 if line.is_level(trial) else 0  # adding a NumPy bool is slow
                 if line.negligible(width) or level_trials > LEVEL_TRIALS:
                     break
-                opening = opening or (high.value - low.value, width)
-                if _is_jump(low, high, max(opening[0], 200 * line.noise), opening[1]):
+                if breaks.is_jump(low, high):
                     break
-                if width < opening[1] / 30:
-                    opening = high.value - low.value, width
-                if high.slope > 0 and self.c2 >= INEXACT:
-                    first = first or (high.slope - low.slope, width)
-                    if _is_kink(low, high, *first) and line.decreases_enough(high, self.c1):
-                        return line.usable(high) or _lowest(line, low, high, line.noise)
+                if (
+                    self.c2 >= INEXACT
+                    and breaks.is_kink(low, high)
+                    and line.decreases_enough(high, self.c1)
+                ):
+                    return line.usable(high) or _lowest(line, low, high, line.noise)
                 slow = width > 0.5 * widths[0] and low is not line.origin
                 step = low.step + width / 2 if slow else _inside(low, high, line.noise)
                 widths = (widths[1], width)
@@ -141,14 +140,24 @@ def _extrapolated(before: Trial, low: Trial, noise: float) -> float:
     return min(max(guess, LEAST_GROWTH * low.step), MOST_GROWTH * low.step)
 
 
-def _is_jump(low: Trial, high: Trial, rise: float, width: float) -> bool:
-    """Return whether the interval has shrunk thirtyfold, and the rise over it hardly at all."""
-    return high.step - low.step < width / 30 and 0.5 * rise < high.value - low.value < 2 * rise
+class _Breaks:
+    """Watches a shrinking interval for a change in f, or in its slope, that does not shrink too."""
 
+    def __init__(self, noise: float) -> None:
+        self._noise = noise
+        self._rise = self._turn = (math.nan, math.inf)  # each with the width over which it was seen
 
-def _is_kink(low: Trial, high: Trial, jump: float, width: float) -> bool:
-    """Return whether the interval has shrunk tenfold, and the jump in the slope hardly at all."""
-    return high.step - low.step < 0.1 * width and high.slope - low.slope > 0.7 * jump
+    def is_jump(self, low: Trial, high: Trial) -> bool:
+        rise, width = high.value - low.value, high.step - low.step
+        if not 0.8 * self._rise[0] < rise < 1.25 * self._rise[0]:
+            self._rise = rise, width
+        return width < self._rise[1] / JUMP_ZOOM and rise > 100 * self._noise
+
+    def is_kink(self, low: Trial, high: Trial) -> bool:
+        turn, width = high.slope - low.slope, high.step - low.step
+        if high.slope > 0 and self._turn[1] == math.inf:
+            self._turn = turn, width
+        return high.slope > 0 and width < self._turn[1] / KINK_ZOOM and turn > 0.7 * self._turn[0]
 
 
 def _inside(low: Trial, high: Trial, noise: float) -> float:

@@ -93,6 +93,17 @@ def test_median_by_absolute_deviations(method, given):
     assert_solved(problem.solve(method, **given), [np.median(data)], 1e-4)
 
 
+@over([course.course_bfgs, course.course_lbfgs])
+def test_ripple_finer_than_a_central_step_is_no_kink(method):
+    """It spoils forward differences, as the switch to a steady state does in a Kalman filter."""
+    problem = Problem(
+        lambda x: 1 + BOWL.fun(x) + 1e-10 * np.sum(np.floor(3e7 * x) % 2), None, None, BOWL.x0
+    )
+    result = problem.solve(method)
+    assert_solved(result, CENTRE, 2e-4)
+    assert "kink" not in result.message
+
+
 def test_success_at_a_kink_says_so():
     problem = Problem(
         lambda x: 1 + np.abs(x - CENTRE) @ [1, 2, 3],

@@ -7,7 +7,7 @@ import math
 from ..problem.arrays import Vector, largest
 from ..problem.probes import FEW_LENGTHS, is_noisy, is_surprising, note_noise, refute
 from ..stopping import endings
-from ..stopping.diagnosis import at_noise, no_progress, wrong_jac_on_the_way
+from ..stopping.diagnosis import at_noise, no_progress, wrong_jac, wrong_jac_on_the_way
 from ..stopping.endings import Ending
 from ..stopping.progress import differ_clearly
 from .given_hessians import GivenHessians
@@ -53,6 +53,8 @@ class Confirmation:
         Return None if it is a worse minimum than the start.
         """
         start, noise = self._start, self._program.objective.noise(point.value)
+        if self._noise_was_stale(point):
+            return point
         if self._precision.could_hide_a_gain(point) and self._precision.sharpen(point):
             return point
         if point.value > start.value and not start.violation:
@@ -75,27 +77,33 @@ class Confirmation:
         self.last = last, ending
         return ending if last is point else last
 
+    def _noise_was_stale(self, point: ConstrainedPoint) -> bool:
+        """Measure the noise again if that was done at a far larger f; say if it has shrunk."""
+        objective = self._program.objective
+        assumed = objective.function.noise(point.value)
+        if not (is_noisy(objective, point) and 2 * assumed < objective.function.measured_noise):
+            return False
+        return note_noise(objective, point) and objective.function.noise(point.value) < assumed
+
     def _ending(self, point: ConstrainedPoint) -> Ending:
         objective = self._program.objective
-        noisy, function = is_noisy(objective, point), objective.function
-        if noisy and 2 * function.noise(point.value) < function.measured_noise:
-            note_noise(objective, point)  # it was measured at a far larger f
-        plain = self._test.by_default and not noisy
+        plain = self._test.by_default and not is_noisy(objective, point)
         return endings.CONVERGED if plain else at_noise(objective, point)
 
     def _wrong_jac(self, point: ConstrainedPoint) -> Ending | None:
-        objective, way = self._program.objective, (self._start, self._earlier, point)
-        fault = wrong_jac_on_the_way(objective, *way, point.optimality)
-        if fault and note_noise(objective, point):  # noise can pass for a wrong slope
-            return wrong_jac_on_the_way(objective, *way, point.optimality)
+        objective, start = self._program.objective, self._start
+        fault = wrong_jac_on_the_way(objective, start, self._earlier, point, point.optimality)
+        if not fault and self._program.land:  # a barrier lets f rise, so no search has tested jac
+            back, free = start.x - point.x, point.multipliers[point.values.size :] == 0
+            fault = wrong_jac(objective, point, back * free, point.optimality)
+            return fault or wrong_jac(objective, point, back * ~free, point.optimality)
         return fault
 
     def _refuted(self, point: ConstrainedPoint) -> Verdict | None:
-        """Look for a lower feasible point, if nothing has borne out the differences of f."""
+        """Look for a lower feasible point, if nothing has borne out the derivatives of f."""
         program, objective = self._program, self._program.objective
-        if objective.differences is None or not (
-            point is self._start or is_surprising(objective, self._earlier, point)
-        ):
+        surprise = objective.differences and is_surprising(objective, self._earlier, point)
+        if not (surprise or point is self._start):
             return None
 
         def is_feasible(x: Vector) -> bool:

@@ -12,7 +12,7 @@ from ..problem.objective import Stalled
 from ..stopping import endings
 from ..stopping.diagnosis import no_progress, unbounded, wrong_jac
 from ..stopping.endings import Ending
-from ..stopping.progress import ran_away
+from ..stopping.progress import left_a_spike, ran_away
 from .confirmation import Confirmation, Verdict
 from .kinked import Kinks
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest, Progress
@@ -64,6 +64,9 @@ class KKTJudge:
         if confirmation.last and point is confirmation.last[0]:
             return confirmation.last[1]
         previous, self._previous = self._previous, point
+        if previous is self._start and left_a_spike(previous, point):
+            self._program.objective.start_again(point.value)
+            return self.begin(point)
         self._iterations += 1
         confirmation.note(previous, point)
         confirmation.may_step = maxiter is None or self._iterations <= maxiter

@@ -19,6 +19,7 @@ LENIENCE = 100.0  # progress along a kink is slow, so this many times the usual 
 HELPS = 0.9  # a kink shows itself by neighbours that shorten the slope to less than this share
 CANCELLED = 1e-3  # and if to this share, the model's forecast is not needed
 VANISHED = 1e-4  # a constraint whose slope has shrunk to this share is singular, not kinked
+LOPSIDED = 1e6
 ROOM = 10.0  # multipliers are sought up to this many times their present total
 
 
@@ -106,6 +107,12 @@ class Kinks:
 def _is_near(other: ConstrainedPoint, point: ConstrainedPoint, error: float) -> bool:
     step = point.x - other.x
     if largest(step / point.sizes) > RADIUS:
+        return False
+    # At a kink the slopes of the two sides are alike in size. A wild one would cancel anything.
+    steep, gentle = sorted(
+        (norm(each.gradient * point.sizes) for each in (point, other)), reverse=True
+    )
+    if steep > LOPSIDED * gentle > 0:
         return False
     bends = point.values - other.values - other.jacobian @ step
     bend = point.value - other.value - dot(other.gradient, step)

@@ -102,7 +102,7 @@ class Program:
     def note(self, point: ConstrainedPoint) -> None:
         """Let the scales learn from an iterate."""
         descent = self.objective.start_value - point.value
-        self.scales.note(descent, point.gradient, point.span, point.spans)
+        self.scales.note(point.value, descent, point.gradient, point.span, point.spans)
 
     def rebalance(self, point: ConstrainedPoint) -> None:
         """Revise the sizes that were guessed at the start, because the run has gone wrong."""

@@ -16,6 +16,7 @@ SETTLED = 0.03  # the change in the log of a size at which the sweeps end
 NO_EFFECT = 1e-4  # a start whose share in every function is below this says nothing
 UNEVEN = math.log(15.0)  # variables whose sizes scatter by less than this factor share a unit
 NEAR_ONE = math.log(100.0)  # a shared unit within this factor of 1 is taken to be 1
+WILD = 1e15  # a gradient that changes f by this many times all seen of it is a fault, and no scale
 
 
 class Scales:
@@ -38,12 +39,15 @@ class Scales:
         """Return the unit in which to measure a change in each variable."""
         return np.maximum(self._units.sizes(x), self._least_sizes)
 
-    def note(self, descent: float, gradient: Vector, span: float, spans: Vector) -> None:
-        """Learn from an iterate's distance from f's first value, its gradient and its spans."""
+    def note(
+        self, value: float, descent: float, gradient: Vector, span: float, spans: Vector
+    ) -> None:
+        """Learn from an iterate's f, its distance from the first f, its gradient and its spans."""
         self.swing = max(self.swing, abs(descent))
         self.spans = np.maximum(self.spans, spans)
-        self.slopes = np.maximum(self.slopes, np.abs(gradient))
-        self.steepest = max(self.steepest, span)
+        if not span > WILD * max(self.steepest, abs(value)) > 0:
+            self.slopes = np.maximum(self.slopes, np.abs(gradient))
+            self.steepest = max(self.steepest, span)
 
     def balance(self, x: Vector, effects: Effects) -> None:
         """Revise the sizes that a start near 0 would make too small.

@@ -111,7 +111,7 @@ class Differences:
             GROWTH * short < self.steps
         )
         turn = self.steps * (0.0 if self._curvature is None else self._curvature)
-        if np.count_nonzero(clear & (0.1 * turn < gap) & (gap < turn)):
+        if (0.1 * turn < gap)[clear].any() and (gap < turn)[clear].all():
             self.scheme, self._kinked = "2-point", True
         return self._kinked
 

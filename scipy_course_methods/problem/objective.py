@@ -134,6 +134,10 @@ class Objective:
         self.start_value = self.lowest_value = value
         return Point(self.x0, value, np.full(self.x0.size, np.nan), EVERY_DIRECTION)
 
+    def start_again(self, value: float) -> None:
+        """Measure the descent from this value, and forget the noise seen at the first."""
+        self.start_value, self.function.measured_noise, self.was_noisy = value, 0.0, False
+
     def noise(self, value: float) -> float:
         """Return the difference in f below which two values near this one cannot be ranked."""
         return FLAT * self.function.noise(value)

@@ -16,15 +16,16 @@ def wrong_jac(
     if objective.differences is not None:
         return None
     direction = objective.feasible.inward(point.x, direction)
+    relative = largest(direction / objective.size(point.x))
+    step = direction * (2 * objective.function.precision ** (1 / 3) / relative)
+    if (reach := objective.feasible.reach(point.x, 2 * step)) is not None:
+        direction, step = direction * (reach == 1), step * (reach == 1)  # too near a bound to move
     slopes = slope_mismatch(objective, point, direction, 10 * tolerance)
     if slopes and note_noise(objective, point):  # f may have fewer digits than was assumed
         slopes = slope_mismatch(objective, point, direction, 10 * tolerance)
     if not slopes:
         return None
     # Just beyond a kink, a right jac has the slope that f showed.
-    step = direction * (
-        2 * objective.function.precision ** (1 / 3) / largest(direction / objective.size(point.x))
-    )
     beyond = dot(objective.gradient(objective.feasible.move(point.x, step)[0]), step) / largest(
         step
     )

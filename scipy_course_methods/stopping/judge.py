@@ -17,7 +17,7 @@ from .forecast import Forecast, Forecaster, Guide
 from .goal import SCIPYS_GTOL, Goal
 from .kinks import descent_at_kink
 from .onward import Onward
-from .progress import Progress, ran_away
+from .progress import Progress, left_a_spike, ran_away
 from .saddles import leave_saddle
 from .tolerances import Tolerances
 
@@ -65,6 +65,9 @@ class MinimumJudge:
 
     def assess(self, point: Point) -> Ending | Point | None:
         previous = self._progress.note(point)
+        if previous is self._progress.start and left_a_spike(previous, point):
+            self._objective.start_again(point.value)
+            return self.begin(point)
         if self._finished is not None:
             return self._polishing(previous, point, self._finished)
         if self._slope(point) <= self._gtol and (verdict := self._within_gtol(point)):
@@ -182,8 +185,9 @@ class MinimumJudge:
         if point.value < finished.value - MISJUDGED * self._forecaster.allowance(point, None, True):
             self._finished = None
             return None
-        level = previous.value - point.value <= objective.noise(point.value)
-        blind = objective.differences and level and point.optimality > 0.5 * previous.optimality
+        # Differences are dear, and see no further than f does.
+        left = (previous.value - point.value) * point.optimality / previous.optimality
+        blind = objective.differences and not left > objective.noise(point.value)
         done = blind or self._grace < 0 or point.optimality <= SCIPYS_GTOL
         return endings.CONVERGED if done else None
 
@@ -210,17 +214,25 @@ class MinimumJudge:
     def _succeed(self, point: Point, ending: Ending, allowed: float) -> Ending | Point:
         """Return the ending, unless the values of f belie its derivatives."""
         objective, progress = self._objective, self._progress
+        enough = allowed if allowed < math.inf else self._forecaster.allowance(point)
         if objective.differences is None:
             start = None if self._asked.replaces_default_test else progress.start
             if wrong := wrong_jac_on_the_way(objective, start, progress.earlier, point, self._gtol):
                 return wrong
-        elif not objective.differences.pinned and (
-            found := refute(objective, point, 10 * self._gtol, FEW_LENGTHS, enough=allowed)
+        if self._is_doubtful(point) and (
+            found := refute(objective, point, 10 * self._gtol, FEW_LENGTHS, enough=enough)
         ):
             usable = self._onward.restart() and self._onward.may_move
             lower = objective.point(*found)
             return lower if usable and lower.finite else no_progress(objective, point)
         return self._unless_saddle(point, ending) if ending.success else ending
+
+    def _is_doubtful(self, point: Point) -> bool:
+        """Return whether a verdict rests on differences of f, or of a gradient still large."""
+        if (differences := self._objective.differences) is not None:
+            return not differences.pinned
+        steep = point.optimality > max(self._gtol, STEEP * self._progress.start.optimality)
+        return steep and self._hessians is not None and not self._hessians.given
 
     def _unless_saddle(self, point: Point, ending: Ending) -> Ending | Point:
         if self._hessians is None:

@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from ..problem.arrays import largest
+from ..problem.arrays import dot, largest
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
@@ -17,6 +17,7 @@ from ..problem.probes import is_noisy
 PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
 RECENT_ENTRIES, MOST_RECENT = 30_000, 30  # iterates are kept for their gradients at a kink
 LUCK = 3.0  # times the noise
+SPIKE = 1e-12  # of the start's value: all that is left of it, and all that its slope explains
 CLEAR_CHANGE = 1e-11  # of f
 RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
 
@@ -24,6 +25,13 @@ RUNAWAY_VALUE, RUNAWAY_X = 1e40, 1e18  # times max(1, the start's)
 def differ_clearly(previous: Point, point: Point) -> bool:
     """Return whether f changed by well above rounding, so that the step can test a gradient."""
     return abs(previous.value - point.value) > CLEAR_CHANGE * abs(point.value)
+
+
+def left_a_spike(start: Point, point: Point) -> bool:
+    """Return whether the start's value was a stand-in like 1e30, and no measure of descent."""
+    if not abs(point.value) < SPIKE * start.value:
+        return False
+    return abs(dot(start.gradient, point.x - start.x)) < SPIKE * start.value
 
 
 def ran_away(objective: Objective, point: Point) -> bool:

@@ -16,6 +16,7 @@ from scipy_course_methods import (
     course_constrained,
     course_heavy_ball,
     course_lbfgs,
+    course_newton_cg,
     course_sr1,
     course_trust_region,
 )
@@ -186,6 +187,13 @@ def test_constrained_run_ends_honestly(problem):
         # Differences on a flat stair, and a wrong gradient, look stationary.
         (course_constrained, (186, "stairs", True, 0), False),
         (course_constrained, (3572, "shifted gradient", False, 2), True),
+        # The start's value is a stand-in, or one gradient is wild.
+        (course_constrained, (17, "huge", True, 2), True),
+        (course_constrained, (38, "huge", False, 1), True),
+        (course_newton_cg, (79, "huge", True, 0), False),
+        (course_constrained, (9, "huge gradient", True, 1), True),
+        (course_trust_region, (69, "huge gradient", True, 1), False),
+        (course_trust_region, (74, "huge gradient", False, 1), False),
         # The result's Hessian costs calls after the run has ended.
         (course_trust_region, (172, "huge", True, 0), False),
     ],

@@ -91,12 +91,10 @@ class Confirmation:
         return endings.CONVERGED if plain else at_noise(objective, point)
 
     def _wrong_jac(self, point: ConstrainedPoint) -> Ending | None:
-        objective, start = self._program.objective, self._start
-        fault = wrong_jac_on_the_way(objective, start, self._earlier, point, point.optimality)
+        objective, start, slope = self._program.objective, self._start, largest(point.reduced)
+        fault = wrong_jac_on_the_way(objective, start, self._earlier, point, slope)
         if not fault and self._program.land:  # a barrier lets f rise, so no search has tested jac
-            back, free = start.x - point.x, point.multipliers[point.values.size :] == 0
-            fault = wrong_jac(objective, point, back * free, point.optimality)
-            return fault or wrong_jac(objective, point, back * ~free, point.optimality)
+            return wrong_jac(objective, point, start.x - point.x, slope)
         return fault
 
     def _refuted(self, point: ConstrainedPoint) -> Verdict | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import METHODS
+from problems import METHODS, course_interior_point
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from scipy_course_methods import (
@@ -194,6 +194,8 @@ def test_constrained_run_ends_honestly(problem):
         (course_constrained, (9, "huge gradient", True, 1), True),
         (course_trust_region, (69, "huge gradient", True, 1), False),
         (course_trust_region, (74, "huge gradient", False, 1), False),
+        # No line search tests the gradient of an interior-point run.
+        (course_interior_point, (155, "shifted gradient", True, 2), False),
         # The result's Hessian costs calls after the run has ended.
         (course_trust_region, (172, "huge", True, 0), False),
     ],

@@ -52,7 +52,7 @@ def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
     return share * y + (1 - share) * bs
 
 
-def first_curvatures(program: Program, point: ConstrainedPoint) -> Vector:
+def first_curvatures(point: ConstrainedPoint) -> Vector:
     """Return a diagonal Hessian whose step against the gradient is about as long as x."""
     sizes, height = point.sizes, abs(point.value)
     curvatures: Vector = (point.span if point.span > FLAT * height else height or 1.0) / sizes**2
@@ -64,8 +64,7 @@ class DampedBFGS:
 
     definite = True
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
@@ -74,7 +73,7 @@ class DampedBFGS:
 
     def at(self, point: ConstrainedPoint) -> Curvature:
         if self._matrix is None:
-            self._matrix = np.diag(first_curvatures(self._program, point))
+            self._matrix = np.diag(first_curvatures(point))
         return Curvature(self._matrix)
 
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
@@ -100,8 +99,7 @@ class LimitedBFGS:
 
     definite = True
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
@@ -110,9 +108,7 @@ class LimitedBFGS:
 
     def at(self, point: ConstrainedPoint) -> Curvature:
         if self._matrix is None:
-            self._matrix = Curvature(
-                sparse.csr_array(sparse.diags(first_curvatures(self._program, point)))
-            )
+            self._matrix = Curvature(sparse.csr_array(sparse.diags(first_curvatures(point))))
         return self._matrix
 
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
@@ -156,4 +152,4 @@ class LimitedBFGS:
 
 def quasi_newton_model(program: Program) -> LagrangianHessian:
     """Return the model that suits the problem's format."""
-    return DampedBFGS(program) if program.constraints.dense else LimitedBFGS(program)
+    return DampedBFGS() if program.constraints.dense else LimitedBFGS()

@@ -28,7 +28,7 @@ class Accuracy(NamedTuple):
 
 
 # A run always goes on to the first level, and never beyond the second. Between them it goes on
-# for as long as SciPy's default test would, so that its answer is never the worse one.
+# for as long as SciPy's default test of the gradient would.
 ENOUGH = Accuracy(1e-7, 1e-11, NEAR, 1e-7)
 AMPLE = Accuracy(1e-11, 1e-24, 1e-5, 1e-10)
 

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
         solve_trust_region_subproblem,
     )
     from .fitting.curve_fit import course_curve_fit
-    from .fitting.incremental import incremental_gradient
-    from .fitting.kalman import ExtendedKalmanFilter, KalmanFilter
     from .fitting.least_squares import course_least_squares
+    from .fitting.recursive.incremental import incremental_gradient
+    from .fitting.recursive.kalman import ExtendedKalmanFilter, KalmanFilter
     from .interface.monitor import Iteration
     from .methods.auto import course_auto
     from .methods.bfgs import course_bfgs
@@ -108,8 +108,8 @@ _HOMES = {
     "analysis.plot_progress": ("plot_convergence", "plot_performance_profile"),
     "analysis.rate": ("estimate_rate",),
     "fitting.curve_fit": ("course_curve_fit",),
-    "fitting.incremental": ("incremental_gradient",),
-    "fitting.kalman": ("ExtendedKalmanFilter", "KalmanFilter"),
+    "fitting.recursive.incremental": ("incremental_gradient",),
+    "fitting.recursive.kalman": ("ExtendedKalmanFilter", "KalmanFilter"),
     "fitting.least_squares": ("course_least_squares",),
     "interface.monitor": ("Iteration",),
     "blocks.quadratics": (

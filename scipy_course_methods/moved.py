@@ -9,6 +9,8 @@ from typing import Any
 
 MOVED = {
     "analysis.adapters": "backend.adapters",
+    "fitting.incremental": "fitting.recursive.incremental",
+    "fitting.kalman": "fitting.recursive.kalman",
     "interface.public_quadratics": "blocks.quadratics",
     "interface.public_searches": "blocks.line_searches",
 }

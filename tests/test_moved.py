@@ -1,4 +1,4 @@
-"""Pickles of release 0.1.0 name modules that have moved, and must still open."""
+"""Pickles of earlier releases name modules that have moved, and must still open."""
 
 import pickle
 import subprocess
@@ -11,6 +11,8 @@ from scipy_course_methods.moved import MOVED
 
 NAMED_IN_PICKLES = {
     "analysis.adapters": ("distribution_optimizer", "_fit_distribution"),
+    "fitting.incremental": ("incremental_gradient", "incremental_gradient"),
+    "fitting.kalman": ("KalmanFilter", "ExtendedKalmanFilter"),
     "interface.public_quadratics": ("solve_equality_qp", "QPSolution"),
     "interface.public_searches": ("strong_wolfe_search", "LineSearchResult"),
 }

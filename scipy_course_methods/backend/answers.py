@@ -14,7 +14,7 @@ from ..interface.arguments import read_bounds
 from ..interface.monitor import print_summary
 from ..interface.options import warn
 from ..problem.arrays import Matrix, largest
-from ..stopping import endings
+from ..stopping import statuses
 from .dialects import Dialect
 
 COMMON_FIELDS = ("x", "fun", "nit", "nfev", "allvecs", "history")
@@ -93,10 +93,10 @@ def announce(dialect: Dialect, answer: OptimizeResult, options: Mapping[str, Any
 
 def _message(dialect: Dialect, result: OptimizeResult) -> str:
     ours: str = result.message
-    if result.status == endings.CALLBACK:
+    if result.status == statuses.CALLBACK:
         return ours
-    if result.status == endings.LIMIT:
-        return dialect.on_maxiter if ours == endings.MAXITER.message else dialect.on_maxfun
+    if result.status == statuses.LIMIT:
+        return dialect.on_maxiter if ours == statuses.MAXITER.message else dialect.on_maxfun
     return (dialect.on_success if result.success else dialect.on_failure).format(ours)
 
 

@@ -13,7 +13,7 @@ from ..methods.constrained import course_constrained
 from ..methods.lbfgs import course_lbfgs
 from ..methods.newton_cg import course_newton_cg
 from ..methods.trust_region import course_trust_region
-from ..stopping.endings import CALLBACK, INFEASIBLE, LIMIT, NO_PROGRESS, NOT_FINITE, SUCCESS
+from ..stopping.statuses import CALLBACK, INFEASIBLE, LIMIT, NO_PROGRESS, NOT_FINITE, SUCCESS
 
 Method = Callable[..., OptimizeResult]
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..interface.checks import refuse
-from ..stopping import endings
+from ..stopping import statuses
 from .answers import announce, meets_scipys_test, restate
 from .dialects import DIALECTS, Dialect, Method
 from .log import Attempt
@@ -75,11 +75,11 @@ def minimize_as(dialect: Dialect, method: Method, given: Given) -> Reply:
         raise Declined(result.message)
     if (
         is_limited
-        and result.status == endings.LIMIT
+        and result.status == statuses.LIMIT
         and meets_scipys_test(dialect, result, options, problem["bounds"], watcher.change)
     ):
         message = f"The limit was reached at a point that passes the test of {dialect.name}."
-        result.update(success=True, status=endings.SUCCESS, message=message)
+        result.update(success=True, status=statuses.SUCCESS, message=message)
     answer = restate(dialect, result, problem | options)
     announce(dialect, answer, given.get("options") or {})
     return Reply(answer, attempt_of(result, problem["constraints"] is not None))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..problem.arrays import EPS
-from ..stopping.endings import CALLBACK
+from ..stopping.statuses import CALLBACK
 from .dialects import DIALECTS, Method
 from .fronts import Given, Reply, attempt_of, minimize_as
 

@@ -11,14 +11,14 @@ from scipy.linalg import blas
 from ..problem.arrays import Matrix, Sparse, Vector, largest
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Point
-from .kkt_system import rescaled, row_sizes
+from .qp.kkt_system import rescaled, row_sizes
 
 
-class Forecast(NamedTuple):
+class Prediction(NamedTuple):
     """The step from a point to the minimiser of a model, and the fall in the Lagrangian."""
 
     step: Vector
-    gain: float
+    decrease: float
     convex: bool = False  # whether the model is known to be so along the constraints, unshifted
 
 
@@ -31,8 +31,10 @@ class ConstrainedPoint(Point):
 
     # These come with the derivatives.
     sizes: Vector  # the unit in which to measure a change in each variable
-    spans: Vector  # the most that each constraint changes if one variable moves by its size
-    span: float  # the same for f
+    scaled_row_norms: (
+        Vector  # the most that each constraint changes if one variable moves by its size
+    )
+    scaled_gradient_norm: float  # the same for f
     below: Vector  # the limits on the change in (c, x)
     above: Vector
 
@@ -44,8 +46,8 @@ class ConstrainedPoint(Point):
         self.jacobian: Matrix | Sparse = None
         self.rounding = np.zeros(values.size)  # the likely error of each value
         self.multipliers = np.zeros(values.size + x.size)
-        self.forecast: Forecast | None = None  # if the algorithm has a model at this point
-        self.beyond: ConstrainedPoint | None = None  # a point across a kink, if one was seen
+        self.prediction: Prediction | None = None  # if the algorithm has a model at this point
+        self.null_step: ConstrainedPoint | None = None  # a point across a kink, if one was seen
         self._errors: tuple[Vector, float, float] | None = None
 
     @property
@@ -58,7 +60,7 @@ class ConstrainedPoint(Point):
         return (self._errors or self._measure())[1]
 
     @property
-    def gap(self) -> float:
+    def complementarity(self) -> float:
         """What the slack of the inequalities that have multipliers is worth in f."""
         return (self._errors or self._measure())[2]
 
@@ -76,9 +78,9 @@ class ConstrainedPoint(Point):
 
     def take_sizes(self, sizes: Vector) -> None:
         """Measure the derivatives in these sizes, and forget what followed from earlier ones."""
-        self.sizes, self.span = sizes, largest(self.gradient * sizes)
-        self.spans = row_sizes(rescaled(self.jacobian, None, sizes))
-        self.forecast = self._errors = None
+        self.sizes, self.scaled_gradient_norm = sizes, largest(self.gradient * sizes)
+        self.scaled_row_norms = row_sizes(rescaled(self.jacobian, None, sizes))
+        self.prediction = self._errors = None
 
     def set_multipliers(self, multipliers: Vector) -> None:
         """Take on multipliers, whose signs must suit their limits."""

@@ -13,8 +13,8 @@ from ..problem.affine import Affine
 from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, dot, is_finite, largest
 from ..problem.objective import Objective
 from .constraints import Constraints
-from .kkt_system import row_sizes
 from .point import ConstrainedPoint
+from .qp.kkt_system import row_sizes
 from .scales import Effects, Scales
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
@@ -102,7 +102,9 @@ class Program:
     def note(self, point: ConstrainedPoint) -> None:
         """Let the scales learn from an iterate."""
         descent = self.objective.start_value - point.value
-        self.scales.note(point.value, descent, point.gradient, point.span, point.spans)
+        self.scales.note(
+            point.value, descent, point.gradient, point.scaled_gradient_norm, point.scaled_row_norms
+        )
 
     def rebalance(self, point: ConstrainedPoint) -> None:
         """Revise the sizes that were guessed at the start, because the run has gone wrong."""

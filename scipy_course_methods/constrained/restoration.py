@@ -10,16 +10,16 @@ import numpy as np
 from ..curvature.dense import DenseModel
 from ..curvature.model import Model
 from ..curvature.source import HessianNotFinite, Hessians
-from ..problem.arrays import Vector, dot, scattered
+from ..problem.arrays import Vector, dot, pseudo_random
 from ..problem.calls import Calls
 from ..problem.feasible import Box
 from ..problem.function import Function
 from ..problem.objective import Objective, Point, Stalled
 from ..steps.region import TunedTrustRegion
 from .interior.feasibility import least_violation
-from .kkt_system import rescaled
 from .point import ConstrainedPoint
 from .program import Program
+from .qp.kkt_system import rescaled
 
 ITERATIONS = 200
 ENOUGH = 1e-3  # restoration ends once the violation has shrunk by this factor
@@ -108,7 +108,7 @@ def less_infeasible(
 
     If `relative`, a variable near 0 moves little, in case the constraints' domain ends there.
     """
-    step = nudge * program.sizes(point.x) * scattered(point.x.size)
+    step = nudge * program.sizes(point.x) * pseudo_random(point.x.size)
     x = program.objective.feasible.move(point.x, step)[0]
     sizes = np.where(x != 0, np.abs(x), program.sizes(x)) if relative else program.sizes(x)
     trial = program.trial(restore(program, x, units, sizes))

@@ -27,13 +27,13 @@ from ..problem.grouped import GroupedDifferences
 from ..problem.objective import Point
 from .constraints import Block, Constraints
 from .forms import free_rows, read_block, slsqp_multipliers
-from .given_hessians import GivenHessians
+from .hessians.given import GivenHessians
+from .hessians.secant import LagrangianHessian, quasi_newton_model
 from .interior.loop import InteriorPoint
-from .judge import KKTJudge
 from .point import ConstrainedPoint
 from .program import Program
-from .secant_hessians import LagrangianHessian, quasi_newton_model
-from .sqp import sqp
+from .sqp.loop import sqp
+from .termination.criteria import KKTJudge
 
 ALWAYS_DENSE, NEVER_DENSE = 200, 1500  # variables; between them, the Jacobian's format decides
 MAXITER = 3000

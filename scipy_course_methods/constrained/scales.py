@@ -31,8 +31,10 @@ class Scales:
         self.balanced = False
         self._least_sizes = 0.1 * np.abs(x0)  # so that a variable can pass through 0
         self.guessed = np.zeros(x0.size, bool)  # those of uneven units whose start said nothing
-        self.spans = np.zeros(rows)  # of the constraints
-        self.steepest = self.swing = 0.0  # the span of f, and its distance from its first value
+        self.scaled_row_norms = np.zeros(rows)  # of the constraints
+        self.largest_gradient_norm = self.value_range = (
+            0.0  # the span of f, and its distance from its first value
+        )
         self.slopes = np.zeros(x0.size)  # the entries of its gradient
 
     def sizes(self, x: Vector) -> Vector:
@@ -40,14 +42,19 @@ class Scales:
         return np.maximum(self._units.sizes(x), self._least_sizes)
 
     def note(
-        self, value: float, descent: float, gradient: Vector, span: float, spans: Vector
+        self,
+        value: float,
+        descent: float,
+        gradient: Vector,
+        scaled_gradient_norm: float,
+        scaled_row_norms: Vector,
     ) -> None:
         """Learn from an iterate's f, its distance from the first f, its gradient and its spans."""
-        self.swing = max(self.swing, abs(descent))
-        self.spans = np.maximum(self.spans, spans)
-        if not span > WILD * max(self.steepest, abs(value)) > 0:
+        self.value_range = max(self.value_range, abs(descent))
+        self.scaled_row_norms = np.maximum(self.scaled_row_norms, scaled_row_norms)
+        if not scaled_gradient_norm > WILD * max(self.largest_gradient_norm, abs(value)) > 0:
             self.slopes = np.maximum(self.slopes, np.abs(gradient))
-            self.steepest = max(self.steepest, span)
+            self.largest_gradient_norm = max(self.largest_gradient_norm, scaled_gradient_norm)
 
     def balance(self, x: Vector, effects: Effects) -> None:
         """Revise the sizes that a start near 0 would make too small.
@@ -96,7 +103,10 @@ class Scales:
             self._units.revise(i, shown[i], x)
         self._least_sizes[which] = 0.0
         if which.size:
-            self.spans, self.steepest = np.zeros(self.spans.size), 0.0
+            self.scaled_row_norms, self.largest_gradient_norm = (
+                np.zeros(self.scaled_row_norms.size),
+                0.0,
+            )
         return bool(which.size)
 
     def rebalance(self, x: Vector, effects: Effects) -> None:
@@ -108,7 +118,10 @@ class Scales:
         units.typical = np.where(
             guessed, np.exp(effects.rival_sizes(logs, seen, most)), units.typical
         )
-        self.spans, self.steepest = np.zeros(self.spans.size), 0.0
+        self.scaled_row_norms, self.largest_gradient_norm = (
+            np.zeros(self.scaled_row_norms.size),
+            0.0,
+        )
 
 
 class Effects:

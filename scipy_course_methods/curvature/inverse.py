@@ -70,7 +70,7 @@ class DenseInverse:
             np.eye(size, order="F") if first is None else np.array(first, order="F")
         )
         self._scale = 1.0  # H is this times the stored matrix, so rescaling touches no entry
-        self.informed = first is not None
+        self.is_updated = first is not None
         self._overshoots = 0
         remembered = 3 * size + 10 if tuned and size <= FIT_UP_TO else 0
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=remembered)
@@ -97,10 +97,10 @@ class DenseInverse:
     def reset(self) -> None:
         self._lower = np.eye(len(self._lower), order="F")
         self._scale = 1.0
-        self.informed = False
+        self.is_updated = False
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
-        if not self.informed:
+        if not self.is_updated:
             return self._units.steepest(face, gradient)
         step = _times(-self._scale, self._lower, gradient)
         if face.free is not None:
@@ -124,7 +124,7 @@ class DenseInverse:
         if self._tuned:
             gs = blas.ddot(old.reduced, s)
             weight = curvature_correction(old, new, gs, sy)
-            if not self.informed:
+            if not self.is_updated:
                 moved = old.face.project(y)
                 self._scale = FIRST_SCALE * sy / -dot(moved, self._units.steepest(old.face, moved))
                 self._take_shape(old.face)
@@ -133,7 +133,7 @@ class DenseInverse:
             self._overshoots = self._overshoots + 1 if (new.step or 1.0) < OVERSHOOT else 0
             if self._overshoots >= PERSISTENT:
                 self._scale, self._overshoots = self._scale * (new.step or 1.0), 0
-        self.informed = True
+        self.is_updated = True
         my = _times(weight, self._lower, y)
         self._lower = self._formula(
             self._lower, self._scale, s, my, weight * sy, weight * dot(y, my)

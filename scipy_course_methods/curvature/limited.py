@@ -53,7 +53,7 @@ class LimitedInverse:
         self.reset()
 
     def reset(self) -> None:
-        self.informed = False
+        self.is_updated = False
         self._scale = 1.0
         self._count, self._next_revision, self._wait = 0, REVISE_AFTER, REVISE_AFTER
         self._inverse_r[:] = 0.0  # this makes any slot count for nothing until it is filled
@@ -72,7 +72,7 @@ class LimitedInverse:
         )
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
-        if not self.informed:
+        if not self.is_updated:
             return self._units.steepest(face, gradient)
         gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
         # gemv(a, M, u, b, v) is a M u + b v in one pass.
@@ -107,7 +107,7 @@ class LimitedInverse:
         column[slot] = 1 / sy
         inverse_r[:, slot] = column
         self._scale = scale
-        self.informed = True
+        self.is_updated = True
         if self._count == self._next_revision:
             k = min(self._count, memory)
             if self._units.learn(self._steps[:k], self._changes[:k], self._curvatures[:k], new.x):

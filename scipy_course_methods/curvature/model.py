@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.arrays import Matrix, Product, Vector, dot, norm, scattered
+from ..problem.arrays import Matrix, Product, Vector, dot, norm, pseudo_random
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..subproblems.ball import BallSolution
 from ..subproblems.krylov import solve_in_krylov_space
@@ -98,7 +98,7 @@ class Model:
 
     def negative_curvature(self) -> Vector | None:
         """Return a direction along which B curves downwards, if one can be found."""
-        start = self.face.project(scattered(self.size))
+        start = self.face.project(pseudo_random(self.size))
         limit = min(3 * self.size, SEARCH_PRODUCTS if self.size <= LARGE else SEARCH_PRODUCTS_LARGE)
         found = conjugate_gradients(self.times, start, SEARCH_TOLERANCE, limit)
         return found.direction if found.curvature < 0 else None

@@ -34,7 +34,7 @@ class SymmetricRankOne:
     def reset(self) -> None:
         """Forget what was learnt."""
         self.matrix: Matrix = np.eye(self._size, order="F")
-        self.informed = False
+        self.is_updated = False
         self._last_pair: tuple[Vector, Vector] | None = None
 
     def guess_scale(self, point: Point, radius: float, metric: Vector | None) -> None:
@@ -43,7 +43,7 @@ class SymmetricRankOne:
         self._set_scale(norm(point.reduced * self._shape) / radius)
 
     def _set_scale(self, curvature: float) -> None:
-        if self._tuned and not self.informed and 0 < curvature < LARGEST_ROOT**2:
+        if self._tuned and not self.is_updated and 0 < curvature < LARGEST_ROOT**2:
             np.fill_diagonal(self.matrix, curvature / self._shape**2)
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
@@ -61,10 +61,10 @@ class SymmetricRankOne:
     def update(self, old: Point, new: Point) -> None:
         """Learn from a step, whether it was taken or not."""
         s, y = new.x - old.x, new.gradient - old.gradient
-        if not self.informed:
+        if not self.is_updated:
             moved = old.face.project(y) * self._shape
             self._set_scale(0.5 * dot(moved, moved) / abs(dot(s, y)))
-            self.informed = True
+            self.is_updated = True
         if self._tuned:
             self._last_pair = s, y
             y = y * curvature_correction(old, new, dot(old.reduced, s), dot(s, y))

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, scattered
+from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, pseudo_random
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..subproblems.ball import BallSolution
 from ..subproblems.factor import null_space_solver
@@ -81,7 +81,7 @@ class SparseModel(Model):
         if self.solve is not None:
             return None
         solve = shifted_solver(self._solver, self._on_free_variables)
-        direction = self.face.project(scattered(self.size))
+        direction = self.face.project(pseudo_random(self.size))
         for _ in range(INVERSE_ITERATIONS):
             direction = solve(direction / norm(direction))
             if dot(direction, self.times(direction)) < 0:

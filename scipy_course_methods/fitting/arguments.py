@@ -18,10 +18,10 @@ from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
 from ..problem.grouped import GroupedDifferences
-from .cost import Cost
-from .damped_systems import SparseSolver
-from .losses import LOSSES, Loss
-from .scaling import ByJacobian, Scaling, by_size
+from .linear.damped_systems import SparseSolver
+from .residuals.cost import Cost
+from .residuals.losses import LOSSES, Loss
+from .solvers.scaling import ByJacobian, Scaling, by_size
 
 UNBOUNDED = (-np.inf, np.inf)
 MOST_BEND = 1e-3  # leaves about 6 digits in the slopes of a narrow peak that lies far from 0

@@ -21,10 +21,10 @@ from ..problem.arrays import (
 from ..problem.feasible import EVERY_DIRECTION, FreeVariables
 from . import minpack
 from .arguments import UNBOUNDED, read_box
-from .cost import Cost, FitPoint
-from .covariance import covariance_of
 from .least_squares import course_least_squares, solve
-from .observations import Misfit, read_data
+from .residuals.cost import Cost, FitPoint
+from .statistics.covariance import covariance_of
+from .statistics.observations import Misfit, read_data
 
 DEFAULTS = {
     name: each.default for name, each in inspect.signature(course_least_squares).parameters.items()

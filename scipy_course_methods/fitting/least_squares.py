@@ -20,13 +20,14 @@ from ..interface.options import Options
 from ..problem.arrays import EPS, finite_vector
 from ..problem.calls import Calls
 from ..problem.function import Function
-from ..stopping import endings
-from . import arguments, judge
-from .cost import Cost, FitPoint
-from .gauss_newton import gauss_newton
-from .jacobians import scale_rows
-from .judge import FitJudge, FitTolerances
-from .levenberg_marquardt import levenberg_marquardt
+from ..stopping import statuses
+from . import arguments
+from .linear.jacobians import scale_rows
+from .residuals.cost import Cost, FitPoint
+from .solvers.gauss_newton import gauss_newton
+from .solvers.levenberg_marquardt import levenberg_marquardt
+from .termination import criteria
+from .termination.criteria import FitJudge, FitTolerances
 
 ALGORITHMS = {
     "lm": levenberg_marquardt,
@@ -36,7 +37,13 @@ ALGORITHMS = {
 }
 LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
 LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
-STATUSES = {judge.GTOL: 1, judge.EXACT: 1, judge.XTOL: 3, judge.BOTH: 4, endings.STOPPED: STOPPED}
+STATUSES = {
+    criteria.GTOL: 1,
+    criteria.EXACT: 1,
+    criteria.XTOL: 3,
+    criteria.BOTH: 4,
+    statuses.STOPPED: STOPPED,
+}
 SMALL_GAIN = 2  # the code of every other success
 _VERBOSITY = checks.number("0, 1 or 2", (0, 1, 2).__contains__)
 OUT_OF_CALLS = (
@@ -212,12 +219,12 @@ def _make_cost(
 
 
 def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
-    point, ending, iterations = outcome
-    status, message = STATUSES.get(ending, SMALL_GAIN if ending.success else FAILED), ending.message
-    if ending.status == endings.LIMIT:
-        status = LIMIT
+    point, status, iterations = outcome
+    code, message = STATUSES.get(status, SMALL_GAIN if status.success else FAILED), status.message
+    if status.code == statuses.LIMIT:
+        code = LIMIT
         message = (
-            OUT_OF_ITERATIONS.format(iterations) if ending is endings.MAXITER else OUT_OF_CALLS
+            OUT_OF_ITERATIONS.format(iterations) if status is statuses.MAXITER else OUT_OF_CALLS
         )
     weights = cost.loss.derivatives(point.residuals, EPS)[1]
     x, box = point.x, cost.feasible
@@ -232,7 +239,7 @@ def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
         nit=iterations,
         nfev=cost.calls.nfev,
         njev=cost.calls.njev,
-        status=status,
+        status=code,
         message=message,
-        success=ending.success,
+        success=status.success,
     )

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ..interface import checks
 from ..problem.arrays import EPS, Vector
-from .jacobians import Jacobian, dense
+from .linear.jacobians import Jacobian, dense
 
 KEYWORDS = ("maxfev", "epsfcn", "diag", "factor", "col_deriv")
 FIRST_PIVOT = int(NumpyVersion(scipy.__version__) < "1.15.0")  # Fortran's count, until then

@@ -8,8 +8,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from ..curvature.source import HessianNotFinite
 from ..problem.calls import LimitReached
 from ..problem.objective import Point, Stalled
-from ..stopping import endings
-from ..stopping.endings import Ending
+from ..stopping import statuses
+from ..stopping.statuses import Status
 from .monitor import Monitor
 
 P = TypeVar("P", bound=Point)
@@ -22,13 +22,13 @@ Algorithm = Callable[[P], Iterator[P]]
 class Judge(Protocol[P]):
     """Knows what a solution is. Where it answers with a point, the algorithm restarts there."""
 
-    def begin(self, point: P) -> Ending | None:
+    def begin(self, point: P) -> Status | None:
         """Complete the starting point, and end the run at once if it is unusable."""
 
-    def assess(self, point: P) -> Ending | P | None:
+    def assess(self, point: P) -> Status | P | None:
         """Judge a new iterate; None lets the algorithm go on. May raise `Stalled`."""
 
-    def stalled(self, point: P) -> Ending | P:
+    def stalled(self, point: P) -> Status | P:
         """Judge a point from which the algorithm found no way on. Must end the run in the end."""
 
     def salvage(self, latest: P) -> P:
@@ -39,7 +39,7 @@ class Outcome(NamedTuple, Generic[P]):
     """Where and how a run ended."""
 
     point: P
-    ending: Ending
+    status: Status
     iterations: int
 
 
@@ -49,16 +49,16 @@ def drive(
     """Run an algorithm from a point until the judge, a limit or the callback ends it."""
     run = _Run(algorithm, start, judge, monitor, maxiter)
     try:
-        ending = run.until_ended()
+        status = run.until_ended()
     except LimitReached as limit:
-        ending = endings.OUT_OF.saying(name=limit.args[0])
+        status = statuses.OUT_OF.format(name=limit.args[0])
     except HessianNotFinite:
-        ending = endings.BAD_HESSIAN
+        status = statuses.BAD_HESSIAN
     finally:
         monitor.close()
-    if ending.success or ending in (endings.STOPPED, endings.SADDLE):
-        return Outcome(run.point, ending, run.iterations)
-    return Outcome(judge.salvage(run.point), ending, run.iterations)
+    if status.success or status in (statuses.STOPPED, statuses.SADDLE):
+        return Outcome(run.point, status, run.iterations)
+    return Outcome(judge.salvage(run.point), status, run.iterations)
 
 
 class _Run(Generic[P]):
@@ -69,33 +69,33 @@ class _Run(Generic[P]):
         self.point = start
         self.iterations = 0
 
-    def until_ended(self) -> Ending:
+    def until_ended(self) -> Status:
         try:
-            verdict: Ending | P | None = self.judge.begin(self.point)
+            verdict: Status | P | None = self.judge.begin(self.point)
         finally:
             self.monitor.begin(self.point)
-        while not isinstance(verdict, Ending):
+        while not isinstance(verdict, Status):
             if verdict is not None and verdict is not self.point:  # the judge found a way on
                 if self.iterations >= self.maxiter:
-                    return endings.MAXITER
+                    return statuses.MAXITER
                 if self.advance(verdict):
-                    return endings.STOPPED
+                    return statuses.STOPPED
             try:
                 verdict = self.iterate()
             except Stalled:
                 verdict = self.judge.stalled(self.point)
         return verdict
 
-    def iterate(self) -> Ending | P:
+    def iterate(self) -> Status | P:
         """Start the algorithm at the current point, and follow it until there is a verdict."""
         iterates = None  # it is not started for a point that needs no step
         verdict = self.judge.assess(self.point)
         while verdict is None:
             if self.iterations >= self.maxiter:
-                return endings.MAXITER
+                return statuses.MAXITER
             previous, iterates = self.point, iterates or self.algorithm(self.point)
             if self.advance(next(iterates)):
-                return endings.STOPPED
+                return statuses.STOPPED
             if self.point is not previous:
                 verdict = self.judge.assess(self.point)
         return verdict

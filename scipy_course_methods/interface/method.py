@@ -13,10 +13,10 @@ from scipy.optimize import OptimizeResult
 
 from ..curvature.source import Hessians, refuse_if_oversized
 from ..problem.arrays import finite_vector
+from ..problem.auto_scaling import auto_scale
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
-from ..problem.survey import survey
-from ..stopping.forecast import Guide
+from ..stopping.forecast import SecantModel
 from ..stopping.judge import MinimumJudge
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
@@ -64,7 +64,7 @@ class Plan:
     result_fields: Fields | None = None  # beyond those that every method has
     state_fields: Fields | None = None  # for the callback
     extra_test: Callable[[Point], bool] | None = None
-    guide: Guide | None = None  # its own model of the curvature, if it has one
+    secant_model: SecantModel | None = None  # its own model of the curvature, if it has one
     in_units: bool = True  # False if the user's options give the steps a scale of their own
 
 
@@ -75,7 +75,7 @@ class Method(Generic[OptionsT]):
     name: str
     options: type[OptionsT]
     plan: Callable[[Problem, OptionsT], Plan]
-    statuses: Mapping[int, int] = field(default_factory=dict)  # where its twin's codes differ
+    twin_codes: Mapping[int, int] = field(default_factory=dict)  # where its twin's codes differ
     stop_on_true: bool = False  # whether callback(intermediate_result) can return True to stop
 
     def solve(
@@ -100,18 +100,18 @@ class Method(Generic[OptionsT]):
             if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
                 algorithm = updating(hess, algorithm, x0.size, options.max_dense_size)
             judge = MinimumJudge(
-                objective, options.tolerances(), plan.hessians, plan.extra_test, plan.guide
+                objective, options.tolerances(), plan.hessians, plan.extra_test, plan.secant_model
             )
             maxiter = options.iteration_limit(x0.size)
-            if not options.by_the_book:
+            if not options.textbook_steps:
                 scales = plan.in_units and not options.fixes_steps
-                algorithm = _after_survey(objective, algorithm, scales)
+                algorithm = _after_scaling(objective, algorithm, scales)
             outcome = drive(algorithm, objective.start(), judge, monitor, maxiter)
-            point, ending = judge.conclude(outcome.point, outcome.ending)
-            outcome = outcome._replace(point=point, ending=ending)
+            point, status = judge.conclude(outcome.point, outcome.status)
+            outcome = outcome._replace(point=point, status=status)
             # These fields may cost calls, so the counts are read after them.
             fields = {} if plan.result_fields is None else plan.result_fields(point)
-            result = basic_result(outcome, calls, self.statuses)
+            result = basic_result(outcome, calls, self.twin_codes)
             result.update(fields, **feasible.result_fields(point.x, point.gradient))
             if plan.state_fields is not None:
                 result["niter"] = result.nit  # trust-constr has both
@@ -120,17 +120,17 @@ class Method(Generic[OptionsT]):
         return monitor.finish(result)
 
 
-def _after_survey(
+def _after_scaling(
     objective: Objective, algorithm: Algorithm[Point], scales: bool
 ) -> Algorithm[Point]:
     """Return the algorithm with a look around before its very first step."""
 
-    def surveyed(point: Point) -> Iterator[Point]:
-        if not objective.surveyed:
-            survey(objective, point, scales)
+    def is_scaled(point: Point) -> Iterator[Point]:
+        if not objective.is_scaled:
+            auto_scale(objective, point, scales)
         return algorithm(point)
 
-    return surveyed
+    return is_scaled
 
 
 def split_arguments(keywords: dict[str, Any]) -> list[Any]:
@@ -140,17 +140,17 @@ def split_arguments(keywords: dict[str, Any]) -> list[Any]:
 
 
 def basic_result(
-    outcome: Outcome[Any], calls: Calls, statuses: Mapping[int, int]
+    outcome: Outcome[Any], calls: Calls, twin_codes: Mapping[int, int]
 ) -> OptimizeResult:
     """Return the fields that every method's result has."""
-    point, ending, iterations = outcome
+    point, status, iterations = outcome
     return OptimizeResult(
         x=point.x,
         fun=np.float64(point.value),
         jac=point.gradient,
-        success=ending.success,
-        status=statuses.get(ending.status, ending.status),
-        message=ending.message,
+        success=status.success,
+        status=twin_codes.get(status.code, status.code),
+        message=status.message,
         nit=iterations,
         nfev=calls.nfev,
         njev=calls.njev,

@@ -90,7 +90,7 @@ class Options:
         return ["tol", *(each.name for each in fields(cls)), *cls.ALIASES]
 
     @property
-    def by_the_book(self) -> bool:
+    def textbook_steps(self) -> bool:
         """Whether every step must be the algorithm's own, as printed."""
         return False
 
@@ -114,7 +114,7 @@ class Options:
             self.xtol,
             self.xrtol,
             self.replaces_default_test,
-            self.by_the_book,
+            self.textbook_steps,
         )
 
     def iteration_limit(self, size: int) -> int:
@@ -131,7 +131,7 @@ class TextbookOptions(Options):
     textbook: bool = option(False, checks.flag)
 
     @property
-    def by_the_book(self) -> bool:
+    def textbook_steps(self) -> bool:
         return self.textbook
 
 

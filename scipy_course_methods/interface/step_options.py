@@ -49,7 +49,7 @@ class LineSearchOptions(Options):
     @property
     def search_name(self) -> str:
         return self.line_search or (
-            self.PRINTED_SEARCH if self.by_the_book else self.DEFAULT_SEARCH
+            self.PRINTED_SEARCH if self.textbook_steps else self.DEFAULT_SEARCH
         )
 
     @property
@@ -60,14 +60,14 @@ class LineSearchOptions(Options):
     def curvature_factor(self) -> float:
         if self.c2 is not None:
             return self.c2
-        if self.by_the_book:
+        if self.textbook_steps:
             return 0.9
         return self.DEFAULT_C2 if self.c1 < self.DEFAULT_C2 else (1 + self.c1) / 2
 
     def search(self) -> Search:
         """Return a fresh line search as the options describe it."""
         c1, c2, length = self.c1, self.curvature_factor, self.step or 1.0
-        match self.search_name, self.by_the_book:
+        match self.search_name, self.textbook_steps:
             case "strong_wolfe", False:
                 return StrongWolfe(c1, c2, self.maxls)
             case "strong_wolfe", True:

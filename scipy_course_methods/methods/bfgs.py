@@ -24,12 +24,12 @@ from ..problem.objective import Objective, Point
 from ..steps.faces import feasible_direction
 from ..steps.line import Line, first_step
 from ..steps.searches import Search
-from ..stopping.forecast import Guide
+from ..stopping.forecast import SecantModel
 from ..subproblems.factor import cholesky
 
 
 def quasi_newton(
-    objective: Objective, inverse: Guide, search: Search, scaled: bool, point: Point
+    objective: Objective, inverse: SecantModel, search: Search, scaled: bool, point: Point
 ) -> Iterator[Point]:
     """Search along -H g, then teach H what the step showed.
 
@@ -37,9 +37,9 @@ def quasi_newton(
     """
     while True:
         direction = feasible_direction(
-            objective.feasible, point, inverse.newton_step, scaled and inverse.informed
+            objective.feasible, point, inverse.newton_step, scaled and inverse.is_updated
         )
-        step = first_step(objective, point, direction) if scaled and not inverse.informed else 1.0
+        step = first_step(objective, point, direction) if scaled and not inverse.is_updated else 1.0
         new = search(Line(objective, point, direction), step)
         inverse.update(point, new)
         point = new
@@ -62,7 +62,7 @@ def plan(problem: Problem, options: BFGSOptions) -> Plan:
     inverse = DenseInverse(problem.objective.units, FORMULAS[options.update], tuned, first)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
-        guide=inverse,
+        secant_model=inverse,
         result_fields=lambda point: {"hess_inv": inverse.estimate()},
     )
 

@@ -18,7 +18,7 @@ from ..interface.step_options import (
     LINE_SEARCH_OPTIONS,
     LineSearchOptions,
 )
-from ..stopping.endings import NO_PROGRESS, NOT_FINITE
+from ..stopping.statuses import NO_PROGRESS, NOT_FINITE
 from .bfgs import quasi_newton
 
 # More pairs mean fewer calls. They cost no time while they fit in the processor's cache.
@@ -37,12 +37,12 @@ def plan(problem: Problem, options: LBFGSOptions) -> Plan:
     inverse = LimitedInverse(problem.objective.units, memory)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), True),
-        guide=inverse,
+        secant_model=inverse,
         result_fields=lambda point: {"hess_inv": inverse.to_operator()},
     )
 
 
-METHOD = Method("course_lbfgs", LBFGSOptions, plan, statuses={NOT_FINITE: NO_PROGRESS})
+METHOD = Method("course_lbfgs", LBFGSOptions, plan, twin_codes={NOT_FINITE: NO_PROGRESS})
 
 
 @scipy_method(line_search=LINE_SEARCH_OPTIONS)

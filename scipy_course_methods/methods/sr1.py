@@ -64,7 +64,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
 
     return Plan(
         partial(sr1, hessian, region, WILD if tuned else -math.inf),
-        guide=hessian,
+        secant_model=hessian,
         state_fields=state,
         result_fields=lambda point: {**state(point), "hess": hessian.estimate()},
     )

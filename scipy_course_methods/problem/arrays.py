@@ -63,7 +63,7 @@ def row_norms(rows: Matrix) -> Vector:
     return norms
 
 
-def scattered(size: int) -> Vector:
+def pseudo_random(size: int) -> Vector:
     """Return fixed numbers in (-1, 1) that share no symmetry with any problem."""
     return np.random.default_rng(0).uniform(-1.0, 1.0, size)
 

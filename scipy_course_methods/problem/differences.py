@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import EPS, Mask, Matrix, Vector, is_finite, largest, norm, row_norms
+from .coordinate_probe import RESOLVED, revise_sizes
 from .function import Function
-from .response import RESOLVED, revise_sizes
 from .units import Units
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -52,7 +52,7 @@ class Differences:
     ) -> None:
         self.function = function
         self.scheme = scheme or "2-point"
-        self.pinned = not (scheme is None and absolute_step is None and relative_step is None)
+        self.user_fixed = not (scheme is None and absolute_step is None and relative_step is None)
         self.steps = np.zeros(x0.size)  # those of the latest derivative
         self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
         self._movable = (self._lower < self._upper).nonzero()[0]
@@ -69,10 +69,14 @@ class Differences:
 
     def sharpen(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
-        if self.scheme == "cs" or self._kinked or (self.scheme == "3-point" and not self.pinned):
+        if (
+            self.scheme == "cs"
+            or self._kinked
+            or (self.scheme == "3-point" and not self.user_fixed)
+        ):
             return False
         self._forward_steps = self.steps * (self.scheme == "2-point")
-        self.scheme, self.pinned = "3-point", False
+        self.scheme, self.user_fixed = "3-point", False
         self._absolute_step = self._relative_step = None
         return True
 
@@ -85,14 +89,14 @@ class Differences:
 
     def suffice(self, value: Any, tolerance: float) -> bool:
         """Return whether the user's own scheme could have shown a slope as large as `tolerance`."""
-        return self.pinned and (
+        return self.user_fixed and (
             self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
         )
 
     def seem_noisy(self, x: Vector, value: Any, derivative: Any) -> bool:
         """Return whether all the latest forward steps at once do other than their sum. One call."""
-        if self.pinned or self.scheme != "2-point":
-            return not self.pinned
+        if self.user_fixed or self.scheme != "2-point":
+            return not self.user_fixed
         steps = np.where(x + self.steps <= self._upper, self.steps, -self.steps)
         moved = np.clip(x + steps, self._lower, self._upper)
         changes = (moved - x) * derivative.T
@@ -121,7 +125,7 @@ class Differences:
 
     def are_outrun(self, start: Vector, end: Vector) -> bool:
         """Return whether a step was so short that forward differences are too coarse for it."""
-        coarse = self.scheme == "2-point" and not self.pinned and start is not end
+        coarse = self.scheme == "2-point" and not self.user_fixed and start is not end
         return coarse and largest(end - start) < largest(self.steps)
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
@@ -138,7 +142,7 @@ class Differences:
             result[movable] = moved.imag / steps[:, None]
         elif self.scheme == "2-point":
             result[movable] = self._forward(x, value, size, movable)
-            if not self.pinned:
+            if not self.user_fixed:
                 if self._calibrations:
                     self._calibrate(x, value, size, result)
                 if not self._shows(result, RESOLVED * self.function.noise(value)):
@@ -245,7 +249,7 @@ class Differences:
             sides[outside] = (0.0, 1.0, -1.0)[attempt % 3]
             shrink = outside if attempt % 3 == 0 else outside[:0]
             grow = which[:0]
-            if not self.pinned:
+            if not self.user_fixed:
                 grow = which[lost[which] & (steps[which] < longest[which])]
                 bent = self._too_bent(which, steps, first, second) & (
                     change > GROWTH**2 * RESOLVED * noise

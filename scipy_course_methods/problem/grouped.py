@@ -81,7 +81,7 @@ class GroupedDifferences(Differences):
     def _lengths(self, x: Vector, size: Vector) -> Vector:
         power = 1 / 2 if self.scheme == "2-point" else 1 / 3
         default: Vector = self.function.precision**power * size
-        if self._chosen_step is None or not self.pinned:
+        if self._chosen_step is None or not self.user_fixed:
             return default
         chosen = self._chosen_step * np.abs(x)
         return np.where(x + chosen != x, chosen, default)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Matrix, Vector, norm, row_norms, scattered
+from .arrays import Matrix, Vector, norm, pseudo_random, row_norms
 from .feasible import FeasibleSet
 from .function import Function
 
@@ -26,7 +26,7 @@ def measure_noise(
 
     This is the error that every value has, as from rounding, float32 or sampling.
     """
-    direction = np.where(x != 0, np.minimum(np.abs(x), sizes), sizes) * scattered(x.size)
+    direction = np.where(x != 0, np.minimum(np.abs(x), sizes), sizes) * pseudo_random(x.size)
     stair = 0.0  # values that are rounded coarsely can climb so evenly that no difference shows it
     for spacing in SPACINGS:
         reach = feasible.reach(x, SAMPLES * spacing * direction)

@@ -79,7 +79,7 @@ class Objective:
             jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
         )
         self.jump = 0.0, math.inf  # the noise from the latest jump seen in f, and f there
-        self.surveyed = self.was_noisy = False
+        self.is_scaled = self.was_noisy = False
         self.has_metric = False  # whether the run's steps follow `units.metric`
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from . import noise
-from .arrays import Vector, dot, largest, scattered
+from .arrays import Vector, dot, largest, pseudo_random
 from .objective import Objective, Point
 
 FEW_LENGTHS = (1e-3, 1e-5)  # for `refute`
@@ -182,7 +182,7 @@ def _trial_steps(objective: Objective, point: Point, lengths: Sequence[float]) -
     """Yield steps both ways along a line, then off each bound that only differences vouch for."""
     size = np.maximum(objective.size(point.x), 0.1 * np.abs(objective.x0))
     face = objective.feasible.face(point.x, point.gradient)
-    direction = face.project(size * scattered(size.size))
+    direction = face.project(size * pseudo_random(size.size))
     for length in lengths:
         yield from (length * direction, -length * direction)
     if objective.differences is not None and is_noisy(objective, point):

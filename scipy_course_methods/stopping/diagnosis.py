@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from ..problem.arrays import Vector, dot, largest, scattered
+from ..problem.arrays import Vector, dot, largest, pseudo_random
 from ..problem.objective import Objective, Point
 from ..problem.probes import is_legible, is_noisy, is_surprising, note_noise, slope_mismatch
-from . import endings
-from .endings import Ending
+from . import statuses
+from .statuses import Status
 
 
 def wrong_jac(
     objective: Objective, point: Point, direction: Vector, tolerance: float = 0.0
-) -> Ending | None:
+) -> Status | None:
     """Blame the user's `jac` if, along a direction, it is off by well over the tolerance."""
     if objective.differences is not None:
         return None
@@ -31,18 +31,18 @@ def wrong_jac(
     )
     if abs(beyond - slopes[1]) < 0.5 * abs(slopes[0] - slopes[1]):
         return None
-    return endings.WRONG_JAC.saying(claimed=slopes[0], shown=slopes[1])
+    return statuses.WRONG_JAC.format(claimed=slopes[0], shown=slopes[1])
 
 
 def wrong_jac_on_the_way(
     objective: Objective, start: Point | None, earlier: Point, point: Point, tolerance: float
-) -> Ending | None:
+) -> Status | None:
     """Test `jac` at a would-be minimiser, if that is the `start` or the last step surprised."""
     if point is start:
         return wrong_jac(
             objective,
             point,
-            point.gradient + scattered(point.x.size) * (point.gradient == 0),
+            point.gradient + pseudo_random(point.x.size) * (point.gradient == 0),
             tolerance,
         )
     if is_surprising(objective, earlier, point):
@@ -50,23 +50,23 @@ def wrong_jac_on_the_way(
     return None
 
 
-def at_noise(objective: Objective, point: Point) -> Ending:
+def at_noise(objective: Objective, point: Point) -> Status:
     """Report a run whose gain is too small to see, which is a failure if nothing else was seen."""
     noise = objective.function.noise(point.value)
     if not is_noisy(objective, point):
-        return endings.AT_ROUNDING.saying(norm=point.optimality)
-    return (endings.AT_NOISE if is_legible(objective, point, noise) else endings.NOISY).saying(
+        return statuses.AT_ROUNDING.format(norm=point.optimality)
+    return (statuses.AT_NOISE if is_legible(objective, point, noise) else statuses.NOISY).format(
         noise=noise
     )
 
 
-def unbounded(point: Point) -> Ending:
+def unbounded(point: Point) -> Status:
     """Report a run that ran away."""
-    return endings.UNBOUNDED.saying(value=point.value, size=largest(point.x))
+    return statuses.UNBOUNDED.format(value=point.value, size=largest(point.x))
 
 
-def no_progress(objective: Objective, point: Point) -> Ending:
+def no_progress(objective: Objective, point: Point) -> Status:
     """Report a run that is stuck at a point which is no minimiser."""
     if is_noisy(objective, point):
-        return endings.NOISY.saying(noise=objective.function.measured_noise)
-    return endings.STUCK.saying(norm=point.optimality)
+        return statuses.NOISY.format(noise=objective.function.measured_noise)
+    return statuses.STUCK.format(norm=point.optimality)

@@ -23,10 +23,10 @@ UNEXPLAINED = 1e5  # times the allowance: the most that an unexplored slope may 
 LONGEST_PROBE = 0.1  # of each variable's size
 
 
-class Guide(Protocol):
+class SecantModel(Protocol):
     """A method's own model of the curvature."""
 
-    informed: bool  # whether it has learnt from a step, so that its own step has a length
+    is_updated: bool  # whether it has learnt from a step, so that its own step has a length
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
         """Return the step to the model's minimiser on a face."""
@@ -55,9 +55,18 @@ class Forecaster:
     """Predicts the gain from a point, with the best curvature that the method has."""
 
     def __init__(
-        self, objective: Objective, goal: Goal, hessians: Hessians | None, guide: Guide | None
+        self,
+        objective: Objective,
+        goal: Goal,
+        hessians: Hessians | None,
+        secant_model: SecantModel | None,
     ) -> None:
-        self._objective, self._goal, self._hessians, self._guide = objective, goal, hessians, guide
+        self._objective, self._goal, self._hessians, self._secant_model = (
+            objective,
+            goal,
+            hessians,
+            secant_model,
+        )
         self._spent = 0
         self._by_ftol = self._by_xtol = 0.0  # the caller's, once the last step has met them
 
@@ -107,7 +116,7 @@ class Forecaster:
 
     def model_agrees(self, point: Point, stalled: bool = False) -> bool:
         """Return whether the method's own model, if it has one, predicts no gain that counts."""
-        if self._guide is None or not self._guide.informed:
+        if self._secant_model is None or not self._secant_model.is_updated:
             return True
         step = self.model_step(point)(point.reduced)
         return -0.5 * dot(point.reduced, step) <= self.allowance(point, step, stalled)
@@ -116,8 +125,8 @@ class Forecaster:
         """Return the map from a gradient to the model's step; steepest descent without a model."""
         face, units = point.face, self._objective.units
         rule: Callable[[Face, Vector], Vector] = units.steepest
-        if self._guide is not None and self._guide.informed:
-            rule = self._guide.newton_step
+        if self._secant_model is not None and self._secant_model.is_updated:
+            rule = self._secant_model.newton_step
         elif self._hessians is not None and (model := self._hessians.at(point)).matrix is not None:
             rule = model.rule(units.metric, lambda part, g: part.newton_step(g, "eigenvalues"))
 
@@ -139,7 +148,7 @@ class Forecaster:
         noisy = is_noisy(objective, point)
         most = FREE_PRODUCTS if free else self.budget(stalled or bool(self._by_xtol))
         # A model that has learnt from steps may be believed, unless some size is a mere guess.
-        modelled = self._guide is not None and self._guide.informed and not stalled
+        modelled = self._secant_model is not None and self._secant_model.is_updated and not stalled
         least = int(not modelled or (objective.units.unknown.any() and not self._by_ftol))
         hasty = FORESIGHT if self._by_ftol else 1.0
         outlooks = explore(point.reduced, objective.size(point.x), model_step, times)

@@ -14,7 +14,7 @@ NEAR = 5e-3  # a variable that would move by more than this share of its size ha
 class Remainder(NamedTuple):
     """What a model says that the step to its minimiser would still do."""
 
-    gain: float  # the fall in f
+    decrease: float
     move: float  # the largest change in a variable, as a share of that variable's size
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, row_norms, scattered
+from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm, pseudo_random, row_norms
 from ..problem.objective import Objective, Point
 from ..problem.probes import lowest_along
 
@@ -58,7 +58,7 @@ def descent_at_kink(
     # Differences at a kink mix its sides, so theirs are taken only at points strewn around it.
     strewn = 0.0 if objective.differences is None else STREWN
     shortest, bundle = point.reduced * sizes, [] if strewn else bundle
-    offsets = scattered(budget * sizes.size if strewn else budget)
+    offsets = pseudo_random(budget * sizes.size if strewn else budget)
     start = point
     for count in range(budget + 1):
         if bundle:

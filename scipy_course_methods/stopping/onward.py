@@ -7,7 +7,7 @@ import math
 from ..problem.arrays import dot
 from ..problem.objective import Objective, Point
 from ..problem.probes import lowest_along
-from .forecast import Forecast, Guide
+from .forecast import Forecast, SecantModel
 from .progress import Progress
 
 MOST_RESTARTS = 20
@@ -18,10 +18,14 @@ class Onward:
     """Finds better points, and tells the method's model of them. Textbook runs get none."""
 
     def __init__(
-        self, objective: Objective, progress: Progress, guide: Guide | None, by_the_book: bool
+        self,
+        objective: Objective,
+        progress: Progress,
+        secant_model: SecantModel | None,
+        textbook_steps: bool,
     ) -> None:
-        self._objective, self._progress, self._guide = objective, progress, guide
-        self._by_the_book = by_the_book
+        self._objective, self._progress, self._secant_model = objective, progress, secant_model
+        self._by_the_book = textbook_steps
         self._restarts = 0
 
     def restart(self) -> bool:
@@ -58,13 +62,13 @@ class Onward:
             return None
         if afresh:
             self.start_afresh()
-        if self._guide is not None:
-            self._guide.update(point, lower)
+        if self._secant_model is not None:
+            self._secant_model.update(point, lower)
         return lower
 
     def start_afresh(self) -> None:
         """Make the method forget a model that leads nowhere, but not the sizes that it showed."""
-        if self._guide is None:
+        if self._secant_model is None:
             return
-        self._guide.reset()
+        self._secant_model.reset()
         self._objective.learn_metric(self._progress.recent)

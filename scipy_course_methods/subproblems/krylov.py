@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from ..problem.arrays import EPS, Matrix, Product, Vector, dot, norm, scattered
+from ..problem.arrays import EPS, Matrix, Product, Vector, dot, norm, pseudo_random
 from .ball import BallSolution, solve_by_eigenvalues
 from .factor import eigen
 from .linear_cg import conjugate_gradients
@@ -110,7 +110,7 @@ def solve_globally(
 ) -> BallSolution:
     """Solve in a Krylov space, then mend the hard case, whose eigenvector that space lacks."""
     found = solve_in_krylov_space(times, gradient, radius, tolerance)
-    lanczos = Lanczos(times, scattered(gradient.size))
+    lanczos = Lanczos(times, pseudo_random(gradient.size))
     lanczos.grow(lanczos.capacity)
     if not lanczos.diagonal:
         return found

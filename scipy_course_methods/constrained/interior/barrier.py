@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from ...problem.arrays import EPS, Vector, dot, largest
-from ..kkt_system import Curvature
 from ..point import ConstrainedPoint
 from ..program import Program
+from ..qp.kkt_system import Curvature
 
 LEAST_GAP = 1e-100  # from a limit of 0; from any other it is the limit's rounding
 LEAST_SPAN = 1e-150  # whose square does not underflow
@@ -62,11 +62,13 @@ class Scale(NamedTuple):
 
 def scale_at(point: ConstrainedPoint, least_f: float = 0.0) -> Scale:
     """Return the variables' sizes, and what a move of that size does to each row and to f."""
-    rows = np.maximum(point.spans, np.abs(point.excess) / FARTHEST)
+    rows = np.maximum(point.scaled_row_norms, np.abs(point.excess) / FARTHEST)
     rows[~(rows > LEAST_SPAN)] = 1.0
     movable = point.below[rows.size :] < point.above[rows.size :]
-    span = max(largest(point.gradient * point.sizes * movable), least_f)
-    return Scale(np.concatenate([rows, point.sizes]), span or abs(point.value) or 1.0)
+    scaled_gradient_norm = max(largest(point.gradient * point.sizes * movable), least_f)
+    return Scale(
+        np.concatenate([rows, point.sizes]), scaled_gradient_norm or abs(point.value) or 1.0
+    )
 
 
 def flat(size: int) -> Curvature:

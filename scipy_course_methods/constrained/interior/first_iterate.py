@@ -29,8 +29,10 @@ def first_iterate(
     _outgrow_small_sizes(barrier.program, point)
     point = _off_the_bounds(barrier, point, PUSH * warmth)
     scales = barrier.program.scales
-    scale = scale_at(point, least_f=WARM * scales.steepest)
-    scales.steepest = max(scales.steepest, scale.f)  # the barrier pulls this hard even if f is flat
+    scale = scale_at(point, least_f=WARM * scales.largest_gradient_norm)
+    scales.largest_gradient_norm = max(
+        scales.largest_gradient_norm, scale.f
+    )  # the barrier pulls this hard even if f is flat
     margins = PUSH * warmth * scale.w
     margins[barrier.rows :] = 0.0
     w = barrier.inside(np.concatenate([point.values, point.x]), margins, PUSH * warmth)
@@ -56,10 +58,13 @@ def centred(
 
 def _outgrow_small_sizes(program: Program, point: ConstrainedPoint) -> None:
     """Raise sizes below 1 if the violations show that x has to move by far more than them."""
-    moves = np.abs(point.excess) / point.spans
+    moves = np.abs(point.excess) / point.scaled_row_norms
     moves = moves[(moves > 1) & (moves < math.inf)]
     if moves.size and (needed := np.median(moves)) > FAR:
-        units, widths = program.objective.units, (program.upper - program.lower)[point.spans.size :]
+        units, widths = (
+            program.objective.units,
+            (program.upper - program.lower)[point.scaled_row_norms.size :],
+        )
         raised = np.minimum(needed * units.typical, np.minimum(widths, 1.0))
         units.typical = np.maximum(units.typical, raised)
         point.sizes = program.sizes(point.x)

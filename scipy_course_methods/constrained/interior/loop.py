@@ -11,15 +11,15 @@ from ...curvature.source import HessianNotFinite
 from ...problem.arrays import Vector, dot, largest
 from ...problem.calls import LimitReached
 from ...problem.objective import Stalled
-from ..point import ConstrainedPoint, Forecast
+from ..hessians.secant import LagrangianHessian
+from ..point import ConstrainedPoint, Prediction
 from ..program import Program
-from ..secant_hessians import LagrangianHessian
-from ..sqp import sqp
+from ..sqp.loop import sqp
 from .barrier import Barrier, Iterate, scale_at
+from .crossover import landed
 from .feasibility import restore
 from .filter_search import FilterSearch
 from .first_iterate import centred, first_iterate
-from .landing import landed
 from .primal_dual import Newton
 from .schedule import Aim, Schedule
 
@@ -113,11 +113,14 @@ class InteriorPoint:
         equations = self._newton.at(iterate, self._hessian.at(point), scale)
         self._aim = self._schedule.aim(equations, exact=not self._hessian.definite)
         # Where an active row's gradient vanishes, its multiplier inflates the model's curvature.
-        vanishing = point.spans < VANISHING * self._program.scales.spans
-        if not largest(iterate.y * point.spans * vanishing) > VANISHING * point.span:
+        vanishing = point.scaled_row_norms < VANISHING * self._program.scales.scaled_row_norms
+        if (
+            not largest(iterate.y * point.scaled_row_norms * vanishing)
+            > VANISHING * point.scaled_gradient_norm
+        ):
             step = self._aim.to_solution.w[self._barrier.rows :]
-            gain = abs(dot(point.reduced, step)) / 2
-            point.forecast = Forecast(step, gain, convex=not equations.system.shift)
+            decrease = abs(dot(point.reduced, step)) / 2
+            point.prediction = Prediction(step, decrease, convex=not equations.system.shift)
         return self._aim
 
     def _is_still(self, aim: Aim) -> bool:

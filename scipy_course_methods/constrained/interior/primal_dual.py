@@ -11,7 +11,7 @@ import numpy as np
 from ...problem.arrays import Vector
 from ...problem.objective import Stalled
 from ...subproblems.symmetric import Factoriser
-from ..kkt_system import Curvature
+from ..qp.kkt_system import Curvature
 from .barrier import Barrier, Direction, Iterate, Scale
 from .saddle_system import SaddleSystem
 

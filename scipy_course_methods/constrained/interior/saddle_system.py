@@ -17,7 +17,7 @@ from scipy import sparse
 from ...problem.arrays import EPS, Matrix, Product, Sparse, Vector, largest
 from ...problem.objective import Stalled
 from ...subproblems.symmetric import Factoriser
-from ..kkt_system import Curvature, with_low_rank
+from ..qp.kkt_system import Curvature, with_low_rank
 from .barrier import Scale
 
 # Two amounts are added to the diagonal of the equilibrated matrix. One does away with pivoting,

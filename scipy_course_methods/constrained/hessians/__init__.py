@@ -1,0 +1,1 @@
+"""The Hessian of the Lagrangian, as given or by quasi-Newton updates."""

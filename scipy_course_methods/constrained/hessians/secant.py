@@ -1,0 +1,157 @@
+"""Quasi-Newton models of the Hessian of the Lagrangian."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ...problem.arrays import Vector, dot, norm
+from ..point import ConstrainedPoint
+from ..program import Program
+from ..qp.kkt_system import Curvature
+
+DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
+LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
+GAIN_AND_LOSS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
+SOFTER = 0.1  # a first step that overshot has met the stiffest direction; the others bend less
+FLAT = 1e-8  # a first slope below this share of f is chance, and no guide to the curvature
+PRIOR = 1e-2  # the weight of a model that is round in the sizes, against what the pairs show
+MEMORY = 12  # pairs, in the model for sparse problems
+
+
+class LagrangianHessian(Protocol):
+    """A model of the Hessian of f + multipliers @ c."""
+
+    definite: bool  # whether it is always positive definite
+
+    def at(self, point: ConstrainedPoint) -> Curvature:
+        """Return the matrix at a point, for that point's multipliers."""
+
+    def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
+        """Learn from a step."""
+
+    def reset(self) -> None:
+        """Forget what was learnt."""
+
+
+def secant_pair(old: ConstrainedPoint, new: ConstrainedPoint) -> tuple[Vector, Vector]:
+    """Return the step and the change in the Lagrangian's gradient, for the new multipliers."""
+    turn = (new.jacobian - old.jacobian).T.dot(new.multipliers[: new.values.size])
+    return new.x - old.x, new.gradient - old.gradient + turn
+
+
+def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
+    """Mix y with B s just enough that a BFGS update stays safely positive definite."""
+    sy, sbs = dot(s, y), dot(s, bs)
+    if sy >= DAMPING * sbs:
+        return y
+    share = (1 - DAMPING) * sbs / (sbs - sy)
+    return share * y + (1 - share) * bs
+
+
+def first_curvatures(point: ConstrainedPoint) -> Vector:
+    """Return a diagonal Hessian whose step against the gradient is about as long as x."""
+    sizes, height = point.sizes, abs(point.value)
+    curvatures: Vector = (
+        point.scaled_gradient_norm if point.scaled_gradient_norm > FLAT * height else height or 1.0
+    ) / sizes**2
+    return curvatures
+
+
+class DampedBFGS:
+    """A dense, positive definite model."""
+
+    definite = True
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._matrix: np.ndarray | None = None
+        self._informed = False
+
+    def at(self, point: ConstrainedPoint) -> Curvature:
+        if self._matrix is None:
+            self._matrix = np.diag(first_curvatures(point))
+        return Curvature(self._matrix)
+
+    def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
+        s, y = secant_pair(old, new)
+        matrix = self.at(old).base
+        bs = matrix.dot(s)
+        sy, sbs = dot(s, y), dot(s, bs)
+        if not self._informed:  # take the scale of the first step
+            scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / sbs), LEAST_FIRST_SCALE)
+            scale = min(scale, max(1.0, SOFTER * scale))
+        else:  # BFGS is slow to unlearn too much curvature, so scale it away
+            scale = max(sy / sbs, LEAST_SCALE) if 0 <= sy < sbs and new.step == 1 else 1.0
+        if sy < DAMPING * scale * sbs:
+            y, sy = damped(s, y, scale * bs), DAMPING * scale * sbs
+        pair = np.array([y * sy**-0.5, bs * (scale / sbs) ** 0.5])
+        if norm(pair.ravel()) < 1e100:
+            self._matrix = scale * matrix + pair.T.dot(GAIN_AND_LOSS * pair)
+            self._informed = True
+
+
+class LimitedBFGS:
+    """The same model from the latest pairs only: a diagonal plus a matrix of low rank."""
+
+    definite = True
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)
+        self._matrix: Curvature | None = None
+
+    def at(self, point: ConstrainedPoint) -> Curvature:
+        if self._matrix is None:
+            self._matrix = Curvature(sparse.csr_array(sparse.diags(first_curvatures(point))))
+        return self._matrix
+
+    def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
+        s, y = secant_pair(old, new)
+        if dot(s, y) < 0:  # a damped pair would lower the curvature along this one step only
+            self._pairs.clear()
+            self._matrix = Curvature(DAMPING * self.at(old).base)
+            return
+        if not dot(s, y) > 1e-8 * norm(s / new.sizes) * norm(y * new.sizes):
+            y = damped(s, y, self.at(old).times(s))
+        if not 0 < dot(s, y) < np.inf:
+            return
+        self._pairs.append((s, y))
+        base = sparse.csr_array(sparse.diags(self._diagonal(new.sizes)))
+        columns, signs = (
+            np.empty((2 * len(self._pairs), s.size)),
+            np.tile([1.0, -1.0], len(self._pairs)),
+        )
+        for k, (s, y) in enumerate(self._pairs):
+            bs = Curvature(base, columns[: 2 * k].T, signs[: 2 * k]).times(s)
+            columns[2 * k], columns[2 * k + 1] = y / np.sqrt(dot(s, y)), bs / np.sqrt(dot(s, bs))
+        if np.isfinite(columns).all():
+            self._matrix = Curvature(base, columns.T, signs)
+        else:
+            self.reset()
+
+    def _diagonal(self, sizes: Vector) -> Vector:
+        """Return about |y| / |s| for each variable over the pairs, scaled to fit the latest.
+
+        That is free of units, and small for a variable in which the problem is linear.
+        """
+        (s, y), squares = self._pairs[-1], np.zeros((2, sizes.size))
+        for pair in self._pairs:
+            squares += np.square(pair) / dot(*pair)
+        round_model = dot(s, y) / norm(s / sizes) ** 2 / sizes**2
+        prior = PRIOR * np.mean(squares[0] * round_model) / round_model
+        shape = np.sqrt((squares[1] + prior * round_model**2) / (squares[0] + prior))
+        diagonal: Vector = shape * (dot(s, y) / dot(s, shape * s))
+        return diagonal
+
+
+def quasi_newton_model(program: Program) -> LagrangianHessian:
+    """Return the model that suits the problem's format."""
+    return DampedBFGS() if program.constraints.dense else LimitedBFGS()

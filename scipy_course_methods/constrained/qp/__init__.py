@@ -1,0 +1,1 @@
+"""Quadratic programs and KKT systems, dense or sparse: plain arrays in and out."""

@@ -1,0 +1,72 @@
+"""Makes the Hessian of the Lagrangian positive definite while changing the step least.
+
+At a minimiser that Hessian need be definite only along the active constraints. Adding a multiple
+of N^T N, for their normals N, makes it definite across them too and leaves the step as it is. A
+multiple of the identity, which does shorten the step, is added only if that is not enough.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ...problem.arrays import Mask, Matrix, Sparse
+from ...subproblems.factor import cholesky, sparse_cholesky
+from .kkt_system import plus_diagonal
+
+STIFFNESSES = (1.0, 1e2, 1e4, 1e6)  # the multiples of N^T N to try, relative to the Hessian
+SHIFTS = 3.0 ** np.arange(-20, 12)  # those of the identity
+MARGIN = 2.0  # over the shift that only just works
+LONGEST_ROW = 200  # entries; a longer sparse row would make N^T N dense
+
+
+def convexify(
+    matrix: Matrix | Sparse, rows: Matrix | Sparse, active: Mask, releasable: bool
+) -> tuple[Matrix | Sparse, np.ndarray]:
+    """Return the definite matrix, and the multiple of each normal's square that went into it.
+
+    `active` marks rows and then variables; the rows have about unit length. `releasable` says
+    whether any of them is an inequality.
+    """
+    m, n = rows.shape
+    if _is_definite(matrix):
+        return matrix, np.zeros(m + n)
+    scale = abs(matrix).max() or 1.0
+    square, active = _squared_normals(rows, active)
+    square = scale * square
+    stiffest = matrix + STIFFNESSES[-1] * square
+    if not _is_definite(stiffest):
+        low, high = -1, SHIFTS.size - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            works = _is_definite(stiffest, scale * SHIFTS[middle])
+            low, high = (low, middle) if works else (middle, high)
+        matrix = plus_diagonal(matrix, np.full(n, MARGIN * scale * SHIFTS[high]))
+        stiffest = matrix + STIFFNESSES[-1] * square
+    # Stiffness slows the release of an inequality, so the least that works is sought; but not at
+    # the price of sparse factorisations if there is nothing to release.
+    for stiffness in STIFFNESSES[:-1] if releasable or isinstance(rows, np.ndarray) else ():
+        if _is_definite(matrix + stiffness / 2 * square):
+            return matrix + stiffness * square, stiffness * scale * active
+    return stiffest, STIFFNESSES[-1] * scale * active
+
+
+def is_definite_along(matrix: Matrix | Sparse, rows: Matrix | Sparse, active: Mask) -> bool:
+    """Return True if one factorisation shows the matrix to be definite along the active rows."""
+    square, _ = _squared_normals(rows, active)
+    return _is_definite(matrix + STIFFNESSES[-1] * abs(matrix).max() * square)
+
+
+def _squared_normals(rows: Matrix | Sparse, active: Mask) -> tuple[Matrix | Sparse, Mask]:
+    """Return N^T N, and which normals went into it."""
+    m, n = rows.shape
+    if not isinstance(rows, np.ndarray):
+        active = active & np.concatenate([np.diff(rows.indptr) <= LONGEST_ROW, np.ones(n, bool)])
+    normals = rows[np.flatnonzero(active[:m])]
+    return plus_diagonal(normals.T @ normals, active[m:].astype(float)), active
+
+
+def _is_definite(matrix: Matrix | Sparse, shift: float = 0.0) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return cholesky(matrix, shift) is not None
+    return sparse_cholesky(sparse.csr_array(matrix), shift) is not None

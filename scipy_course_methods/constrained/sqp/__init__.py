@@ -1,0 +1,1 @@
+"""Sequential quadratic programming: the model, the penalty, the search and the multipliers."""

@@ -1,0 +1,76 @@
+"""The two dials of the SQP model: the penalty on violation, and the damping of the step."""
+
+from __future__ import annotations
+
+from ..hessians.secant import LagrangianHessian
+from ..point import ConstrainedPoint
+from ..program import Program
+from .merit import CUT_SHORT
+from .quadratic_model import Linearisation, Proposal
+
+LEAST_PENALTY, MOST_PENALTY, PENALTY_GROWTH = 1e2, 1e10, 1e2  # relative to the slope of f
+WILD = 10.0  # a step of this many times the size of x is not worth a trial
+SHORT_IN_A_ROW = 3
+MOST_DAMPING = 1e4
+
+
+class Steering:
+    """Proposes a step that makes fair progress towards feasibility and is not wildly long."""
+
+    def __init__(self, program: Program, hessian: LagrangianHessian) -> None:
+        self._program, self._hessian = program, hessian
+        # In a chain of constraints, as in a control problem, multipliers add up along the chain.
+        self._penalty = self._least_penalty = max(LEAST_PENALTY, program.constraints.lower.size)
+        self._damping, self._short = 0.0, 0
+
+    def propose(self, point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
+        """Return the model at a point, and its step."""
+        program, definite, curvature = (
+            self._program,
+            self._hessian.definite,
+            self._hessian.at(point),
+        )
+        model = Linearisation(program, point, curvature, definite, self._damping)
+        proposal = self._with_enough_penalty(model)
+        for _ in range(3):
+            if proposal.reach <= WILD:
+                break
+            damping = max(10 * self._damping, min(1 / WILD, 1e-4 * proposal.reach))
+            damped = Linearisation(program, point, curvature, definite, damping)
+            shorter = self._with_enough_penalty(damped)
+            if shorter.reach > 0.9 * proposal.reach and damping >= 1 / WILD:
+                break  # the constraints make the step long, not f
+            model, proposal, self._damping = damped, shorter, damping
+        return model, proposal
+
+    def observe(self, proposal: Proposal, length: float) -> None:
+        """Damp the next step more if the search had to shorten this one much, and else less.
+
+        A quasi-Newton model learns from a shortened step by itself, unless it is the constraints
+        that bend: then short steps come in a row.
+        """
+        self._short = self._short + 1 if length < CUT_SHORT else 0
+        if length == 1 or (self._hessian.definite and self._short < SHORT_IN_A_ROW):
+            self._damping = self._damping / 10 if self._damping > 1e-9 else 0.0
+        elif length < CUT_SHORT:
+            suited = min(1.0, 1e-3 / (length * proposal.reach))
+            self._damping = min(max(4 * self._damping, suited), MOST_DAMPING)
+
+    def _with_enough_penalty(self, model: Linearisation) -> Proposal:
+        """Raise the penalty for as long as that buys much feasibility with a sane step."""
+        penalty = max(self._least_penalty, self._penalty / 2)
+        proposal = model.propose(penalty)
+        while proposal.is_elastic and penalty < MOST_PENALTY:
+            penalty *= PENALTY_GROWTH
+            firmer = model.propose(penalty)
+            now, left, less = map(
+                model.violation, (model.point.excess, proposal.excess, firmer.excess)
+            )
+            if left < now and firmer.reach > 2 * max(1.0, proposal.reach):
+                break
+            if less < 0.5 * left or now - left < 0.5 * (now - less):
+                proposal = firmer
+            elif left < 0.9 * now:
+                break
+        self._penalty = proposal.penalty
+        return proposal

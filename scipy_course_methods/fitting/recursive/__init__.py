@@ -1,0 +1,1 @@
+"""Estimators that take the data one block at a time."""

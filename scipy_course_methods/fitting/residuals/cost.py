@@ -1,0 +1,241 @@
+"""The cost of a fit as an `Objective`, whose points carry their residuals and Jacobian."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ...problem.arrays import EPS, Vector, dot, is_finite, largest, norm, pseudo_random
+from ...problem.calls import Calls
+from ...problem.differences import Differences
+from ...problem.feasible import EVERY_DIRECTION, Face, FeasibleSet
+from ...problem.function import Function
+from ...problem.objective import FLAT, Objective, Point
+from ..linear.column_errors import ColumnErrors
+from ..linear.damped_systems import SparseSolver
+from ..linear.iterative import Iterative
+from ..linear.jacobians import Jacobian, dense, read_jacobian, scale_rows, term_sizes
+from ..linear.linearised import Factored, Linearised, triangle
+from .linear_variables import LinearVariables
+from .losses import Loss
+from .residual_noise import ResidualNoise
+from .sizes import Sizes
+
+FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then small enough to be dense
+SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
+SAME_POINT = 1e-6  # and central ones to 6 digits over this share of x
+ILL_CONDITIONED = 1e-3  # a model that is blurred this much cannot afford a poor scale too
+NO_RESIDUALS = np.zeros(0)
+
+
+class FitPoint(Point):
+    """A point of a fit. Until `Cost.refresh`, it has no gradient, `jacobian` or `model`."""
+
+    __slots__ = ("by_forward_differences", "jacobian", "model", "noise", "residuals")
+
+    model: Linearised
+
+    def __init__(self, x: Vector, value: float, residuals: Vector, unknown: Vector) -> None:
+        self.x, self.value, self.residuals = x, value, residuals
+        self.gradient = self.reduced = unknown
+        self.face, self.optimality = EVERY_DIRECTION, math.nan
+        self.step = self.radius = None
+        self.jacobian: Jacobian = None
+        self.noise = 0.0  # the error of the cost
+        self.by_forward_differences = False  # whether the Jacobian comes from forward differences
+
+
+class Cost(Objective):
+    """The loss of the residuals. `jac` is the user's, already guarded, or their `Differences`.
+
+    `solver` is for Jacobians that are not factorised by QR. `by_qr` is the user's choice, if any.
+    """
+
+    def __init__(
+        self,
+        residuals: Function,
+        jac: Callable[[Vector], Any] | Differences,
+        x0: Vector,
+        feasible: FeasibleSet,
+        calls: Calls,
+        loss: Loss,
+        solver: SparseSolver,
+        by_qr: bool | None,
+    ) -> None:
+        super().__init__(
+            Function("the cost", self._quietly, (), calls, count=lambda _: None),
+            jac,
+            x0,
+            feasible,
+            calls,
+        )
+        self.residuals, self.loss = residuals, loss
+        self.scatter = ResidualNoise(residuals, feasible, self.units)
+        self.linear = LinearVariables(residuals, feasible, self.units)
+        self.rank_tolerance = (
+            1.0  # lowered once a direction that looked like an error of J has proved real
+        )
+        self.rounding = 0.0  # in the cost, at the current iterate
+        self._solver, self._by_qr = solver, by_qr
+        self.sizes = Sizes(self.units, x0, feasible)
+        self._unknown = x0 * np.nan
+        self._differenced: FitPoint | None = None  # whose Jacobian the next point may share
+        self.lowest = self._evaluated = FitPoint(x0, math.inf, NO_RESIDUALS, self._unknown)
+
+    def trial(self, x: Vector) -> FitPoint:
+        """Return x with its residuals but no Jacobian. The cost is inf where it is not finite."""
+        if is_finite(x) and (point := self._evaluate(x)).value < math.inf:
+            return point
+        return FitPoint(x, math.inf, NO_RESIDUALS, self._unknown)
+
+    def start(self) -> FitPoint:
+        point = self._evaluate(self.x0)
+        self.start_value, self.scatter.first = point.value, norm(point.residuals)
+        return point
+
+    def point(self, x: Vector, value: float | None) -> FitPoint:
+        known = self._evaluated if np.array_equal(x, self._evaluated.x) else self._evaluate(x)
+        point = FitPoint(x, known.value, known.residuals, self._unknown)
+        self._differenced = None
+        self.refresh(point)
+        return point
+
+    def gradient(self, x: Vector, value: float | None = None) -> Vector:
+        return self.point(x, value).gradient
+
+    def noise(self, value: float) -> float:
+        return FLAT * max(self.function.noise(value), self.rounding)
+
+    def refresh(self, point: Point) -> None:
+        """Work out the Jacobian, and the gradient and model that follow from it."""
+        assert isinstance(point, FitPoint)
+        if not math.isfinite(point.value):
+            return
+        jacobian = self._jacobian(point)
+        if self.sizes.looks and self.sizes.look(point.residuals, jacobian) and self.differences:
+            jacobian = self._jacobian(point)
+        slopes, weights = self.loss.derivatives(point.residuals, self.loss.outlier_curvature)
+        gradient = jacobian.T.dot(slopes)
+        if not is_finite(gradient):
+            return
+        face = self.feasible.face(point.x, gradient)
+        if model := self._linearise(point, jacobian, slopes, weights, face, self.rank_tolerance):
+            point.jacobian, point.model = jacobian, model
+            point.set_gradient(gradient, face)
+
+    def measure_noise(self, point: FitPoint) -> bool:
+        """Measure the residuals' noise near a point; return whether it is not what was assumed."""
+        step = point.model.gauss_newton.step
+        step = step if step.any() else pseudo_random(step.size) / point.model.scale
+        self.scatter.measure(point.x, point.residuals, point.jacobian, step)
+        return self.scatter.take_news()
+
+    def factored(self, point: FitPoint, face: Face) -> Factored:
+        """Return the model of a point for its covariance: by QR, with the loss's own bend."""
+        model = point.model
+        as_it_is = self.loss.rho is None and face is point.face and self.rank_tolerance == 1
+        if not (as_it_is and isinstance(model, Factored)):
+            self._by_qr, jacobian = True, point.jacobian
+            if isinstance(jacobian, LinearOperator):
+                jacobian = dense(jacobian)
+            slopes, weights = self.loss.derivatives(point.residuals, EPS)
+            model = self._linearise(point, jacobian, slopes, weights, face, 1.0) or model
+        return cast(Factored, model)
+
+    def _evaluate(self, x: Vector) -> FitPoint:
+        residuals = self.residuals(x)
+        point = self._evaluated = FitPoint(x, self.loss.cost(residuals), residuals, self._unknown)
+        if point.value < self.lowest_value:
+            self.lowest, self.lowest_x, self.lowest_value = point, x, point.value
+        return point
+
+    def _quietly(self, x: Vector) -> float:
+        """Return the cost to `function`, which restores the user's NumPy settings."""
+        with np.errstate(all="ignore"):
+            return self._evaluate(x).value
+
+    def _jacobian(self, point: FitPoint) -> Jacobian:
+        if (differences := self.differences) is None:
+            shape = (point.residuals.size, point.x.size)
+            return read_jacobian(self.call_jac(point.x), shape, self.calls)
+        near, self._differenced = self._differenced, None
+        point.by_forward_differences = differences.scheme == "2-point"
+        if near and near is not point and self._may_share(near, point):
+            return near.jacobian
+        jacobian = differences.derivative(point.x, point.residuals).T
+        if self.linear.found is not None:
+            jacobian = self.linear.mended(point.x, point.residuals, jacobian)
+        self.calls.njev += 1
+        point.by_forward_differences = differences.scheme == "2-point"
+        self._differenced = None if differences.user_fixed else point
+        return jacobian
+
+    def _may_share(self, near: FitPoint, point: FitPoint) -> bool:
+        """Return whether a point is so near to the last that new differences would be no better."""
+        assert self.differences is not None
+        if near.jacobian is None or near.by_forward_differences != point.by_forward_differences:
+            return False
+        if near.by_forward_differences:
+            return largest((point.x - near.x) / self.differences.steps) <= SAME_SLOPES
+        sizes = np.minimum(np.abs(near.x), self.size(near.x))
+        bend = largest(self.differences.steps / sizes) ** 2  # later steps would be chosen better
+        return max(largest((point.x - near.x) / sizes), 10 * bend) <= SAME_POINT
+
+    def _linearise(
+        self,
+        point: FitPoint,
+        jacobian: Jacobian,
+        slopes: Vector,
+        weights: Vector | None,
+        face: Face,
+        rank_tolerance: float,
+    ) -> Linearised | None:
+        """Return the model of diag(weights) J whose gradient is J^T slopes, unless it overflows."""
+        # A residual is as a rule a small difference of large terms, and inherits their error.
+        by_row = term_sizes(jacobian, point.x)
+        by_row += np.abs(point.residuals)
+        self.function.precision = self.scatter.precision(terms := norm(by_row))
+        by_row *= self.function.precision
+        weighted = by_row if weights is None else weights * by_row
+        point.noise = norm(by_row * slopes) + dot(weighted, weighted)
+        residuals = slopes if weights is None else np.where(weights > 0, slopes / weights, 0.0)
+        if by_qr := self._factorises(jacobian):
+            matrix, residuals = triangle(jacobian, weights, residuals)
+        else:
+            matrix = scale_rows(jacobian, weights)
+        errors = ColumnErrors(jacobian, weighted, self.scatter.rounding, self._steps())
+        parts = matrix, residuals, errors.of(matrix), np.reciprocal(self.sizes.of_steps(point.x))
+        if not is_finite(parts[2]):
+            return None
+        if not by_qr:
+            return Iterative(*parts, face, rank_tolerance, self._solver)
+        model = Factored(*parts, face, rank_tolerance)
+        if model.deficient and rank_tolerance and errors.only_seem_to_hide(model, weights):
+            model = Factored(*parts, face, 0.0)
+        if (
+            model.deficient
+            or model.gauss_newton.relative_error > ILL_CONDITIONED
+            or self.linear.found is not None
+        ):
+            return model.rescaled(self.sizes.tamed(model.scale, matrix, terms, self.linear.found))
+        return model
+
+    def _steps(self) -> Vector | None:
+        """Return the steps over which the latest Jacobian took differences, if it did."""
+        if self.differences is None or self.differences.scheme == "cs":
+            return None
+        steps = self.differences.steps
+        return steps if self.linear.found is None else np.maximum(steps, self.linear.steps)
+
+    def _factorises(self, jacobian: Jacobian) -> bool:
+        if isinstance(jacobian, LinearOperator):
+            if self._by_qr:
+                raise ValueError("tr_solver='exact' needs a matrix from jac, got a LinearOperator")
+            return False
+        if self._by_qr is None:
+            return isinstance(jacobian, np.ndarray) or jacobian.shape[1] <= FACTOR_UP_TO
+        return self._by_qr

@@ -1,0 +1,58 @@
+"""Variables in which the residuals are linear: a long difference gives their columns exactly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...problem.arrays import Mask, Matrix, Vector, norm, row_norms
+from ...problem.feasible import FeasibleSet
+from ...problem.function import Function
+from ...problem.units import Units
+from ..linear.jacobians import column_norms, term_sizes
+
+REACH = 0.5  # of a variable's size, over which its slope must hold
+FARTHEST = 1e3  # times that: a weak variable's step grows until it has the effect of all the terms
+AGREEMENT = 1e-3  # later, a long difference is dropped if it is this far from the short one
+
+
+class LinearVariables:
+    """Resolves a Jacobian that short differences leave singular, as of a polynomial in dates."""
+
+    def __init__(self, residuals: Function, feasible: FeasibleSet, units: Units) -> None:
+        self._residuals, self._feasible, self._units = residuals, feasible, units
+        self.found: Mask | None = None  # until they have been sought, or if there are none
+        self.steps: Vector | float = 0.0  # those of the latest Jacobian; 0 for other variables
+
+    def seek(self, x: Vector, residuals: Vector, jacobian: Matrix, errors: Vector) -> bool:
+        """Test each variable with a finite error by one call; return whether any is linear."""
+        among = np.isfinite(errors)
+        slopes, _ = self._long_slopes(x, residuals, REACH * self._units.sizes(x), among)
+        linear = among.copy()
+        linear[among] = row_norms(slopes - jacobian.T[among]) < errors[among]
+        self.found = linear if linear.any() else None
+        return self.found is not None
+
+    def mended(self, x: Vector, residuals: Vector, jacobian: Matrix) -> Matrix:
+        """Return the Jacobian with long differences in those columns where they still agree."""
+        assert self.found is not None
+        reach = REACH * self._units.sizes(x)
+        ample = np.fmin(norm(term_sizes(jacobian, x)) / column_norms(jacobian), FARTHEST * reach)
+        slopes, steps = self._long_slopes(x, residuals, np.fmax(reach, ample), self.found)
+        short = jacobian.T[self.found]
+        agrees = row_norms(slopes - short) < AGREEMENT * row_norms(short)
+        columns = np.flatnonzero(self.found)[agrees]
+        self.steps, jacobian = np.zeros(x.size), jacobian.copy()
+        jacobian[:, columns], self.steps[columns] = slopes[agrees].T, np.abs(steps[agrees])
+        return jacobian
+
+    def _long_slopes(
+        self, x: Vector, residuals: Vector, lengths: Vector, which: Mask
+    ) -> tuple[Matrix, Vector]:
+        """Return the slopes, as rows, and their steps. These go away from 0 if there is room."""
+        step = np.copysign(lengths, x)
+        ahead, behind = self._feasible.nearest(x + step), self._feasible.nearest(x - step)
+        ends = np.where(np.abs(ahead - x) >= np.abs(behind - x) / 2, ahead, behind)[which]
+        indices = np.flatnonzero(which).tolist()
+        values = self._residuals.along_axes(x, indices, ends.tolist(), residuals.size)
+        steps = ends - x[which]
+        return (values - residuals) / steps[:, None], steps

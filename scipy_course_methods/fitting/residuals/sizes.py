@@ -1,0 +1,73 @@
+"""The sizes of a fit's variables: from the start, or near 0 from their columns of the Jacobian."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...problem.arrays import Mask, Vector, norm
+from ...problem.feasible import FeasibleSet
+from ...problem.units import PLAUSIBLE, Units
+from ..linear.jacobians import Jacobian, column_norms
+
+NEAR_ZERO = 0.25  # of its start: from here in, a variable takes steps that can carry it through 0
+LOOKS = 3  # a variable may have no effect until others have moved
+FEEBLE = 1e-3  # a start with this share of the usual effect might as well be 0
+MUTED = 1e-7  # of the residuals: effects this small are muted by a factor that starts near 0
+OVERSIZED = 30.0  # times the terms of the residuals: no variable's size has a greater effect
+FAR_OFF = 1e3  # differences are taken again if a size shrinks by more than this factor
+
+
+class Sizes:
+    """Tells `units` what the Jacobian shows, and gives the shape of the trust region."""
+
+    def __init__(self, units: Units, x0: Vector, feasible: FeasibleSet) -> None:
+        self._units, self._feasible = units, feasible
+        self._start, self._guessed = np.abs(x0), units.typical
+        self._least = NEAR_ZERO * self._start
+        self._has_zeros = np.count_nonzero(x0) < x0.size
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget the Jacobians that have been seen, as when they turn out to have been noise."""
+        self._open = self._start < PLAUSIBLE[0]
+        self._steepest: Vector | float = 0.0
+        self.looks = LOOKS if np.count_nonzero(self._open) else 0  # those still to be taken
+
+    def of_steps(self, x: Vector) -> Vector:
+        """Return the lengths in which a step is round. They follow any change of x's units."""
+        sizes: Vector = np.maximum(np.abs(x), self._least)
+        if self._units.typical is self._guessed and not self._has_zeros:
+            return sizes
+        is_guessed = (self._units.typical == self._guessed) & (self._start > 0)
+        return np.where(is_guessed, sizes, self._units.sizes(x))
+
+    @staticmethod
+    def tamed(scale: Vector, jacobian: Jacobian, terms: float, linear: Mask | None) -> Vector:
+        """Return the scale with no variable's effect far above the terms, nor a linear one's below.
+
+        A start like 1 can be many powers of ten off, and leave weak directions no digits.
+        """
+        natural = column_norms(jacobian) / terms
+        tamed = np.maximum(scale, natural / OVERSIZED)
+        if linear is not None:
+            tamed = np.where(linear & (natural > 0), np.minimum(tamed, natural), tamed)
+        return tamed if terms > 0 and (tamed != scale).any() else scale
+
+    def look(self, residuals: Vector, jacobian: Jacobian) -> bool:
+        """Size each variable that starts near 0 to have the others' effect.
+
+        Return whether one turned out so small that its difference step was far too long.
+        """
+        self.looks -= 1
+        units, start, box = self._units, self._start, self._feasible
+        slopes = self._steepest = np.fmax(self._steepest, column_norms(jacobian))
+        effects = (slopes * start)[~self._open & (slopes > 0)]
+        effect, misfit = np.median(effects) if effects.size else 0.0, norm(residuals)
+        effect = effect if effect > MUTED * misfit else misfit
+        self._open &= slopes * start <= FEEBLE * effect
+        plausible = np.minimum(np.where(start, 1.0, PLAUSIBLE[1]), box.upper - box.lower)
+        sizes = np.minimum(effect / slopes, plausible)
+        revised = self._open & (slopes > 0) & (sizes > start)
+        too_long = (revised & (FAR_OFF * sizes < units.typical)).any()
+        units.typical = np.where(revised, sizes, units.typical)
+        return bool(too_long)

@@ -1,0 +1,1 @@
+"""Observations and their weights in, the covariance of the parameters out."""

@@ -1,0 +1,55 @@
+"""Divides residuals by their uncertainty, so that each has variance 1 and none are correlated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ...interface.checks import refuse
+from ...problem.arrays import as_real, require_finite
+from ...subproblems.factor import cholesky
+from ..linear.jacobians import dense, scale_rows
+
+ASYMMETRY = 1e-8  # more than this, relative to the standard deviations, is not rounding
+
+
+class Whitening:
+    """The map r -> L^-1 r, for standard deviations (L diagonal) or a covariance matrix L L^T.
+
+    An infinite standard deviation gives its residual no weight.
+    """
+
+    def __init__(self, name: str, sigma: Any, size: int) -> None:
+        self._weights = self._factor = None
+        if sigma is None:
+            return
+        values = as_real(name, sigma)
+        if values.shape == (size, size):
+            require_finite(name, values)
+            self._factor = cholesky(values)
+            spread = np.sqrt(np.abs(values.diagonal()))
+            lopsided = np.abs(values - values.T) > ASYMMETRY * np.outer(spread, spread)
+            if self._factor is None or lopsided.any():
+                refuse(name, "symmetric and positive definite", sigma)
+        elif values.size == 1 or values.shape == (size,):
+            if not (values > 0).all():
+                refuse(name, "positive", sigma)
+            self._weights = 1 / values.ravel()
+        else:
+            raise ValueError(
+                f"{name} must be a number or have shape ({size},) or ({size}, {size}), "
+                f"got shape {values.shape}"
+            )
+
+    def __call__(self, rows: Any) -> Any:
+        """Whiten a vector of residuals, or the rows of their Jacobian."""
+        if self._factor is not None:
+            solve = linalg.solve_triangular
+            return solve(self._factor, dense(rows), lower=True, check_finite=False)
+        if self._weights is None:
+            return rows
+        if rows.ndim == 1:
+            return rows * self._weights
+        return scale_rows(rows, np.full(rows.shape[0], self._weights))

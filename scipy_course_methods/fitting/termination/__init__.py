@@ -1,0 +1,1 @@
+"""The estimate and the rules by which a fit ends."""

@@ -1,0 +1,63 @@
+"""Leaves a valley that runs off to infinity through its other end.
+
+Fitted to data that bend the other way, a exp(b t) + c has b go to 0, and a and -c to infinity.
+Each variable is then a power of the distance along the valley, and the fit lies where that
+distance is negative.
+"""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from ...problem.arrays import Vector, largest
+from ..linear.linearised import Factored
+from ..residuals.cost import Cost, FitPoint
+
+RUNAWAY = 100.0  # growth that suggests such a valley; after a vain attempt, this much more again
+RETURN = 10.0  # the search goes on where the growth is this much, on the other side
+REFITS = 5  # Jacobians, at most, to find the valley there
+
+
+class Valleys:
+    """Tries the far side of infinity when a run has stopped, or crawls, with a variable far out."""
+
+    def __init__(self, cost: Cost) -> None:
+        self._cost, self._runaway = cost, RUNAWAY
+
+    def beyond(self, point: FitPoint, goal: float) -> FitPoint | None:
+        """Return a point on the other side whose cost is below the goal, if one is found."""
+        cost, model = self._cost, point.model
+        growth = np.abs(point.x) / np.maximum(np.abs(cost.x0), cost.units.typical)
+        if not (isinstance(model, Factored) and largest(growth) > self._runaway):
+            return None
+        grown = growth > largest(growth) / RUNAWAY**0.5
+        along, rank = model.gauss_newton.step, model.root.shape[1] - 1
+        if model.deficient and not model.gauss_newton.decrease > point.value - goal:
+            along, rank = model.null_space_part(np.sign(point.x) * grown) / model.scale, rank + 1
+        powers = np.where(point.x != 0, along / point.x, 0.0)
+        if not largest(powers * grown) > 0.1:
+            return None
+        powers = np.round(2 * powers / powers[np.abs(powers * grown).argmax()]).clip(-4, 4) / 2
+        signs = np.where(np.abs(powers) == 1, -1.0, 1.0)
+        found = self._refitted(signs * point.x * (RETURN / largest(growth)) ** powers, rank, goal)
+        self._runaway = self._runaway if found else RUNAWAY * largest(growth)
+        return found
+
+    def _refitted(self, x: Vector, rank: int, goal: float) -> FitPoint | None:
+        """Take Gauss-Newton steps across the valley: in the `rank` firmest directions only."""
+        cost = self._cost
+        if (cost.feasible.nearest(x) != x).any():
+            return None
+        trial = cost.trial(x)
+        for _ in range(REFITS):
+            cost.refresh(trial)
+            if not trial.finite or trial.value < goal:
+                return trial if trial.finite else None
+            model = cast(Factored, trial.model)
+            if rank < model.root.shape[1]:
+                rank_tolerance = 2 * float(model.resolved.values[rank])
+                model = model.remade(model.scale, model.face, rank_tolerance)
+            trial = cost.trial(cost.feasible.move(trial.x, model.gauss_newton.step)[0])
+        return None

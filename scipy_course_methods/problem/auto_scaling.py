@@ -1,0 +1,103 @@
+"""A look around the start: is f noisy, and do the variables share a unit?"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Mask, Vector, largest
+from .coordinate_probe import ALIKE, Axis
+from .objective import Objective, Point
+from .probes import note_noise, sharpen
+
+UNEVEN = 0.5  # decades: the mean spread in the start that chance alone leaves
+OUT_OF_LINE = 3.0  # decades between a variable's effect on f and the usual one
+NOTHING = 1e-14  # a smaller share of the largest effect is rounding
+MOST_PROBED = 200  # variables; with more, probing them would cost more than the run
+FAR_OFF = 1e3  # a start that misses a variable's size by this factor is not believed
+
+
+def auto_scale(objective: Objective, point: Point, scales: bool = True) -> None:
+    """Fit the differences to the noise, and choose the metric of the steps if `scales`."""
+    objective.is_scaled, objective.has_metric = True, scales
+    differences = objective.differences
+    suspect = differences and differences.seem_noisy(point.x, point.value, point.gradient)
+    if suspect and note_noise(objective, point):
+        sharpen(objective, point, again=True)
+    if scales and (lengths := _lengths(objective, point)) is not None:
+        objective.units.set_metric(lengths)
+    elif scales:
+        objective.units.share()
+
+
+def _lengths(objective: Objective, point: Point) -> Vector | None:
+    """Return a length for each variable over which its effect on f is like the others'.
+
+    Either one length serves all, or each start gives its own, whichever makes the slopes more
+    even. Variables that remain out of line are probed.
+    """
+    units, slopes = objective.units, np.abs(point.gradient)
+    sizes = units.sizes(point.x)
+    if largest(sizes) <= ALIKE**0.5 * sizes.min() and largest(slopes) <= ALIKE * slopes.min():
+        return None
+    movable = np.full(sizes.size, objective.feasible.lower < objective.feasible.upper)
+    sloped = movable & (slopes > 0)
+    known = sloped & ~units.unknown
+    own = np.count_nonzero(known) > 1 and _start_shows_units(sizes[known], slopes[known])
+    lengths = sizes.copy() if own else np.full(sizes.size, largest(sizes))
+    effects = slopes * lengths
+    if own:
+        usual = _middle(effects[known])
+        lengths[units.unknown] = _middle(sizes[known])
+        doubtful = units.unknown | (np.abs(np.log10(effects / usual)) > OUT_OF_LINE) & sloped
+        return _probed(objective, point, lengths, movable & doubtful, usual)
+    sloped &= effects > NOTHING * largest(effects * movable)
+    if sizes.size > MOST_PROBED or not sloped.any():
+        return None
+    least, most = effects[sloped].min(), effects[sloped].max()
+    if most < 10**OUT_OF_LINE * least:
+        return None
+    usual = min(max(abs(point.value), least), most) if point.value else _middle(effects[sloped])
+    ends = np.zeros(sizes.size, bool)
+    ends[[np.argmax(effects == least), np.argmax(effects == most)]] = True
+    sample = _probed(objective, point, lengths, ends, usual, revise=False)[ends]
+    if sample.max() < ALIKE * sample.min():
+        return None
+    return _probed(objective, point, lengths, movable, usual)
+
+
+def _probed(
+    objective: Objective,
+    point: Point,
+    guesses: Vector,
+    which: Mask,
+    effect: float,
+    revise: bool = True,
+) -> Vector:
+    """Return the guesses, with some replaced by the distance over which f changes by `effect`."""
+    x, units, lengths = point.x, objective.units, guesses.copy()
+    lower, upper = (
+        np.full(x.size, side) for side in (objective.feasible.lower, objective.feasible.upper)
+    )
+    sizes = units.sizes(x)
+    for i in which.nonzero()[0][:MOST_PROBED].tolist():
+        axis = Axis(objective.function, x, point.value, i, lower[i], upper[i])
+        guess = min(guesses[i], sizes[i]) if units.unknown[i] or not revise else guesses[i]
+        if found := axis.size_for(effect, guess, point.gradient[i]):
+            lengths[i] = found
+            size = found if units.unknown[i] else min(found, max(sizes[i], 1.0))
+            if revise and (units.unknown[i] or not 1 / FAR_OFF < size / sizes[i] < FAR_OFF):
+                units.revise(i, size, x)
+    return lengths
+
+
+def _start_shows_units(sizes: Vector, slopes: Vector) -> bool:
+    starts, steeps = np.log10(sizes), np.log10(slopes)
+    return _spread(starts) > UNEVEN and _spread(starts + steeps) < _spread(steeps)
+
+
+def _middle(values: Vector) -> float:
+    return float(np.sort(values)[values.size // 2])
+
+
+def _spread(values: Vector) -> float:
+    return float(np.abs(values - _middle(values)).mean())

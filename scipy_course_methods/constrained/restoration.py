@@ -22,9 +22,9 @@ from .program import Program
 from .qp.kkt_system import rescaled
 
 ITERATIONS = 200
-ENOUGH = 1e-3  # restoration ends once the violation has shrunk by this factor
-SLOW, SLOW_STEPS = 0.9, 5  # after so many steps that keep this share, Gauss-Newton gives way
-SETTLED = 1e-9  # a Newton step that gains less than this share ends the search
+REDUCTION = 1e-3  # restoration ends once the violation has shrunk by this factor
+SLOW, SLOW_STEPS = 0.9, 5  # Newton replaces Gauss-Newton after so many steps that keep this share
+STAGNANT = 1e-9  # a Newton step whose relative decrease is less than this ends the search
 FORM_UP_TO = 30  # variables, for which Newton's Hessian is a dense matrix
 
 
@@ -71,7 +71,7 @@ class Violation:
         return gradient
 
 
-def restore(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector:
+def minimise_violation(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector:
     """Return a point whose violation, in these units, is far below x's or locally least."""
     if not program.constraints.dense:
         return least_violation(program, x, units, sizes)
@@ -81,7 +81,7 @@ def restore(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector
     if not 0 < point.value < math.inf:
         return x
     objective.refresh(point)
-    goal, slow_steps = ENOUGH**2 * point.value, 0
+    target, slow_steps = REDUCTION**2 * point.value, 0
     model, hessians = violation.gauss_newton(), Hessians(objective, form_up_to=FORM_UP_TO)
     region = TunedTrustRegion(objective, 1e-3, None, math.inf)
     region.open(point)
@@ -91,7 +91,7 @@ def restore(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector
                 continue
             kept, point = new.value / point.value, new
             slow_steps = slow_steps + 1 if kept > SLOW else 0
-            if point.value <= goal or (slow_steps > 2 * SLOW_STEPS and kept > 1 - SETTLED):
+            if point.value <= target or (slow_steps > 2 * SLOW_STEPS and kept > 1 - STAGNANT):
                 break
             model = violation.gauss_newton() if slow_steps < SLOW_STEPS else hessians.at(point)
     return violation.unscaled(point.x)
@@ -101,15 +101,15 @@ def less_infeasible(
     program: Program,
     point: ConstrainedPoint,
     units: Vector,
-    nudge: float = 0.0,
+    perturbation: float = 0.0,
     relative: bool = False,
 ) -> ConstrainedPoint | None:
-    """Restore from a point, moved first by `nudge` times its size; None if f fails there.
+    """Restore from a point, moved first by `perturbation` times its size; None if f fails there.
 
     If `relative`, a variable near 0 moves little, in case the constraints' domain ends there.
     """
-    step = nudge * program.sizes(point.x) * pseudo_random(point.x.size)
+    step = perturbation * program.sizes(point.x) * pseudo_random(point.x.size)
     x = program.objective.feasible.move(point.x, step)[0]
     sizes = np.where(x != 0, np.abs(x), program.sizes(x)) if relative else program.sizes(x)
-    trial = program.trial(restore(program, x, units, sizes))
+    trial = program.trial(minimise_violation(program, x, units, sizes))
     return trial if trial.value < math.inf and program.differentiate(trial) else None

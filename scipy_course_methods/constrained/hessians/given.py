@@ -20,7 +20,7 @@ SKIP_BELOW = 1e-6
 class GivenHessians:
     """The sum of the given Hessians, plus an SR1 model of those that are missing.
 
-    A quasi-Newton model stands in for the whole after `give_way`. It also does so in a sparse
+    A quasi-Newton model replaces the whole after `use_quasi_newton`. It also does so in a sparse
     problem if a Hessian is missing or has no entries.
     """
 
@@ -32,28 +32,28 @@ class GivenHessians:
         )
         self.complete = hessians.given and not self._unknown.any()
         self.definite = False
-        self._stand_in: LagrangianHessian | None = None
+        self._quasi_newton: LagrangianHessian | None = None
         self._remainder: SymmetricRankOne | None = None
         if not (self.complete or program.constraints.dense):
-            self.give_way()
+            self.use_quasi_newton()
         self.reset()
 
-    def give_way(self) -> LagrangianHessian:
+    def use_quasi_newton(self) -> LagrangianHessian:
         """Use a quasi-Newton model from now on."""
-        self._stand_in, self.definite = quasi_newton_model(self._program), True
-        return self._stand_in
+        self._quasi_newton, self.definite = quasi_newton_model(self._program), True
+        return self._quasi_newton
 
     def reset(self) -> None:
-        if self._stand_in:
-            self._stand_in.reset()
+        if self._quasi_newton:
+            self._quasi_newton.reset()
         elif not self.complete:
             self._remainder = SymmetricRankOne(self._program.objective.x0.size, SKIP_BELOW)
             self._remainder.matrix[:] = 0.0
 
     def at(self, point: ConstrainedPoint) -> Curvature:
-        if self._stand_in:
-            return self._stand_in.at(point)
-        return self.summed(point) or self.give_way().at(point)
+        if self._quasi_newton:
+            return self._quasi_newton.at(point)
+        return self.summed(point) or self.use_quasi_newton().at(point)
 
     def summed(self, point: ConstrainedPoint) -> Curvature | None:
         """Return the sum at a point, or None if a part has no entries and cannot be formed."""
@@ -75,8 +75,8 @@ class GivenHessians:
         return Curvature(total)
 
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
-        if self._stand_in:
-            self._stand_in.update(old, new)
+        if self._quasi_newton:
+            self._quasi_newton.update(old, new)
         elif self._remainder:
             weights = new.multipliers[: self._unknown.size] * self._unknown
             change = weights @ (new.jacobian - old.jacobian)

@@ -15,10 +15,11 @@ from ..qp.kkt_system import Curvature
 
 DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
 LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
-GAIN_AND_LOSS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
-SOFTER = 0.1  # a first step that overshot has met the stiffest direction; the others bend less
-FLAT = 1e-8  # a first slope below this share of f is chance, and no guide to the curvature
-PRIOR = 1e-2  # the weight of a model that is round in the sizes, against what the pairs show
+UPDATE_SIGNS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
+# A first step sees mostly the largest curvature, so B grows by only this share.
+FIRST_GROWTH_SHARE = 0.1
+FLAT = 1e-8  # a first scaled gradient below this share of |f| says nothing about the curvature
+PRIOR = 1e-2  # the weight of a multiple of diag(1 / sizes^2), against what the pairs show
 MEMORY = 12  # pairs, in the model for sparse problems
 
 
@@ -39,8 +40,8 @@ class LagrangianHessian(Protocol):
 
 def secant_pair(old: ConstrainedPoint, new: ConstrainedPoint) -> tuple[Vector, Vector]:
     """Return the step and the change in the Lagrangian's gradient, for the new multipliers."""
-    turn = (new.jacobian - old.jacobian).T.dot(new.multipliers[: new.values.size])
-    return new.x - old.x, new.gradient - old.gradient + turn
+    from_rows = (new.jacobian - old.jacobian).T.dot(new.multipliers[: new.values.size])
+    return new.x - old.x, new.gradient - old.gradient + from_rows
 
 
 def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
@@ -54,15 +55,17 @@ def damped(s: Vector, y: Vector, bs: Vector) -> Vector:
 
 def first_curvatures(point: ConstrainedPoint) -> Vector:
     """Return a diagonal Hessian whose step against the gradient is about as long as x."""
-    sizes, height = point.sizes, abs(point.value)
+    sizes, magnitude = point.sizes, abs(point.value)
     curvatures: Vector = (
-        point.scaled_gradient_norm if point.scaled_gradient_norm > FLAT * height else height or 1.0
+        point.scaled_gradient_norm
+        if point.scaled_gradient_norm > FLAT * magnitude
+        else magnitude or 1.0
     ) / sizes**2
     return curvatures
 
 
 class DampedBFGS:
-    """A dense, positive definite model."""
+    """B+ = B - B s s^T B / s^T B s + y y^T / s^T y, dense, with Powell's damping of y."""
 
     definite = True
 
@@ -71,7 +74,7 @@ class DampedBFGS:
 
     def reset(self) -> None:
         self._matrix: np.ndarray | None = None
-        self._informed = False
+        self._is_updated = False
 
     def at(self, point: ConstrainedPoint) -> Curvature:
         if self._matrix is None:
@@ -83,17 +86,17 @@ class DampedBFGS:
         matrix = self.at(old).base
         bs = matrix.dot(s)
         sy, sbs = dot(s, y), dot(s, bs)
-        if not self._informed:  # take the scale of the first step
+        if not self._is_updated:  # take the scale of the first step
             scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / sbs), LEAST_FIRST_SCALE)
-            scale = min(scale, max(1.0, SOFTER * scale))
+            scale = min(scale, max(1.0, FIRST_GROWTH_SHARE * scale))
         else:  # BFGS is slow to unlearn too much curvature, so scale it away
             scale = max(sy / sbs, LEAST_SCALE) if 0 <= sy < sbs and new.step == 1 else 1.0
         if sy < DAMPING * scale * sbs:
             y, sy = damped(s, y, scale * bs), DAMPING * scale * sbs
         pair = np.array([y * sy**-0.5, bs * (scale / sbs) ** 0.5])
         if norm(pair.ravel()) < 1e100:
-            self._matrix = scale * matrix + pair.T.dot(GAIN_AND_LOSS * pair)
-            self._informed = True
+            self._matrix = scale * matrix + pair.T.dot(UPDATE_SIGNS * pair)
+            self._is_updated = True
 
 
 class LimitedBFGS:
@@ -145,9 +148,9 @@ class LimitedBFGS:
         (s, y), squares = self._pairs[-1], np.zeros((2, sizes.size))
         for pair in self._pairs:
             squares += np.square(pair) / dot(*pair)
-        round_model = dot(s, y) / norm(s / sizes) ** 2 / sizes**2
-        prior = PRIOR * np.mean(squares[0] * round_model) / round_model
-        shape = np.sqrt((squares[1] + prior * round_model**2) / (squares[0] + prior))
+        isotropic = dot(s, y) / norm(s / sizes) ** 2 / sizes**2
+        prior = PRIOR * np.mean(squares[0] * isotropic) / isotropic
+        shape = np.sqrt((squares[1] + prior * isotropic**2) / (squares[0] + prior))
         diagonal: Vector = shape * (dot(s, y) / dot(s, shape * s))
         return diagonal
 

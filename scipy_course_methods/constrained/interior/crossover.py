@@ -1,4 +1,4 @@
-"""The last step of an interior-point run: from next to the active limits onto them."""
+"""Crossover: a last Newton step that takes an interior solution onto its active bounds."""
 
 from __future__ import annotations
 
@@ -14,32 +14,37 @@ from .barrier import Barrier
 from .primal_dual import Newton, NewtonEquations
 from .saddle_system import SaddleSystem
 
-ROUNDS = 3  # of mending the guess at the active sides, and then of allowing for curvature
-DAMPING = 1e-8  # in the units of f and x; keeps the step short where the solution is not unique
-SOFTNESS = 1e-12  # does the same for the multipliers
-FEASIBLE = 1e-10  # a violation that is as good as any smaller one; less for a row of small span
+ROUNDS = 3  # of correcting the active set, and then of second-order corrections
+# In the units of f and x; keeps the step short where the solution is not unique.
+PRIMAL_REGULARISATION = 1e-8
+DUAL_REGULARISATION = 1e-12  # does the same for the multipliers
+# A negligible violation; it is multiplied by a row's scaled norm if that is below 1.
+FEASIBLE = 1e-10
 STATIONARY = 1e-9  # the same for the Lagrangian's gradient, relative to f's
 
 
-def landed(barrier: Barrier, newton: Newton, equations: NewtonEquations) -> ConstrainedPoint | None:
-    """Return a KKT point as good as the iterate, with gap * z = 0 on every side, or None.
+def crossover(
+    barrier: Barrier, newton: Newton, equations: NewtonEquations
+) -> ConstrainedPoint | None:
+    """Return a KKT point as good as the iterate, with d * z = 0 at every bound, or None.
 
-    A side is active if the step for mu = 0 shrinks its gap more than its multiplier.
+    A bound is taken as active if the affine-scaling step (mu = 0) shrinks d by a larger share
+    than z.
     """
-    iterate, scale = equations.iterate, equations.system.scale
+    iterate, typical = equations.iterate, equations.system.typical
     program, old = barrier.program, iterate.point
-    to_solution = equations.direction(0.0)
+    affine = equations.direction(0.0)
     equations.system.release()
-    active = to_solution.gaps / iterate.gaps < to_solution.z / iterate.z
+    active = affine.distances / iterate.distances < affine.z / iterate.z
     for _ in range(ROUNDS):
-        face = _Face(barrier, newton, equations, active)
-        w, multipliers = face.step()
-        crossed = ~active & (barrier.sign * (w[barrier.entry] - barrier.limit) > 0)
-        pulls = barrier.sign * (multipliers * scale.w)[barrier.entry]
-        released = active & (pulls < -STATIONARY * scale.f)
+        equalities = _ActiveSetSystem(barrier, newton, equations, active)
+        w, multipliers = equalities.step()
+        crossed = ~active & (barrier.sign * (w[barrier.entry] - barrier.bound) > 0)
+        signed_multipliers = barrier.sign * (multipliers * typical.w)[barrier.entry]
+        released = active & (signed_multipliers < -STATIONARY * typical.f)
         if not (crossed | released).any():
             break
-        face.system.release()
+        equalities.system.release()
         active = (active | crossed) & ~released
     else:
         return None
@@ -52,7 +57,7 @@ def landed(barrier: Barrier, newton: Newton, equations: NewtonEquations) -> Cons
         if (np.abs(program.constraints.excess(values)) <= allowed).all():
             multipliers[barrier.entry[active & (barrier.sign * multipliers[barrier.entry] < 0)]] = 0
             return _if_no_worse(program, old, program.trial(x, values), multipliers)
-        w, multipliers = face.step(values - face.values(x))
+        w, multipliers = equalities.step(values - equalities.values(x))
     return None
 
 
@@ -65,16 +70,16 @@ def _if_no_worse(
         new.value <= old.value + 2 * old.complementarity + noise and program.differentiate(new)
     ):
         return None
-    pushes = -(new.gradient + multipliers[:m] @ new.jacobian)
-    multipliers[m:] = pushes * ((pushes * multipliers[m:] > 0) | program.equality[m:])
+    balancing = -(new.gradient + multipliers[:m] @ new.jacobian)
+    multipliers[m:] = balancing * ((balancing * multipliers[m:] > 0) | program.equality[m:])
     program.set_multipliers(new, multipliers)
     return (
         new if new.optimality <= max(old.optimality, STATIONARY * largest(new.gradient)) else None
     )
 
 
-class _Face:
-    """Newton's equations with the active sides as equalities, and the others left out."""
+class _ActiveSetSystem:
+    """Newton's equations with the active bounds as equalities, and the others left out."""
 
     def __init__(
         self, barrier: Barrier, newton: Newton, equations: NewtonEquations, active: Mask
@@ -82,35 +87,38 @@ class _Face:
         (point, w, _, y, _), inside, m = equations.iterate, equations.system, barrier.rows
         self._point, self._held, self._w = point, barrier.fixed.copy(), w.copy()
         self._held[barrier.entry[active]] = True
-        self._w[barrier.entry[active]] = barrier.limit[active]
+        self._w[barrier.entry[active]] = barrier.bound[active]
         self._y, weights = y * self._held[:m], np.where(self._held, math.inf, 0.0)
-        give = 1 / weights[:m] + SOFTNESS * inside.scale.w[:m] ** 2 / inside.scale.f
+        dual_diagonal = (
+            1 / weights[:m] + DUAL_REGULARISATION * inside.typical.w[:m] ** 2 / inside.typical.f
+        )
         self.system = SaddleSystem(
             newton.factoriser,
             inside.hessian,
             point.jacobian,
             weights[m:],
-            give,
-            inside.scale,
+            dual_diagonal,
+            inside.typical,
         )
-        if not self.system.factorise(DAMPING + inside.shift):
+        if not self.system.factorise(PRIMAL_REGULARISATION + inside.shift):
             raise Stalled
 
-    def step(self, bend: Vector | float = 0.0) -> tuple[Vector, Vector]:
-        """Return w and its multipliers, if the constraints lie `bend` above their tangents."""
+    def step(self, second_order: Vector | float = 0.0) -> tuple[Vector, Vector]:
+        """Return w and its multipliers, given c minus its linearisation as `second_order`."""
         y, (slacks, x) = self._y, np.split(self._w, [self._y.size])
-        miss = slacks - self.values(x) - bend
-        miss[np.abs(miss) <= self._point.rounding] = 0.0  # at a vertex, it would all go into dy
-        dx, dy = self.system.solve(-self._gradient(x, y), miss)
+        residual = slacks - self.values(x) - second_order
+        # At a vertex, it would all go into dy.
+        residual[np.abs(residual) <= self._point.rounding] = 0.0
+        dx, dy = self.system.solve(-self._gradient(x, y), residual)
         x, y = x + dx, y + dy
-        w = np.where(self._held, self._w, np.concatenate([self.values(x) + bend, x]))
+        w = np.where(self._held, self._w, np.concatenate([self.values(x) + second_order, x]))
         return w, self._held * np.concatenate([y, -self._gradient(x, y)])
 
     def values(self, x: Vector) -> Vector:
-        """Return the constraints' tangents at x."""
+        """Return the linearised constraints at x."""
         change: Vector = self._point.jacobian @ (x - self._point.x)
         return self._point.values + change
 
     def _gradient(self, x: Vector, y: Vector) -> Vector:
-        pull: Vector = y @ self._point.jacobian
-        return self._point.gradient + self.system.hessian.times(x - self._point.x) + pull
+        from_rows: Vector = y @ self._point.jacobian
+        return self._point.gradient + self.system.hessian.times(x - self._point.x) + from_rows

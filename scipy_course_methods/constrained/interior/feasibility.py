@@ -1,4 +1,4 @@
-"""Restoration from the inside: Levenberg-Marquardt steps on c(x) - s, under a barrier."""
+"""Feasibility restoration: Levenberg-Marquardt steps on c(x) - s, under a barrier."""
 
 from __future__ import annotations
 
@@ -13,36 +13,42 @@ from ...problem.arrays import Vector, dot, largest, norm
 from ...problem.objective import Stalled
 from ..point import ConstrainedPoint
 from ..program import Program
-from .barrier import Barrier, Iterate, Scale, flat, longest_step
-from .filter_search import TO_BOUNDARY, FilterSearch, Trial
+from .barrier import Barrier, Iterate, Magnitudes, longest_step, zero_hessian
+from .filter_search import TO_BOUNDARY, FilterSearch, FilterTrial
 from .primal_dual import Newton
 
 ITERATIONS, HALVINGS = 100, 20
-# The share of the violation that may remain is small at first, and grows with each step.
-FIRST_GOAL, GOAL_GROWTH, LAST_GOAL = 0.2, 1.1, 0.9
-# So many steps in a row that keep a share of the squares end the search: on the way to a solution,
-# and where the least violation itself is sought.
-PATIENCE, SLOW, SETTLED = 10, 0.99, 1 - 1e-4
-PUSH, ENOUGH = 1e-3, 1e-3  # the move off the limits, and the share of the violation that may stay
-FIRST_MU, FIRST_DAMPING = 0.1, 1e-2  # times the squares for each side, and the largest violation
-FALL, GROWTH = 0.2, 3.0  # of both after a long step, and of the damping for each halving
+# Restoration for the filter must cut the violation to a target share, which grows with each step.
+FIRST_TARGET, TARGET_GROWTH, LAST_TARGET = 0.2, 1.1, 0.9
+# The descent ends once PATIENCE steps have not cut |c - s|^2 to a given share: SLOW when restoring
+# for the filter, and SETTLED when the least violation itself is sought.
+PATIENCE, SLOW, STAGNANT = 10, 0.99, 1 - 1e-4
+BOUND_PUSH = 1e-3  # `least_violation` starts this share of a unit inside the bounds
+REDUCTION = 1e-3  # and ends once the violation has shrunk by this factor
+# With r = (c - s) / units, mu starts at FIRST_MU * |r|^2 / (2 * the number of bounds), and the
+# damping at FIRST_DAMPING * max|r|.
+FIRST_MU, FIRST_DAMPING = 0.1, 1e-2
+FALL = 0.2  # the factor on mu after a long step, and on the damping after a step without halvings
+GROWTH = 3.0  # the factor on the damping for each halving
 
 
-def restore(barrier: Barrier, newton: Newton, search: FilterSearch, start: Iterate) -> Trial:
+def restore_for_filter(
+    barrier: Barrier, newton: Newton, search: FilterSearch, start: Iterate
+) -> FilterTrial:
     """Return a less infeasible point that the filter admits. f is not called on the way there."""
     here = search.measured(start)
     if not here.violation > search.violation(start.point.rounding):
         raise Stalled
-    search.bar(here)
-    goal = FIRST_GOAL
+    search.add_to_filter(here)
+    target = FIRST_TARGET
     units = np.concatenate([search.units, start.point.sizes])
     steps = _descent(barrier, newton, units, start.w, start.point.values, SLOW)
     for w, values in islice(steps, ITERATIONS):
-        if search.violation(values - w[: values.size]) <= goal * here.violation:
+        if search.violation(values - w[: values.size]) <= target * here.violation:
             trial = search.trial(w, values)
             if search.admits(trial) and barrier.program.differentiate(trial.point):
                 return trial
-        goal = min(GOAL_GROWTH * goal, LAST_GOAL)
+        target = min(TARGET_GROWTH * target, LAST_TARGET)
     raise Stalled
 
 
@@ -53,14 +59,14 @@ def least_violation(program: Program, x: Vector, units: Vector, sizes: Vector) -
     least = first = norm(constraints.excess(values) / units)
     if not 0 < first < math.inf:
         return x
-    push = PUSH * min(first, 1.0)
+    push = BOUND_PUSH * min(first, 1.0)
     w = barrier.inside(np.concatenate([values, x]), push * every_unit, push)
-    steps = _descent(barrier, Newton(barrier), every_unit, w, constraints.values(w[m:]), SETTLED)
+    steps = _descent(barrier, Newton(barrier), every_unit, w, constraints.values(w[m:]), STAGNANT)
     with contextlib.suppress(Stalled):
         for w, values in islice(steps, 2 * ITERATIONS):
             if (violation := norm(constraints.excess(values) / units)) < least:
                 x, least = w[m:].copy(), violation
-            if least <= ENOUGH * first:
+            if least <= REDUCTION * first:
                 break
     return x
 
@@ -68,23 +74,23 @@ def least_violation(program: Program, x: Vector, units: Vector, sizes: Vector) -
 def _descent(
     barrier: Barrier, newton: Newton, units: Vector, w: Vector, values: Vector, slow: float
 ) -> Iterator[tuple[Vector, Vector]]:
-    """Yield w and c(x), until many steps in a row keep a share `slow` of the squares of c - s."""
+    """Yield w and c(x), until `PATIENCE` steps fail to cut |c - s|^2 by the factor `slow`."""
     program, m, n = barrier.program, barrier.rows, w.size - barrier.rows
-    scale, softness, miss = Scale(units, 1.0), units[:m] ** 2, values - w[:m]
+    typical, squared_units, residual = Magnitudes(units, 1.0), units[:m] ** 2, values - w[:m]
 
-    def squares(miss: Vector) -> float:
-        return dot(miss, miss / softness) / 2
+    def squares(residual: Vector) -> float:
+        return dot(residual, residual / squared_units) / 2
 
-    mu = FIRST_MU * squares(miss) / max(barrier.count, 1)
-    damping, idle, record = FIRST_DAMPING * largest(miss / units[:m]), 0, math.inf
-    z = mu / barrier.gaps(w)
-    while idle <= PATIENCE:
+    mu = FIRST_MU * squares(residual) / max(barrier.count, 1)
+    damping, stagnant_steps, lowest = FIRST_DAMPING * largest(residual / units[:m]), 0, math.inf
+    z = mu / barrier.distances(w)
+    while stagnant_steps <= PATIENCE:
         point = ConstrainedPoint(w[m:], math.nan, values, values)
         point.gradient, point.jacobian = np.zeros(n), program.constraints.jacobian(w[m:], values)
-        here = Iterate(point, w, barrier.gaps(w), np.zeros(m), z)
-        direction = newton.at(here, flat(n), scale, damping, softness).direction(mu)
-        length = longest_step(here.gaps, direction.gaps, TO_BOUNDARY)
-        height = squares(here.miss) + barrier.height(here.gaps, mu)
+        here = Iterate(point, w, barrier.distances(w), np.zeros(m), z)
+        direction = newton.at(here, zero_hessian(n), typical, damping, squared_units).direction(mu)
+        length = longest_step(here.distances, direction.distances, TO_BOUNDARY)
+        merit = squares(here.primal_residual) + barrier.term(here.distances, mu)
         for halvings in range(HALVINGS + 1):
             if halvings == HALVINGS:
                 return
@@ -93,7 +99,7 @@ def _descent(
             now = squares(values - w[:m])
             if (
                 program.constraints.admit(values)
-                and now + barrier.height(barrier.gaps(w), mu) < height
+                and now + barrier.term(barrier.distances(w), mu) < merit
             ):
                 break
             length /= 2
@@ -101,4 +107,4 @@ def _descent(
         z = z + longest_step(z, direction.z, TO_BOUNDARY) * direction.z
         damping *= GROWTH**halvings if halvings else FALL
         mu *= FALL if length > 0.5 else 1.0
-        idle, record = (0, now) if now < slow * record else (idle + 1, record)
+        stagnant_steps, lowest = (0, now) if now < slow * lowest else (stagnant_steps + 1, lowest)

@@ -1,7 +1,7 @@
 """The filter line search of Waechter and Biegler (2006).
 
-A step must lower the violation or the barrier function. Near the constraints, a direction of
-clear descent must lower the barrier function as Armijo asks.
+A step must lower the violation theta or the barrier objective phi. If theta is small and the
+switching condition holds (the slope of phi outweighs theta), phi must meet the Armijo condition.
 """
 
 from __future__ import annotations
@@ -14,65 +14,66 @@ import numpy as np
 
 from ...problem.arrays import EPS, Vector, dot, is_finite
 from ..point import ConstrainedPoint
-from .barrier import Barrier, Direction, Iterate, Scale, longest_step
-from .schedule import Aim
+from .barrier import Barrier, Direction, Iterate, Magnitudes, longest_step
+from .barrier_update import NewtonStep
 
-TO_BOUNDARY, NEAREST = 0.99, 1e-8  # the share of a gap that a step may take rises to 1 - NEAREST
-MARGIN, ARMIJO = 1e-5, 1e-8  # by which the violation, and the barrier function, must fall
-SLOPE_POWER, VIOLATION_POWER = 2.3, 1.1  # with which descent is weighed against violation
-NEARLY_FEASIBLE, MOST_VIOLATION = 1e-4, 1e4  # times the first violation, or 1
-MOST_RISE = 100.0  # in the barrier function, over what the violation could be worth
-CORRECTIONS, CORRECTION_GAIN = 4, 0.99
+# A step may use up the share max(TO_BOUNDARY, 1 - max(mu, NEAREST)) of each d, for mu in f's unit.
+TO_BOUNDARY, NEAREST = 0.99, 1e-8
+MARGIN, ARMIJO = 1e-5, 1e-8  # the factors of sufficient decrease in theta and in phi
+SLOPE_POWER, VIOLATION_POWER = 2.3, 1.1  # the exponents in the switching condition
+NEARLY_FEASIBLE, MOST_VIOLATION = 1e-4, 1e4  # times max(1, the first theta)
+MOST_RISE = 100.0  # phi may rise by this many times what theta and mu could account for
+CORRECTIONS, CORRECTION_DECREASE = 4, 0.99  # second-order ones; each must shrink theta
 HALVINGS = 14
 
 
-class Trial(NamedTuple):
+class FilterTrial(NamedTuple):
     """A point along a direction."""
 
     point: ConstrainedPoint
     w: Vector
     violation: float
-    height: float  # of the barrier function
+    phi: float  # the barrier objective
 
 
 class FilterSearch:
-    """Keeps pairs of violation and height. No later point may be as bad as a pair in both."""
+    """Keeps the filter: pairs (theta, phi). No later point may be as bad as a pair in both."""
 
-    def __init__(self, barrier: Barrier, iterate: Iterate, scale: Scale) -> None:
-        self._barrier, self._program, self._unit = barrier, barrier.program, scale.f
-        self.units = scale.w[: barrier.rows]
-        first = max(1.0, self.violation(iterate.miss))
+    def __init__(self, barrier: Barrier, iterate: Iterate, typical: Magnitudes) -> None:
+        self._barrier, self._program, self._unit = barrier, barrier.program, typical.f
+        self.units = typical.w[: barrier.rows]
+        first = max(1.0, self.violation(iterate.primal_residual))
         self.small, self._most = NEARLY_FEASIBLE * first, MOST_VIOLATION * first
-        self._pairs: list[tuple[float, float]] = []
+        self._filter: list[tuple[float, float]] = []
         self._mu = math.nan
 
-    def take_up(self, mu: float) -> None:
-        """Measure heights with this mu. Pairs that were made with another say nothing."""
+    def set_mu(self, mu: float) -> None:
+        """Use this mu in phi. A change of mu empties the filter."""
         if mu != self._mu:
-            self._mu, self._pairs = mu, []
-            self._share = max(TO_BOUNDARY, 1 - max(mu / self._unit, NEAREST))
+            self._mu, self._filter = mu, []
+            self._to_boundary = max(TO_BOUNDARY, 1 - max(mu / self._unit, NEAREST))
 
-    def violation(self, miss: Vector) -> float:
-        """Return the sum of |c(x) - s|, each in its unit."""
-        return float((np.abs(miss) / self.units).sum())
+    def violation(self, residual: Vector) -> float:
+        """Return theta: the sum of |c(x) - s|, each in its unit."""
+        return float((np.abs(residual) / self.units).sum())
 
-    def measured(self, iterate: Iterate) -> Trial:
-        """Return an iterate with its violation and height."""
-        height = iterate.point.value + self._barrier.height(iterate.gaps, self._mu)
-        return Trial(iterate.point, iterate.w, self.violation(iterate.miss), height)
+    def measured(self, iterate: Iterate) -> FilterTrial:
+        """Return an iterate with its theta and phi."""
+        phi = iterate.point.value + self._barrier.term(iterate.distances, self._mu)
+        return FilterTrial(iterate.point, iterate.w, self.violation(iterate.primal_residual), phi)
 
-    def bar(self, trial: Trial) -> None:
-        """Keep later points from being as bad as this one."""
-        self._pairs.append(self._just_better(trial))
+    def add_to_filter(self, trial: FilterTrial) -> None:
+        """Add a point to the filter, so that no later one may be as bad."""
+        self._filter.append(self._with_margins(trial))
 
-    def admits(self, trial: Trial, noise: float = 0.0) -> bool:
+    def admits(self, trial: FilterTrial, noise: float = 0.0) -> bool:
         """Return whether a point is better than each pair in one respect."""
-        return math.isfinite(trial.height) and all(
-            trial.violation < violation or trial.height < height + noise
-            for violation, height in self._pairs
+        return math.isfinite(trial.phi) and all(
+            trial.violation < violation or trial.phi < phi + noise
+            for violation, phi in self._filter
         )
 
-    def trial(self, w: Vector, values: Vector | None = None) -> Trial:
+    def trial(self, w: Vector, values: Vector | None = None) -> FilterTrial:
         """Evaluate at w; f only if the violation is tolerable."""
         barrier, program, m = self._barrier, self._program, self._barrier.rows
         w = np.fmin(np.fmax(w, program.lower), program.upper)
@@ -81,37 +82,45 @@ class FilterSearch:
         violation = self.violation(values - w[:m])
         ceiling = program.most_violation if violation <= self._most else -math.inf
         point = program.trial(w[m:].copy(), values, ceiling)
-        return Trial(point, w, violation, point.value + barrier.height(barrier.gaps(w), self._mu))
+        return FilterTrial(
+            point, w, violation, point.value + barrier.term(barrier.distances(w), self._mu)
+        )
 
-    def __call__(self, aim: Aim) -> Iterate | None:
+    def __call__(self, newton_step: NewtonStep) -> Iterate | None:
         """Return the next iterate, or None if no step along the direction is acceptable."""
-        old, barrier = aim.equations.iterate, self._barrier
-        here, slope = self.measured(old), barrier.slope(old, aim.direction, self._mu)
-        noise = self._program.objective.noise(old.point.value) + 10 * EPS * abs(here.height)
+        old, barrier = newton_step.equations.iterate, self._barrier
+        here, slope = self.measured(old), barrier.slope(old, newton_step.direction, self._mu)
+        noise = self._program.objective.noise(old.point.value) + 10 * EPS * abs(here.phi)
         noise += dot(np.abs(old.y), old.point.rounding) / 10
-        for trial, direction, length, planned in self._trials(aim, here):
-            if self._accepts(here, trial, slope, planned, noise):
-                z = old.z + longest_step(old.z, direction.z, self._share) * direction.z
+        for trial, direction, length, armijo_length in self._trials(newton_step, here):
+            if self._accepts(here, trial, slope, armijo_length, noise):
+                z = old.z + longest_step(old.z, direction.z, self._to_boundary) * direction.z
                 trial.point.step, y = length, old.y + length * direction.y
                 return barrier.iterate(trial.point, trial.w, y, z, self._mu)
         return None
 
-    def _trials(self, aim: Aim, here: Trial) -> Iterator[tuple[Trial, Direction, float, float]]:
-        """Yield points, each with its direction, its length, and the length that it stands for."""
-        old, direction, m = aim.equations.iterate, aim.direction, self._barrier.rows
-        length = longest_step(old.gaps, direction.gaps, self._share)
+    def _trials(
+        self, newton_step: NewtonStep, here: FilterTrial
+    ) -> Iterator[tuple[FilterTrial, Direction, float, float]]:
+        """Yield points, each with its direction, its length, and the length for the Armijo test."""
+        old, direction, m = newton_step.equations.iterate, newton_step.direction, self._barrier.rows
+        length = longest_step(old.distances, direction.distances, self._to_boundary)
         if not is_finite(direction.w):
             return
         yield (trial := self.trial(old.w + length * direction.w)), direction, length, length
-        miss, reach, before = old.miss, length, math.inf
-        bends = trial.violation >= max(here.violation, self.violation(old.point.rounding))
-        for _ in range(CORRECTIONS * bends):  # for the curvature of the constraints
-            if not trial.violation < CORRECTION_GAIN * before:
+        residual, corrected_length, before = old.primal_residual, length, math.inf
+        needs_correction = trial.violation >= max(
+            here.violation, self.violation(old.point.rounding)
+        )
+        for _ in range(CORRECTIONS * needs_correction):  # second-order corrections
+            if not trial.violation < CORRECTION_DECREASE * before:
                 break
-            miss, before = reach * miss + trial.point.values - trial.w[:m], trial.violation
-            bent = aim.equations.direction(aim.products, miss)
-            reach = longest_step(old.gaps, bent.gaps, self._share)
-            yield (trial := self.trial(old.w + reach * bent.w)), bent, reach, length
+            residual = corrected_length * residual + trial.point.values - trial.w[:m]
+            before = trial.violation
+            corrected = newton_step.equations.direction(newton_step.products, residual)
+            corrected_length = longest_step(old.distances, corrected.distances, self._to_boundary)
+            trial = self.trial(old.w + corrected_length * corrected.w)
+            yield trial, corrected, corrected_length, length
         for _ in range(HALVINGS):
             length /= 2
             if self._program.objective.negligible(length * direction.w[m:], old.point.x):
@@ -119,28 +128,32 @@ class FilterSearch:
             yield self.trial(old.w + length * direction.w), direction, length, length
 
     def _accepts(
-        self, here: Trial, trial: Trial, slope: float, length: float, noise: float
+        self, here: FilterTrial, trial: FilterTrial, slope: float, length: float, noise: float
     ) -> bool:
-        """Judge a point. One that passes gets its derivatives, and may add `here` to the pairs."""
+        """Test a point. One that passes gets its derivatives, and may add `here` to the filter."""
         if not self.admits(trial, noise):
             return False
-        rise, violation = trial.height - here.height - noise, here.violation
-        falls = rise <= ARMIJO * length * min(slope, 0.0)
-        descends = slope < 0 and (
+        rise, violation = trial.phi - here.phi - noise, here.violation
+        armijo_holds = rise <= ARMIJO * length * min(slope, 0.0)
+        switching = slope < 0 and (
             length * np.float64(-slope / self._unit) ** SLOPE_POWER > violation**VIOLATION_POWER
         )
         if violation <= self.violation(here.point.rounding) or (
-            descends and violation <= self.small
+            switching and violation <= self.small
         ):
-            return falls and self._program.differentiate(trial.point)
-        worth = max(slope, 0.0) + violation * self._unit + self._mu * self._barrier.count
-        less_violation, less_height = self._just_better(here)
-        better = trial.violation <= less_violation or trial.height <= less_height + noise
-        if not (better and rise <= MOST_RISE * worth and self._program.differentiate(trial.point)):
+            return armijo_holds and self._program.differentiate(trial.point)
+        explained_rise = max(slope, 0.0) + violation * self._unit + self._mu * self._barrier.count
+        less_violation, less_phi = self._with_margins(here)
+        better = trial.violation <= less_violation or trial.phi <= less_phi + noise
+        if not (
+            better
+            and rise <= MOST_RISE * explained_rise
+            and self._program.differentiate(trial.point)
+        ):
             return False
-        if not (descends and falls):
-            self.bar(here)
+        if not (switching and armijo_holds):
+            self.add_to_filter(here)
         return True
 
-    def _just_better(self, trial: Trial) -> tuple[float, float]:
-        return (1 - MARGIN) * trial.violation, trial.height - ARMIJO * trial.violation * self._unit
+    def _with_margins(self, trial: FilterTrial) -> tuple[float, float]:
+        return (1 - MARGIN) * trial.violation, trial.phi - ARMIJO * trial.violation * self._unit

@@ -9,51 +9,54 @@ import numpy as np
 from ...problem.arrays import Vector, largest
 from ..point import ConstrainedPoint
 from ..program import Program
-from .barrier import Barrier, Iterate, flat, scale_at
+from .barrier import Barrier, Iterate, magnitudes_at, zero_hessian
 from .primal_dual import Newton
 
-PUSH = 1e-2  # from each limit, as a share of the entry's unit or of its range
+BOUND_PUSH = 1e-2  # from each bound, as a share of the entry's unit or of its range
 FIRST_MU = 0.1  # in the unit of f
-FIRST_GAP = 10.0  # count * mu is at most this many times what all variables together do to f
-WARM = 1e-3  # the factor on both, for a point that has multipliers
-FAR = 1e4  # sizes; a first step this long would leave every gap and mu out of scale
+MOST_COMPLEMENTARITY = 10.0  # count * mu is at most this many times sum|gradient * sizes|
+# At a point with multipliers, the push is multiplied by this and mu by its square.
+WARM_START = 1e-3
+FAR = 1e4  # sizes; a first step this long would leave every distance and mu out of scale
 HALVINGS = 30  # of a push that leads to where f is not defined or not allowed
-BELIEVABLE = 1e3  # the strongest pull of a first multiplier, in the unit of f
+# First multipliers are dropped if |y| * row norm exceeds this many units of f.
+MOST_MULTIPLIER = 1e3
 
 
 def first_iterate(
     barrier: Barrier, newton: Newton, point: ConstrainedPoint
 ) -> tuple[Iterate, float]:
     """Return an iterate near a point, and the first mu."""
-    warmth = WARM if point.multipliers.any() else 1.0
+    warm_factor = WARM_START if point.multipliers.any() else 1.0
     _outgrow_small_sizes(barrier.program, point)
-    point = _off_the_bounds(barrier, point, PUSH * warmth)
+    point = _off_the_bounds(barrier, point, BOUND_PUSH * warm_factor)
     scales = barrier.program.scales
-    scale = scale_at(point, least_f=WARM * scales.largest_gradient_norm)
-    scales.largest_gradient_norm = max(
-        scales.largest_gradient_norm, scale.f
-    )  # the barrier pulls this hard even if f is flat
-    margins = PUSH * warmth * scale.w
+    typical = magnitudes_at(point, least_f=WARM_START * scales.largest_gradient_norm)
+    # The barrier's gradient is this large even where f is flat.
+    scales.largest_gradient_norm = max(scales.largest_gradient_norm, typical.f)
+    margins = BOUND_PUSH * warm_factor * typical.w
     margins[barrier.rows :] = 0.0
-    w = barrier.inside(np.concatenate([point.values, point.x]), margins, PUSH * warmth)
-    total = max(np.abs(point.gradient * point.sizes).sum(), scale.f)
-    mu = warmth**2 * min(FIRST_MU * scale.f, FIRST_GAP * total / max(barrier.count, 1))
+    w = barrier.inside(np.concatenate([point.values, point.x]), margins, BOUND_PUSH * warm_factor)
+    total = max(np.abs(point.gradient * point.sizes).sum(), typical.f)
+    mu = warm_factor**2 * min(
+        FIRST_MU * typical.f, MOST_COMPLEMENTARITY * total / max(barrier.count, 1)
+    )
     return centred(barrier, newton, point, w, mu), mu
 
 
 def centred(
     barrier: Barrier, newton: Newton, point: ConstrainedPoint, w: Vector, mu: float
 ) -> Iterate:
-    """Return the iterate with gap * z = mu, and least-squares multipliers on the equalities."""
-    m, scale, gaps = barrier.rows, scale_at(point), barrier.gaps(w)
-    barrier.damp(gaps, scale)
-    iterate = barrier.iterate(point, w, np.zeros(m), mu / gaps, mu)
+    """Return the iterate with d * z = mu, and least-squares multipliers on the equalities."""
+    m, typical, distances = barrier.rows, magnitudes_at(point), barrier.distances(w)
+    barrier.damp(distances, typical)
+    iterate = barrier.iterate(point, w, np.zeros(m), mu / distances, mu)
     if not (barrier.fixed[:m] & ~barrier.program.constraints.linear).any():
         return iterate  # the first step does not depend on them
-    system = newton.at(iterate, flat(point.x.size), scale, least_shift=1.0).system
+    system = newton.at(iterate, zero_hessian(point.x.size), typical, least_shift=1.0).system
     y = system.solve(-point.reduced, np.zeros(m))[1]
-    believable = largest(y * scale.w[:m]) <= BELIEVABLE * scale.f
-    return barrier.iterate(point, w, y, iterate.z, mu) if believable else iterate
+    moderate = largest(y * typical.w[:m]) <= MOST_MULTIPLIER * typical.f
+    return barrier.iterate(point, w, y, iterate.z, mu) if moderate else iterate
 
 
 def _outgrow_small_sizes(program: Program, point: ConstrainedPoint) -> None:
@@ -72,7 +75,8 @@ def _outgrow_small_sizes(program: Program, point: ConstrainedPoint) -> None:
 
 def _off_the_bounds(barrier: Barrier, point: ConstrainedPoint, push: float) -> ConstrainedPoint:
     """Return a new point a little inside the bounds, or the same one if there is no need or way."""
-    program, w, units = barrier.program, np.concatenate([point.values, point.x]), scale_at(point).w
+    program, units = barrier.program, magnitudes_at(point).w
+    w = np.concatenate([point.values, point.x])
     for _ in range(HALVINGS):
         x = barrier.inside(w, push * units, push)[barrier.rows :]
         if np.array_equal(x, point.x):

@@ -1,7 +1,8 @@
-"""Newton's equations for the KKT conditions with gap * z = mu (text 1, section 5.1).
+"""Newton's equations for the KKT conditions with d * z = mu (text 1, section 5.1).
 
-The changes in z and in the slacks are eliminated. That leaves a saddle system in which a variable
-weighs the sum of z / gap over its sides, and a row's give is 1 over that sum for its slack.
+The changes in z and in the slacks are eliminated. With Sigma the sum of z / d over the bounds on
+each entry of w, that leaves a saddle system with Sigma_x added to the Hessian and -1 / Sigma_s on
+the diagonal of the rows. See Nocedal and Wright, section 19.3.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from ...problem.arrays import Vector
 from ...problem.objective import Stalled
 from ...subproblems.symmetric import Factoriser
 from ..qp.kkt_system import Curvature
-from .barrier import Barrier, Direction, Iterate, Scale
+from .barrier import Barrier, Direction, Iterate, Magnitudes
 from .saddle_system import SaddleSystem
 
 FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e30  # in the units of f and x
@@ -27,26 +28,32 @@ class NewtonEquations:
         barrier: Barrier,
         iterate: Iterate,
         system: SaddleSystem,
-        give: Vector,
-        softness: Vector | float,
+        inverse_sigma: Vector,
+        dual_regularisation: Vector | float,
     ) -> None:
-        self._barrier, self.iterate, self.system, self._give = barrier, iterate, system, give
-        self._softness, self._pull = softness, iterate.pull
-        self._loose = give * system.scale.f > system.scale.w[: give.size] ** 2
+        self._barrier, self.iterate, self.system = barrier, iterate, system
+        self._inverse_sigma, self._dual_regularisation = inverse_sigma, dual_regularisation
+        self._lagrangian_gradient = iterate.lagrangian_gradient
+        typical = system.typical
+        self._inactive = inverse_sigma * typical.f > typical.w[: inverse_sigma.size] ** 2
 
-    def direction(self, products: Vector | float, miss: Vector | None = None) -> Direction:
-        """Return the step towards gap * z = `products` that undoes c(x) - s, or else `miss`."""
+    def direction(self, products: Vector | float, residual: Vector | None = None) -> Direction:
+        """Return the step to d * z = `products` that cancels `residual`, by default c(x) - s."""
         barrier, m = self._barrier, self._barrier.rows
-        point, _, gaps, y, z = self.iterate
-        miss = self.iterate.miss if miss is None else miss
-        slopes = barrier.slopes(gaps, products)
-        unbalanced = y - slopes[:m]
-        dx, dy = self.system.solve(-(self._pull + slopes[m:]), self._give * unbalanced - miss)
+        point, _, distances, y, z = self.iterate
+        residual = self.iterate.primal_residual if residual is None else residual
+        slopes = barrier.slopes(distances, products)
+        slack_residual = y - slopes[:m]
+        dx, dy = self.system.solve(
+            -(self._lagrangian_gradient + slopes[m:]),
+            self._inverse_sigma * slack_residual - residual,
+        )
         # Two formulas for the slacks. Each would magnify rounding where the other is used.
-        followed = point.jacobian @ dx + miss - self._softness * dy
-        dw = np.concatenate([np.where(self._loose, followed, self._give * (dy + unbalanced)), dx])
-        widening = -barrier.sign * dw[barrier.entry]
-        return Direction(dw, widening, dy, (products - z * widening) / gaps - z)
+        from_rows = point.jacobian @ dx + residual - self._dual_regularisation * dy
+        ds = np.where(self._inactive, from_rows, self._inverse_sigma * (dy + slack_residual))
+        dw = np.concatenate([ds, dx])
+        dd = -barrier.sign * dw[barrier.entry]
+        return Direction(dw, dd, dy, (products - z * dd) / distances - z)
 
 
 class Newton:
@@ -60,22 +67,20 @@ class Newton:
         self,
         iterate: Iterate,
         hessian: Curvature,
-        scale: Scale,
+        typical: Magnitudes,
         least_shift: float = 0.0,
-        softness: Vector | float = 0.0,
+        dual_regularisation: Vector | float = 0.0,
     ) -> NewtonEquations:
-        """With `softness`, c(x) - s is not held to 0 but costs its square over twice that."""
-        barrier, m, last, shift = (
-            self._barrier,
-            self._barrier.rows,
-            self._last_shift / scale.f,
-            least_shift,
-        )
-        weights = np.where(barrier.fixed, np.inf, barrier.total(iterate.z / iterate.gaps))
-        give, jacobian = 1 / weights[:m], iterate.point.jacobian
-        system = SaddleSystem(
-            self.factoriser, hessian, jacobian, weights[m:], give + softness, scale
-        )
+        """Return the factorised equations at an iterate.
+
+        A `dual_regularisation` delta replaces c = s by the penalty (c - s)^2 / (2 delta).
+        """
+        barrier, m = self._barrier, self._barrier.rows
+        last, shift = self._last_shift / typical.f, least_shift
+        sigma = np.where(barrier.fixed, np.inf, barrier.total(iterate.z / iterate.distances))
+        inverse_sigma, jacobian = 1 / sigma[:m], iterate.point.jacobian
+        dual_diagonal = inverse_sigma + dual_regularisation
+        system = SaddleSystem(self.factoriser, hessian, jacobian, sigma[m:], dual_diagonal, typical)
         while not system.factorise(shift):
             barrier.program.objective.calls.check_time()
             if shift > MOST_SHIFT:
@@ -84,5 +89,5 @@ class Newton:
                 shift *= GROWTH if last else FIRST_GROWTH
             else:
                 shift = max(last / DECAY, LEAST_SHIFT) if last else FIRST_SHIFT
-            self._last_shift = shift * scale.f
-        return NewtonEquations(barrier, iterate, system, give, softness)
+            self._last_shift = shift * typical.f
+        return NewtonEquations(barrier, iterate, system, inverse_sigma, dual_regularisation)

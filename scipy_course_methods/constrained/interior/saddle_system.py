@@ -1,10 +1,10 @@
 """The symmetric system behind every step of the interior-point method.
 
-    [ W + weights + shift    J^T  ] [ dx ]
-    [ J                     -give ] [ dy ]
+    [ W + weights + shift    J^T            ] [ dx ]
+    [ J                      -dual_diagonal ] [ dy ]
 
-An infinite weight holds its variable, and an infinite give drops its row. The matrix is factorised
-without pivoting, which shows its inertia and keeps one ordering for the whole run.
+An infinite weight holds its variable, and an infinite dual diagonal drops its row. The matrix is
+factorised without pivoting, which shows its inertia and keeps one ordering for the whole run.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from ...problem.arrays import EPS, Matrix, Product, Sparse, Vector, largest
 from ...problem.objective import Stalled
 from ...subproblems.symmetric import Factoriser
 from ..qp.kkt_system import Curvature, with_low_rank
-from .barrier import Scale
+from .barrier import Magnitudes
 
 # Two amounts are added to the diagonal of the equilibrated matrix. One does away with pivoting,
 # and refinement undoes it. The other stays, so that redundant rows and flat directions do no harm.
@@ -37,14 +37,14 @@ class SaddleSystem:
         hessian: Curvature,
         jacobian: Matrix | Sparse,
         weights: Vector,
-        give: Vector,
-        scale: Scale,
+        dual_diagonal: Vector,
+        typical: Magnitudes,
     ) -> None:
-        self._factoriser, self.hessian, self.scale = factoriser, hessian, scale
+        self._factoriser, self.hessian, self.typical = factoriser, hessian, typical
         self._base, self._rows = _triplets(hessian.base), _triplets(jacobian)
-        self._weights, self._give, self.shift = weights, give, 0.0
-        self._unit_curvature = scale.f / scale.w[give.size :] ** 2
-        self._signs = np.repeat([1.0, -1.0], [weights.size, give.size])
+        self._weights, self._dual_diagonal, self.shift = weights, dual_diagonal, 0.0
+        self._unit_curvature = typical.f / typical.w[dual_diagonal.size :] ** 2
+        self._signs = np.repeat([1.0, -1.0], [weights.size, dual_diagonal.size])
 
     def factorise(self, shift: float) -> bool:
         """Factorise with a shift, in the units of f and x. Return whether the inertia is right.
@@ -52,7 +52,7 @@ class SaddleSystem:
         There is one negative eigenvalue for each row just when the top left block is positive
         definite along the constraints, and then a step that keeps to them descends.
         """
-        m, columns, self.shift = self._give.size, self.hessian.columns, shift
+        m, columns, self.shift = self._dual_diagonal.size, self.hessian.columns, shift
         matrix, self._scaling = self._equilibrated(self._weights + shift * self._unit_curvature)
         factor = self._factoriser.ldl(matrix, FOR_PIVOTS * self._signs)
         if factor is None or factor.negative != m:
@@ -87,16 +87,19 @@ class SaddleSystem:
 
         A held variable, and a row that is dropped or empty, are scaled by 0 and get a pivot of 1.
         """
-        (i, j, base), (row, column, slopes), give = self._base, self._rows, self._give
-        n, m = diagonal.size, give.size
+        (i, j, base), (row, column, slopes) = self._base, self._rows
+        dual_diagonal = self._dual_diagonal
+        n, m = diagonal.size, dual_diagonal.size
         own = np.bincount(i, np.abs(base) * (i == j), n) + diagonal
         by_column = 1 / np.sqrt(np.maximum(own, self._unit_curvature))
         slopes = slopes * by_column[column]
-        lengths = np.sqrt(np.bincount(row, slopes**2, m) + give)
+        lengths = np.sqrt(np.bincount(row, slopes**2, m) + dual_diagonal)
         by_row = np.where(lengths > 0, 1 / lengths, 0.0)
         slopes *= by_row[row]
         top = np.where(by_column > 0, diagonal * by_column**2 + FOR_RANK, 1.0)
-        bottom = np.where(by_row > 0, np.where(give > 0, give * by_row**2, FOR_RANK), 1.0)
+        bottom = np.where(
+            by_row > 0, np.where(dual_diagonal > 0, dual_diagonal * by_row**2, FOR_RANK), 1.0
+        )
         every, row = np.arange(n + m), row + n
         entries = np.concatenate([base * by_column[i] * by_column[j], slopes, slopes, top, -bottom])
         places = np.concatenate([i, row, column, every]), np.concatenate([j, column, row, every])

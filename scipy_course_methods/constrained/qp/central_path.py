@@ -1,6 +1,6 @@
 """The elastic quadratic program by Mehrotra's interior-point method, which needs no guess.
 
-Each finite side of each row reads  sign * (C p)_i - limit = excess - slack.  Its multiplier lies
+Each finite limit of each row reads  sign * (C p)_i - limit = excess - slack.  Its multiplier lies
 between a floor (0, or -penalty for an equality) and the penalty. The slack is complementary to the
 multiplier's distance from the floor, and the excess to its distance from the penalty.
 """
@@ -11,12 +11,12 @@ import numpy as np
 
 from ...problem.arrays import Matrix, Vector, largest
 from .elastic_qp import ACTIVE, VIOLATED, ElasticQP, QPStep, States, solve_from_guess
-from .equality_qp import RIGID
+from .equality_qp import ACTIVE_WEIGHT
 from .kkt_system import KKTSystem
 
 ITERATIONS = 100
 TO_BOUNDARY = 0.995
-FIRST_GAP = 10.0
+FIRST_MU = 10.0  # the first value of each complementary product
 POLISH_AT = (1e-7, 1e-10, 1e-13)  # errors at which the active set is read off and tried
 WARM_ROUNDS, POLISH_ROUNDS = 8, 3
 PATIENCE = 15  # iterations without a smaller error
@@ -28,19 +28,19 @@ def solve_elastic_qp(qp: ElasticQP, states: States, guess: Vector) -> QPStep:
         return found
     path = _CentralPath(qp)
     targets = list(POLISH_AT)
-    best, least, idle = path.solution(), np.inf, 0
+    best, least, stagnant_steps = path.solution(), np.inf, 0
     for _ in range(ITERATIONS):
         error = path.advance()
-        idle += 1
+        stagnant_steps += 1
         if error < least:
-            best, least, idle = path.solution(), error, 0
+            best, least, stagnant_steps = path.solution(), error, 0
         if error <= targets[0]:
             if found := solve_from_guess(qp, best.states, best.multipliers, POLISH_ROUNDS):
                 return found
             targets = [target for target in targets if target < error]
             if not targets:
                 return best
-        if np.isnan(error) or (idle > PATIENCE and least < 1e-4):
+        if np.isnan(error) or (stagnant_steps > PATIENCE and least < 1e-4):
             break
     return solve_from_guess(qp, best.states, best.multipliers, POLISH_ROUNDS) or best
 
@@ -57,14 +57,14 @@ class _CentralPath:
         self.limit = np.concatenate([qp.upper[above], -qp.lower[below]])
         self.equality = equality[self.row]
         penalty = qp.penalties[self.row]
-        inside = np.minimum(FIRST_GAP / np.maximum(np.abs(self.limit), 1.0), penalty / 2)
+        inside = np.minimum(FIRST_MU / np.maximum(np.abs(self.limit), 1.0), penalty / 2)
         self.multiplier = np.where(self.equality, 0.0, inside)
         self.dual = np.array([np.where(self.equality, penalty, inside), penalty - self.multiplier])
-        self.primal = FIRST_GAP / self.dual
+        self.primal = FIRST_MU / self.dual
         self.step = np.zeros_like(qp.quadratic.gradient)
 
     def by_row(self, values: Vector) -> Vector:
-        """Sum over the sides of each row."""
+        """Sum over the limits of each row."""
         return np.bincount(self.row, values, self.qp.lower.size).astype(float, copy=False)
 
     def residuals(self) -> tuple[Vector, Vector]:
@@ -76,15 +76,15 @@ class _CentralPath:
         """Take a predictor-corrector step, and return the error that remains."""
         if not self.row.size:
             return np.nan
-        stationarity, miss = self.residuals()
-        weights = 1 / ((self.primal / self.dual).sum(axis=0) + 1 / RIGID)
+        stationarity, primal_residual = self.residuals()
+        weights = 1 / ((self.primal / self.dual).sum(axis=0) + 1 / ACTIVE_WEIGHT)
         row_weights = self.by_row(weights)
         system = KKTSystem(self.qp.quadratic.hessian, self.qp.quadratic.rows, row_weights)
 
         def newton(products: Matrix) -> tuple[Vector, Vector, Matrix, Matrix]:
             """Return the step that changes primal * dual by `products`."""
             shares = products / self.dual
-            target = shares[1] - shares[0] - miss
+            target = shares[1] - shares[0] - primal_residual
             mean = self.by_row(self.sign * weights * target) / np.maximum(row_weights, 1e-300)
             step, y = system.solve(-stationarity, mean)
             own = self.sign * (y / np.maximum(row_weights, 1e-300) + mean)[self.row]
@@ -94,20 +94,20 @@ class _CentralPath:
             return step, change, shares - self.primal / self.dual * dual, dual
 
         products = self.primal * self.dual
-        gap = products.mean()
+        mu = products.mean()
         _, _, primal, dual = newton(-products)
         length = self.longest(primal, dual)
         centring = (
-            ((self.primal + length * primal) * (self.dual + length * dual)).mean() / gap
+            ((self.primal + length * primal) * (self.dual + length * dual)).mean() / mu
         ) ** 3
         second_order = primal * dual * (1.0 if length > 0.1 else length)
-        step, change, primal, dual = newton(min(centring, 1.0) * gap - products - second_order)
+        step, change, primal, dual = newton(min(centring, 1.0) * mu - products - second_order)
         length = min(1.0, TO_BOUNDARY * self.longest(primal, dual, 2.0))
         self.step = self.step + length * step
         self.multiplier = self.multiplier + length * change
         self.primal, self.dual = self.primal + length * primal, self.dual + length * dual
         sizes = 1 + largest(self.multiplier), 1 + np.abs(self.limit) + largest(self.step)
-        infeasible = max(largest(stationarity) / sizes[0], largest(miss / sizes[1]))
+        infeasible = max(largest(stationarity) / sizes[0], largest(primal_residual / sizes[1]))
         return float(np.maximum((1 - length) * infeasible, (self.primal * self.dual).mean()))
 
     def longest(self, primal: Matrix, dual: Matrix, most: float = 1.0) -> float:

@@ -14,7 +14,7 @@ from ...problem.arrays import Mask, Matrix, Sparse
 from ...subproblems.factor import cholesky, sparse_cholesky
 from .kkt_system import plus_diagonal
 
-STIFFNESSES = (1.0, 1e2, 1e4, 1e6)  # the multiples of N^T N to try, relative to the Hessian
+NORMAL_WEIGHTS = (1.0, 1e2, 1e4, 1e6)  # the multiples of N^T N to try, relative to the Hessian
 SHIFTS = 3.0 ** np.arange(-20, 12)  # those of the identity
 MARGIN = 2.0  # over the shift that only just works
 LONGEST_ROW = 200  # entries; a longer sparse row would make N^T N dense
@@ -34,27 +34,27 @@ def convexify(
     scale = abs(matrix).max() or 1.0
     square, active = _squared_normals(rows, active)
     square = scale * square
-    stiffest = matrix + STIFFNESSES[-1] * square
-    if not _is_definite(stiffest):
+    augmented = matrix + NORMAL_WEIGHTS[-1] * square
+    if not _is_definite(augmented):
         low, high = -1, SHIFTS.size - 1
         while high - low > 1:
             middle = (low + high) // 2
-            works = _is_definite(stiffest, scale * SHIFTS[middle])
+            works = _is_definite(augmented, scale * SHIFTS[middle])
             low, high = (low, middle) if works else (middle, high)
         matrix = plus_diagonal(matrix, np.full(n, MARGIN * scale * SHIFTS[high]))
-        stiffest = matrix + STIFFNESSES[-1] * square
-    # Stiffness slows the release of an inequality, so the least that works is sought; but not at
-    # the price of sparse factorisations if there is nothing to release.
-    for stiffness in STIFFNESSES[:-1] if releasable or isinstance(rows, np.ndarray) else ():
-        if _is_definite(matrix + stiffness / 2 * square):
-            return matrix + stiffness * square, stiffness * scale * active
-    return stiffest, STIFFNESSES[-1] * scale * active
+        augmented = matrix + NORMAL_WEIGHTS[-1] * square
+    # A large weight slows the release of an inequality, so the least that works is sought; but not
+    # at the price of sparse factorisations if there is nothing to release.
+    for weight in NORMAL_WEIGHTS[:-1] if releasable or isinstance(rows, np.ndarray) else ():
+        if _is_definite(matrix + weight / 2 * square):
+            return matrix + weight * square, weight * scale * active
+    return augmented, NORMAL_WEIGHTS[-1] * scale * active
 
 
 def is_definite_along(matrix: Matrix | Sparse, rows: Matrix | Sparse, active: Mask) -> bool:
     """Return True if one factorisation shows the matrix to be definite along the active rows."""
     square, _ = _squared_normals(rows, active)
-    return _is_definite(matrix + STIFFNESSES[-1] * abs(matrix).max() * square)
+    return _is_definite(matrix + NORMAL_WEIGHTS[-1] * abs(matrix).max() * square)
 
 
 def _squared_normals(rows: Matrix | Sparse, active: Mask) -> tuple[Matrix | Sparse, Mask]:

@@ -49,7 +49,7 @@ def solve_from_guess(qp: ElasticQP, states: States, guess: Vector, rounds: int) 
     one round, but it can cycle: return None if the KKT conditions do not hold after `rounds`.
     `guess` holds multipliers, and `states` must not call an equality inactive.
     """
-    m, spare = qp.quadratic.rows.shape[0], TOLERANCE * largest(qp.quadratic.gradient)
+    m, sign_tolerance = qp.quadratic.rows.shape[0], TOLERANCE * largest(qp.quadratic.gradient)
     for _ in range(rounds):
         active, violated = states.astype(bool), np.abs(states[:m]) == VIOLATED
         limits, known = np.where(states > 0, qp.upper, qp.lower), guess * active
@@ -57,22 +57,23 @@ def solve_from_guess(qp: ElasticQP, states: States, guess: Vector, rounds: int) 
             active[:m] &= ~violated
             known[:m][violated] = (states * qp.penalties / VIOLATED)[:m][violated]
         values, multipliers = qp.quadratic.solve(active, limits, known)
-        slack = TOLERANCE * largest(values[m:]) + 1e-15
-        if not (slack < np.inf and is_finite(multipliers)):
+        row_tolerance = TOLERANCE * largest(values[m:]) + 1e-15
+        if not (row_tolerance < np.inf and is_finite(multipliers)):
             return None
-        outside = np.maximum(values - qp.upper, qp.lower - values) > slack
-        released = (states * multipliers < -spare) & ~qp.equality
-        costly = np.abs(multipliers) > qp.penalties
-        if not (is_elastic or np.count_nonzero(outside | released | costly)):
+        outside = np.maximum(values - qp.upper, qp.lower - values) > row_tolerance
+        released = (states * multipliers < -sign_tolerance) & ~qp.equality
+        above_penalty = np.abs(multipliers) > qp.penalties
+        if not (is_elastic or np.count_nonzero(outside | released | above_penalty)):
             return QPStep(values[m:], multipliers, states, True)
         new = np.where(outside & (states == INACTIVE), np.sign(values - qp.upper), states)
         new[released] = INACTIVE
-        if np.count_nonzero(costly := (costly & ~released)[:m]):
-            new[:m][costly] = VIOLATED * np.sign(multipliers[:m][costly])
+        if np.count_nonzero(above_penalty := (above_penalty & ~released)[:m]):
+            new[:m][above_penalty] = VIOLATED * np.sign(multipliers[:m][above_penalty])
         if is_elastic:
-            new[:m][violated & (np.sign(states) * (values - limits) < -slack)[:m]] //= VIOLATED
+            met = violated & (np.sign(states) * (values - limits) < -row_tolerance)[:m]
+            new[:m][met] //= VIOLATED  # they become ACTIVE, with the same sign
         if not np.count_nonzero(new - states):
-            exact = (np.abs(values - limits)[active] <= 10 * slack).all()
+            exact = (np.abs(values - limits)[active] <= 10 * row_tolerance).all()
             return QPStep(values[m:], multipliers, states) if exact else None
         states = new.astype(int)
     return None

@@ -8,9 +8,9 @@ from scipy.linalg import lapack
 from ...problem.arrays import Mask, Matrix, Sparse, Vector, largest
 from .kkt_system import Curvature, KKTSystem, most_kept
 
-RIGID = 1e12  # the weight of an active row; refinement makes up for its being finite
+ACTIVE_WEIGHT = 1e12  # the weight of an active row; refinement makes up for its being finite
 REFINEMENTS = 6
-MET = 1e-13  # the miss, relative to the step, at which refinement ends
+REFINEMENT_TOLERANCE = 1e-13  # the residual, relative to the step, at which refinement ends
 
 
 class EqualityQP:
@@ -30,8 +30,8 @@ class EqualityQP:
     def stationarity(self, step: Vector, multipliers: Vector) -> Vector:
         """Return the gradient of the Lagrangian, g + B p + C^T y."""
         m = self.rows.shape[0]
-        pull: Vector = multipliers[:m] @ self.rows + multipliers[m:]
-        return self.gradient + self.hessian.times(step) + pull
+        from_rows: Vector = multipliers[:m] @ self.rows + multipliers[m:]
+        return self.gradient + self.hessian.times(step) + from_rows
 
     def solve(self, active: Mask, limits: Vector, multipliers: Vector) -> tuple[Vector, Vector]:
         """Return C p and y, with the active rows at their limits and the other multipliers kept.
@@ -39,22 +39,26 @@ class EqualityQP:
         Where active rows are redundant, their multipliers stay as near the given ones as they can.
         """
         if (key := active.tobytes()) != self._factorised:
-            self._system = KKTSystem(self.hessian, self.rows, np.where(active, RIGID, 0.0))
+            self._system = KKTSystem(self.hessian, self.rows, np.where(active, ACTIVE_WEIGHT, 0.0))
             self._factorised = key
         step, limits = np.zeros(self.gradient.size), np.where(active, limits, 0.0)
-        miss = limits
+        residual = limits
         for count in range(REFINEMENTS):
-            more, change = self._system.solve(-self.stationarity(step, multipliers), miss)
+            more, change = self._system.solve(-self.stationarity(step, multipliers), residual)
             step, multipliers = step + more, multipliers + change
             values = self.apply(step)
-            before, miss = largest(miss), (limits - values) * active
-            if not MET * largest(step) < largest(miss) < (0.5 * before if count else np.inf):
+            before, residual = largest(residual), (limits - values) * active
+            if (
+                not REFINEMENT_TOLERANCE * largest(step)
+                < largest(residual)
+                < (0.5 * before if count else np.inf)
+            ):
                 break
         return values, multipliers
 
 
-class Tableau(EqualityQP):
-    """The same as one dense matrix, which takes (y, p) to (A p, A^T y + B p).
+class DenseEqualityQP(EqualityQP):
+    """The same by one dense KKT matrix, which takes (y, p) to (A p, A^T y + B p).
 
     The unknowns are the multipliers of the active rows and the variables that no bound holds.
     """
@@ -74,17 +78,17 @@ class Tableau(EqualityQP):
         target = np.where(active, limits, 0.0)
         solution = multipliers.copy()
         solution[m:], target[m:] = target[m:], -self.gradient
-        miss, before = target - matrix.dot(solution), np.inf
+        residual, before = target - matrix.dot(solution), np.inf
         for _ in range(REFINEMENTS if unknown.size else 0):
-            change = lapack.dgetrs(self._factor, self._pivots, miss.take(unknown))[0]
+            change = lapack.dgetrs(self._factor, self._pivots, residual.take(unknown))[0]
             solution[unknown] += change
-            miss = target - matrix.dot(solution)
-            left = largest(change[:held]) / RIGID if held else 0.0
-            if not MET * largest(solution[m:]) < left < 0.5 * before:
+            residual = target - matrix.dot(solution)
+            error = largest(change[:held]) / ACTIVE_WEIGHT if held else 0.0
+            if not REFINEMENT_TOLERANCE * largest(solution[m:]) < error < 0.5 * before:
                 break
-            before = left
-        values = target - miss
-        values[m:], solution[m:] = solution[m:], miss[m:] * active[m:]
+            before = error
+        values = target - residual
+        values[m:], solution[m:] = solution[m:], residual[m:] * active[m:]
         return values, solution
 
     def _factorise(self, active: Mask, m: int) -> None:
@@ -92,11 +96,11 @@ class Tableau(EqualityQP):
         self._held, size = np.count_nonzero(active[:m]), unknown.size
         if size:
             system = self._matrix.take(unknown, 0).take(unknown, 1)
-            system.ravel()[: self._held * (size + 1) : size + 1] = -1 / RIGID
+            system.ravel()[: self._held * (size + 1) : size + 1] = -1 / ACTIVE_WEIGHT
             self._factor, self._pivots, _ = lapack.dgetrf(system.T, 1)
 
 
 def equality_qp(hessian: Curvature, gradient: Vector, rows: Matrix | Sparse) -> EqualityQP:
     """Return the form that suits the rows."""
     fits = isinstance(rows, np.ndarray) and len(rows) <= most_kept(gradient.size)
-    return (Tableau if fits else EqualityQP)(hessian, gradient, rows)
+    return (DenseEqualityQP if fits else EqualityQP)(hessian, gradient, rows)

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from ...problem.arrays import Matrix, Product, Sparse, Vector
 from ...subproblems.factor import sparse_lu
 
-SOFT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
+LIGHT_WEIGHT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
 
 
 class Curvature(NamedTuple):
@@ -81,13 +81,13 @@ class KKTSystem:
         self._hessian, self._rows = hessian, rows
         self._row_weights, self._bound_weights = weights[:m], weights[m:]
         is_dense = isinstance(rows, np.ndarray)
-        self._kept = np.flatnonzero(self._row_weights > (SOFT if is_dense else 0.0))
+        self._kept = np.flatnonzero(self._row_weights > (LIGHT_WEIGHT if is_dense else 0.0))
         if is_dense and self._kept.size > (most := most_kept(rows.shape[1])):
             self._kept = np.argpartition(-self._row_weights, most)[:most]
         self._folded = self._row_weights.copy()
         self._folded[self._kept] = 0.0
         self._any_folded = bool(self._folded.any())
-        self._heavy = self._bound_weights > SOFT
+        self._heavy = self._bound_weights > LIGHT_WEIGHT
         self._any_heavy = bool(self._heavy.any())
         self._solve = self._factorise_dense() if is_dense else self._factorise_sparse()
         if hessian.columns is not None:

@@ -16,25 +16,27 @@ from .quadratic_model import Linearisation, Proposal
 
 ARMIJO = 1e-4
 TRIALS = 40
-LEVEL = 100.0  # a promise of less than this many times the noise cannot be checked
-HARMLESS = 0.25  # the share of the promised decrease that curved constraints may take back
-CUT_SHORT = 0.2  # a step length below this shows that the model overreaches
-STRAIGHT = 0.1  # a step that changes the slope by less than this share has met no bend
-CORRECTIONS = 3
-CLOSING = 1e-3  # a step of less than this share of x may be the last
+NOISE_FACTOR = 100.0  # a predicted decrease below this many times the noise cannot be checked
+# The share of the predicted decrease that the constraints' curvature may cancel.
+TOLERATED_LOSS = 0.25
+CUT_SHORT = 0.2  # a step length below this shows that the model's step is far too long
+# The Lagrangian counts as linear along a step that changes its slope by less.
+LINEAR_SLOPE_CHANGE = 0.1
+CORRECTIONS = 3  # second-order corrections of one step
+FINAL_STEP = 1e-3  # a step of less than this share of x may be the last
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
-MODEST = 0.01  # the share of their sizes by which variables move to try out a first model
-NEARLY = 0.7  # if the merit seems to fall for this share of that model's step, all of it is tried
+TEST_STEP = 0.01  # the share of their sizes by which variables move to test a first model
+NEARLY_FULL = 0.7  # if that test puts the minimum beyond this share of the step, all of it is tried
 LONGEST = 5.0  # no variable moves by more than this many times its size at a first trial
 
 
 class Arc(NamedTuple):
-    """A path that leaves along `step`, and at length 1 has gone `whole`, to `end`."""
+    """The path start + t step + t^2 (corrected - step), within the box. At t = 1 it is at `end`."""
 
     box: FeasibleSet
     start: Vector
     step: Vector
-    whole: Vector
+    corrected: Vector
     end: Vector
     values: Vector | None  # of the constraints at the end, if they are known
 
@@ -42,8 +44,8 @@ class Arc(NamedTuple):
         """Return x at a length along the path, and the constraints there if they are known."""
         if length == 1:
             return self.end, self.values
-        way = length * (self.step + length * (self.whole - self.step))
-        return self.box.move(self.start, way)[0], None
+        move = length * (self.step + length * (self.corrected - self.step))
+        return self.box.move(self.start, move)[0], None
 
 
 class MeritSearch:
@@ -57,70 +59,80 @@ class MeritSearch:
         self._searches = self._cut_short = 0
         self._rejected: ConstrainedPoint | None = None
 
-    def __call__(self, model: Linearisation, proposal: Proposal, untried: bool) -> ConstrainedPoint:
-        """Return the first acceptable point on the arc x + t step + t^2 bend, from t = 1 down.
+    def __call__(
+        self, model: Linearisation, proposal: Proposal, first_model: bool
+    ) -> ConstrainedPoint:
+        """Return the first acceptable point on x + t step + t^2 correction, from t = 1 down.
 
-        If the model is `untried`, a short trial comes first, and shows how far the merit falls.
+        For a `first_model`, a short trial comes first, and a parabola through it sets the first t.
         """
         program, objective, point = self._program, self._program.objective, model.point
-        promised = self._adapt_weights(model, proposal)
+        predicted = self._adapt_weights(model, proposal)
         start = self._merit(point)
         noise = objective.noise(point.value) + dot(self._weights, point.rounding)
-        if not promised > -noise:
+        if not predicted > -noise:
             raise Stalled
-        ceiling = max(program.most_violation, point.violation and norm(point.excess))
-        length = min(1.0, LONGEST / proposal.reach)
-        arc = self._arc(model, proposal, promised, length)
-        if untried and (short := _modest_length(model, proposal)):
-            trial = program.trial(*arc.at(short), ceiling)
-            bend = self._merit(trial) - start + promised * short
-            if bend > noise and (lowest := 0.5 * promised * short**2 / bend) < NEARLY * length:
+        most_violation = max(program.most_violation, point.violation and norm(point.excess))
+        length = min(1.0, LONGEST / proposal.relative_length)
+        arc = self._arc(model, proposal, predicted, length)
+        if first_model and (short := _test_length(model, proposal)):
+            trial = program.trial(*arc.at(short), most_violation)
+            quadratic_term = self._merit(trial) - start + predicted * short
+            if (
+                quadratic_term > noise
+                and (lowest := 0.5 * predicted * short**2 / quadratic_term) < NEARLY_FULL * length
+            ):
                 length = lowest or short / 2
         for _ in range(TRIALS):
             x, values = arc.at(length)
             moved = x - point.x
             if not largest(moved) or (length < 1 and objective.negligible(moved, x)):
                 break
-            trial = program.trial(x, values, ceiling)
+            trial = program.trial(x, values, most_violation)
             rise = self._merit(trial) - start
-            level = rise <= noise and promised <= LEVEL * noise
-            if (level or rise <= -ARMIJO * length * promised) and program.differentiate(trial):
+            within_noise = rise <= noise and predicted <= NOISE_FACTOR * noise
+            if (within_noise or rise <= -ARMIJO * length * predicted) and program.differentiate(
+                trial
+            ):
                 trial.step = length
                 self._cut_short = self._cut_short + 1 if length < CUT_SHORT else 0
                 return trial
             self._rejected = trial
-            guess = 0.5 * promised * length / (rise + promised * length)
+            guess = 0.5 * predicted * length / (rise + predicted * length)
             length *= min(0.5, max(0.1, guess)) if rise < np.inf else 0.5
         raise Stalled
 
-    def wall(self, old: ConstrainedPoint, new: ConstrainedPoint) -> ConstrainedPoint | None:
-        """Return the last rejected trial, if the Lagrangian turns up only between `new` and there.
+    def find_null_step(
+        self, old: ConstrainedPoint, new: ConstrainedPoint
+    ) -> ConstrainedPoint | None:
+        """Return the last rejected trial, if there seems to be a kink between `new` and it.
 
-        Backtracking stops short of a kink again and again, so no step would ever show it.
+        The Lagrangian is then linear from `old` to `new`, but higher at the trial. Backtracking
+        stops short of a kink again and again, so the Hessian must learn from the rejected point.
         """
-        beyond, multipliers = self._rejected, new.multipliers
-        if self._cut_short < 2 or beyond is None or beyond.value == np.inf:
+        rejected, multipliers = self._rejected, new.multipliers
+        if self._cut_short < 2 or rejected is None or rejected.value == np.inf:
             return None
         s, y = secant_pair(old, new)
         rise = (
-            beyond.value
+            rejected.value
             - new.value
-            + dot(multipliers[: new.values.size], beyond.values - new.values)
+            + dot(multipliers[: new.values.size], rejected.values - new.values)
         )
-        if not (rise > 0 and dot(s, y) < STRAIGHT * abs(dot(s, new.reduced))):
+        if not (rise > 0 and dot(s, y) < LINEAR_SLOPE_CHANGE * abs(dot(s, new.reduced))):
             return None
-        beyond.multipliers, self._cut_short = multipliers, 1
-        return beyond if self._program.differentiate(beyond) else None
+        rejected.multipliers, self._cut_short = multipliers, 1
+        return rejected if self._program.differentiate(rejected) else None
 
     def _merit(self, point: ConstrainedPoint) -> float:
-        return point.value + self._cost(point.excess) if point.violation else point.value
+        return point.value + self._penalty(point.excess) if point.violation else point.value
 
-    def _cost(self, excess: Vector | None) -> float:
+    def _penalty(self, excess: Vector | None) -> float:
         """Return the penalty on the constraints' excess."""
         return 0.0 if excess is None else dot(self._weights, np.abs(excess))
 
     def _adapt_weights(self, model: Linearisation, proposal: Proposal) -> float:
-        """Set weights for which the step descends, and return the decrease that it promises.
+        """Set weights for which the step descends, and return its predicted decrease in the merit.
 
         Weights follow the multipliers up at once, and down ever more slowly, so no cycle lasts.
         """
@@ -132,20 +144,22 @@ class MeritSearch:
         progress = np.abs(point.excess)
         if proposal.excess is not None:
             progress -= np.abs(proposal.excess)
-        slope, relief = dot(point.gradient, proposal.step), dot(self._weights, progress)
-        shortfall = slope + 0.5 * max(proposal.curvature, 0.0) - 0.9 * relief
+        slope, penalty_decrease = dot(point.gradient, proposal.step), dot(self._weights, progress)
+        shortfall = slope + 0.5 * max(proposal.curvature, 0.0) - 0.9 * penalty_decrease
         if shortfall > 0 and np.count_nonzero(progress > point.rounding):
             units = model.scaling.units[:m]
             if (decrease := (progress / units).sum()) > 0:
                 self._weights = self._weights + shortfall / (0.9 * decrease) / units
-                relief += shortfall / 0.9
-        return relief - slope
+                penalty_decrease += shortfall / 0.9
+        return penalty_decrease - slope
 
-    def _arc(self, model: Linearisation, proposal: Proposal, promised: float, length: float) -> Arc:
-        """Return the step, bent by a second-order correction if the constraints show the need.
+    def _arc(
+        self, model: Linearisation, proposal: Proposal, predicted: float, length: float
+    ) -> Arc:
+        """Return the step, with a second-order correction if the constraints show the need.
 
         Without it, a good step along a curved constraint raises the merit (the Maratos effect), and
-        a closing step leaves a violation that costs one more iteration. f is not evaluated.
+        a last step leaves a violation that costs one more iteration. f is not evaluated.
         """
         program, constraints, point = self._program, self._program.constraints, model.point
         box, step, sizes = program.objective.feasible, proposal.step, model.scaling.sizes
@@ -153,26 +167,29 @@ class MeritSearch:
         if length < 1 or not self._any_curved:
             return Arc(box, point.x, step, step, x, None)
         values = constraints.values(x)
-        cost, expected = self._cost(constraints.excess(values)), self._cost(proposal.excess)
-        doubt = 2 * proposal.reach if proposal.reach < CLOSING else 0.0
+        penalty = self._penalty(constraints.excess(values))
+        expected = self._penalty(proposal.excess)
+        uncertainty = 2 * proposal.relative_length if proposal.relative_length < FINAL_STEP else 0.0
         for count in range(CORRECTIONS):
-            barred = program.keeps_any and not constraints.admit(values)
-            harmless = expected if doubt and not count else expected + HARMLESS * promised
-            if (cost <= harmless and not barred) or not is_finite(values):
+            inadmissible = program.keeps_any and not constraints.admit(values)
+            tolerated = (
+                expected if uncertainty and not count else expected + TOLERATED_LOSS * predicted
+            )
+            if (penalty <= tolerated and not inadmissible) or not is_finite(values):
                 break
             error = (values - point.values - point.jacobian.dot(step)) * self._curved
-            corrected = model.propose(proposal.penalty, error, doubt).step
+            corrected = model.propose(proposal.penalty, error, uncertainty).step
             if norm((corrected - proposal.step) / sizes) > norm(proposal.step / sizes):
                 break
             end = box.move(point.x, corrected)[0]
             found = constraints.values(end)
-            if not ((lower := self._cost(constraints.excess(found))) < cost or barred):
+            if not ((lower := self._penalty(constraints.excess(found))) < penalty or inadmissible):
                 break
-            step, x, values, cost = corrected, end, found, lower
+            step, x, values, penalty = corrected, end, found, lower
         return Arc(box, point.x, proposal.step, step, x, values)
 
 
-def _modest_length(model: Linearisation, proposal: Proposal) -> float | None:
-    """Return the share of a step that is modest, unless it is so already or must be long."""
-    length = MODEST / proposal.reach
-    return length if length < 0.5 and model.violation(model.point.excess) < MODEST else None
+def _test_length(model: Linearisation, proposal: Proposal) -> float | None:
+    """Return the length of the short test step; None if the step is short, or x far infeasible."""
+    length = TEST_STEP / proposal.relative_length
+    return length if length < 0.5 and model.violation(model.point.excess) < TEST_STEP else None

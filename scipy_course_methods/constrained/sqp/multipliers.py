@@ -12,10 +12,10 @@ from ..program import Program
 from ..qp.elastic_qp import ACTIVE, States
 from ..qp.equality_qp import equality_qp
 from ..qp.kkt_system import Curvature
-from .penalty_update import Steering
+from .penalty_update import PenaltyUpdate
 from .quadratic_model import Proposal, scaling_at
 
-MODERATE = 100.0  # the pull of a constraint, relative to the slope of f
+MODERATE = 100.0  # the largest |multiplier| * row norm that is kept, relative to f's gradient
 
 
 def fit_multipliers(
@@ -50,7 +50,7 @@ def estimate_first_multipliers(program: Program, point: ConstrainedPoint) -> Non
     if (program.equality | ((program.lower == -np.inf) & (program.upper == np.inf))).all():
         refit_multipliers(program, point)
     else:
-        _, first = Steering(program, quasi_newton_model(program)).propose(point)
+        _, first = PenaltyUpdate(program, quasi_newton_model(program)).propose(point)
         fit_multipliers(program, point, first.states, first.multipliers)
 
 
@@ -59,13 +59,16 @@ def carry_multipliers(
 ) -> None:
     """Give multipliers to the point that a proposal led to.
 
-    The proposal's own serve, unless they are huge: then they would swell the Hessian, and that the
-    next multipliers. An `exact` Hessian also needs better ones after a shortened step.
+    The proposal's own serve, unless they are huge: then they would inflate the Hessian, which
+    would inflate the next multipliers. An `exact` Hessian also needs better ones after a shortened
+    step.
     """
-    pull = largest(proposal.multipliers[: point.scaled_row_norms.size] * point.scaled_row_norms)
+    largest_term = largest(
+        proposal.multipliers[: point.scaled_row_norms.size] * point.scaled_row_norms
+    )
     if (
         (point.step == 1 or not exact)
-        and pull < MODERATE * point.scaled_gradient_norm
+        and largest_term < MODERATE * point.scaled_gradient_norm
         and not proposal.is_elastic
     ):
         point.set_multipliers(proposal.multipliers)

@@ -1,4 +1,4 @@
-"""The two dials of the SQP model: the penalty on violation, and the damping of the step."""
+"""Updates the SQP model's penalty on violation, and the damping of its step."""
 
 from __future__ import annotations
 
@@ -9,13 +9,16 @@ from .merit import CUT_SHORT
 from .quadratic_model import Linearisation, Proposal
 
 LEAST_PENALTY, MOST_PENALTY, PENALTY_GROWTH = 1e2, 1e10, 1e2  # relative to the slope of f
-WILD = 10.0  # a step of this many times the size of x is not worth a trial
+LONGEST_STEP = 10.0  # a step of this many times the size of x is not worth a trial
 SHORT_IN_A_ROW = 3
 MOST_DAMPING = 1e4
 
 
-class Steering:
-    """Proposes a step that makes fair progress towards feasibility and is not wildly long."""
+class PenaltyUpdate:
+    """Proposes a step that makes fair progress towards feasibility and is not far too long.
+
+    The penalty is chosen in the manner of Nocedal and Wright, section 18.5.
+    """
 
     def __init__(self, program: Program, hessian: LagrangianHessian) -> None:
         self._program, self._hessian = program, hessian
@@ -25,20 +28,22 @@ class Steering:
 
     def propose(self, point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
         """Return the model at a point, and its step."""
-        program, definite, curvature = (
-            self._program,
-            self._hessian.definite,
-            self._hessian.at(point),
-        )
+        program, definite = self._program, self._hessian.definite
+        curvature = self._hessian.at(point)
         model = Linearisation(program, point, curvature, definite, self._damping)
         proposal = self._with_enough_penalty(model)
         for _ in range(3):
-            if proposal.reach <= WILD:
+            if proposal.relative_length <= LONGEST_STEP:
                 break
-            damping = max(10 * self._damping, min(1 / WILD, 1e-4 * proposal.reach))
+            damping = max(
+                10 * self._damping, min(1 / LONGEST_STEP, 1e-4 * proposal.relative_length)
+            )
             damped = Linearisation(program, point, curvature, definite, damping)
             shorter = self._with_enough_penalty(damped)
-            if shorter.reach > 0.9 * proposal.reach and damping >= 1 / WILD:
+            if (
+                shorter.relative_length > 0.9 * proposal.relative_length
+                and damping >= 1 / LONGEST_STEP
+            ):
                 break  # the constraints make the step long, not f
             model, proposal, self._damping = damped, shorter, damping
         return model, proposal
@@ -47,30 +52,30 @@ class Steering:
         """Damp the next step more if the search had to shorten this one much, and else less.
 
         A quasi-Newton model learns from a shortened step by itself, unless it is the constraints
-        that bend: then short steps come in a row.
+        that are curved: then short steps come in a row.
         """
         self._short = self._short + 1 if length < CUT_SHORT else 0
         if length == 1 or (self._hessian.definite and self._short < SHORT_IN_A_ROW):
             self._damping = self._damping / 10 if self._damping > 1e-9 else 0.0
         elif length < CUT_SHORT:
-            suited = min(1.0, 1e-3 / (length * proposal.reach))
+            suited = min(1.0, 1e-3 / (length * proposal.relative_length))
             self._damping = min(max(4 * self._damping, suited), MOST_DAMPING)
 
     def _with_enough_penalty(self, model: Linearisation) -> Proposal:
-        """Raise the penalty for as long as that buys much feasibility with a sane step."""
+        """Raise the penalty while that cuts the linearised violation much with a short step."""
         penalty = max(self._least_penalty, self._penalty / 2)
         proposal = model.propose(penalty)
         while proposal.is_elastic and penalty < MOST_PENALTY:
             penalty *= PENALTY_GROWTH
-            firmer = model.propose(penalty)
-            now, left, less = map(
-                model.violation, (model.point.excess, proposal.excess, firmer.excess)
+            stricter = model.propose(penalty)
+            now, after, after_stricter = map(
+                model.violation, (model.point.excess, proposal.excess, stricter.excess)
             )
-            if left < now and firmer.reach > 2 * max(1.0, proposal.reach):
+            if after < now and stricter.relative_length > 2 * max(1.0, proposal.relative_length):
                 break
-            if less < 0.5 * left or now - left < 0.5 * (now - less):
-                proposal = firmer
-            elif left < 0.9 * now:
+            if after_stricter < 0.5 * after or now - after < 0.5 * (now - after_stricter):
+                proposal = stricter
+            elif after < 0.9 * now:
                 break
         self._penalty = proposal.penalty
         return proposal

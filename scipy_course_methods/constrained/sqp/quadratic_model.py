@@ -17,7 +17,7 @@ from ..qp.equality_qp import equality_qp
 from ..qp.kkt_system import Curvature, plus_diagonal, rescaled, row_sizes
 
 LEAST_DAMPING = 1e-9  # keeps the model bounded where the Hessian is singular
-FARTHEST = 100.0  # units from its limit at which a violated, nearly flat row is taken to be
+MOST_SCALED_VIOLATION = 100.0  # a row's unit is raised until its violation is at most this many
 UNEVEN = 1e3  # a curvature of this many times the usual one dwarfs the rest
 
 
@@ -29,7 +29,7 @@ class Proposal(NamedTuple):
     states: States
     excess: Vector | None  # of the linearised constraints after the step, unless it meets them
     curvature: float  # step @ Hessian @ step
-    reach: float  # the most that a variable moves, relative to its size
+    relative_length: float  # the most that a variable moves, relative to its size
     penalty: float  # with which the model was solved
 
     @property
@@ -38,7 +38,7 @@ class Proposal(NamedTuple):
         return self.excess is not None and bool((np.abs(self.states) == VIOLATED).any())
 
 
-class Scaling(NamedTuple):
+class ScaledJacobian(NamedTuple):
     """Units in which each variable, and the gradient of each constraint, has about size 1."""
 
     sizes: Vector
@@ -46,33 +46,33 @@ class Scaling(NamedTuple):
     rows: Matrix | Sparse  # the Jacobian in those units
 
 
-def scaling_at(point: ConstrainedPoint, sizes: Vector) -> Scaling:
+def scaling_at(point: ConstrainedPoint, sizes: Vector) -> ScaledJacobian:
     """Return the units for a point, given those of the variables."""
     rows = rescaled(point.jacobian, None, sizes)
     scaled_row_norms = point.scaled_row_norms if sizes is point.sizes else row_sizes(rows)
     units = (
-        np.maximum(scaled_row_norms, np.abs(point.excess) / FARTHEST)
+        np.maximum(scaled_row_norms, np.abs(point.excess) / MOST_SCALED_VIOLATION)
         if point.violation
         else scaled_row_norms
     )
     units = units + (units < 1e-150)  # a flat row that holds has no unit
     rows = rescaled(rows, np.reciprocal(units), None)
-    return Scaling(sizes, np.concatenate([units, sizes]), rows)
+    return ScaledJacobian(sizes, np.concatenate([units, sizes]), rows)
 
 
-def evened_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vector, float]:
+def equilibrated_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vector, float]:
     """Shrink the unit of any variable whose curvature would dwarf everything else.
 
     Return the units, and the largest curvature in them.
     """
     sizes = point.sizes
     curvatures = diagonal * sizes * sizes
-    bend, usual = largest(curvatures), UNEVEN * point.scaled_gradient_norm
-    if bend > usual:
+    most_curvature, usual = largest(curvatures), UNEVEN * point.scaled_gradient_norm
+    if most_curvature > usual:
         curvatures = np.abs(curvatures)
         usual = max(usual, UNEVEN * np.sort(curvatures)[(sizes.size - 1) // 2])
-    if not bend > usual > 0:
-        return sizes, bend
+    if not most_curvature > usual > 0:
+        return sizes, most_curvature
     return sizes / np.sqrt(np.maximum(curvatures / usual, 1.0)), usual
 
 
@@ -92,21 +92,21 @@ class Linearisation:
         damping: float,
     ) -> None:
         self.program, self.point, self.hessian = program, point, hessian
-        sizes, bend = evened_sizes(point, hessian.base.diagonal())
+        sizes, most_curvature = equilibrated_sizes(point, hessian.base.diagonal())
         self.scaling = _, units, rows = scaling_at(point, sizes)
         gradient, (base, columns, signs) = point.gradient * sizes, hessian.scaled(sizes)
         if not definite:
-            bend, damping = abs(base).max(), damping + LEAST_DAMPING
-        slope = largest(gradient) or bend or 1.0
+            most_curvature, damping = abs(base).max(), damping + LEAST_DAMPING
+        slope = largest(gradient) or most_curvature or 1.0
         if damping:
             base = plus_diagonal(base, np.full(sizes.size, damping * slope))
-            bend += damping * slope
+            most_curvature += damping * slope
         if not definite:
             base, gradient = self._convexified(base, gradient)
         # Scale once more, so that the likely step and its change in f are near 1.
         violation = point.violation and largest(point.excess / units[: point.values.size])
-        length = max(violation, min(1.0, slope / bend))
-        unit = length * max(slope, length * bend)  # of f
+        length = max(violation, min(1.0, slope / most_curvature))
+        unit = length * max(slope, length * most_curvature)  # of f
         factor = length * length / unit
         if not 0 < factor < np.inf:
             raise Stalled
@@ -115,8 +115,8 @@ class Linearisation:
         )
         self._quadratic = equality_qp(curvature, gradient * (length / unit), rows)
         self._units = units * length
-        self._prices = unit / self._units  # the units of the multipliers
-        self._guess = point.multipliers / self._prices
+        self._multiplier_units = unit / self._units
+        self._guess = point.multipliers / self._multiplier_units
         self._states = np.sign(point.multipliers).astype(int) | program.equality
 
     def _convexified(
@@ -124,46 +124,53 @@ class Linearisation:
     ) -> tuple[Matrix | Sparse, Vector]:
         """Add squares that are centred on the constraints, so that the multipliers stay true."""
         point, equality, (_, units, rows) = self.point, self.program.equality, self.scaling
-        pressing = (point.multipliers != 0) & ~equality
-        base, stiffness = convexify(base, rows, equality | pressing, bool(pressing.any()))
-        pull = stiffness * np.minimum(np.maximum(point.below, 0.0), point.above) / units
-        return base, gradient - pull[: rows.shape[0]] @ rows
+        active_inequalities = (point.multipliers != 0) & ~equality
+        base, weights = convexify(
+            base, rows, equality | active_inequalities, bool(active_inequalities.any())
+        )
+        offsets = weights * np.minimum(np.maximum(point.below, 0.0), point.above) / units
+        return base, gradient - offsets[: rows.shape[0]] @ rows
 
-    def propose(self, penalty: float, error: Vector | None = None, doubt: float = 0.0) -> Proposal:
+    def propose(
+        self, penalty: float, error: Vector | None = None, uncertainty: float = 0.0
+    ) -> Proposal:
         """Solve the model with this penalty.
 
-        `error` corrects the constraints' predicted values, to within the share `doubt` of itself.
+        `error` corrects the linearised constraints, to within the share `uncertainty` of itself.
         """
         program, point, units, m = self.program, self.point, self._units, self.point.values.size
-        below, above = self._limits(error, doubt)
+        below, above = self._limits(error, uncertainty)
         penalties = penalty * program.firmness
         qp = ElasticQP(self._quadratic, below / units, above / units, program.equality, penalties)
         step, self._guess, self._states, meets_all = solve_elastic_qp(qp, self._states, self._guess)
-        step, multipliers = step * units[m:], self._guess * self._prices
+        step, multipliers = step * units[m:], self._guess * self._multiplier_units
         if not (meets_all or (is_finite(step) and is_finite(multipliers))):
             raise Stalled
         if program.objective.feasible.has_bounds:
-            side = self._states[m:]
-            step = np.where(side < 0, below[m:], np.maximum(step, below[m:]))
-            step = np.where(side > 0, above[m:], np.minimum(step, above[m:]))
+            bound_states = self._states[m:]
+            step = np.where(bound_states < 0, below[m:], np.maximum(step, below[m:]))
+            step = np.where(bound_states > 0, above[m:], np.minimum(step, above[m:]))
         excess = (
             None if meets_all else program.constraints.excess(point.values + point.jacobian @ step)
         )
-        curvature, reach = dot(step, self.hessian.times(step)), largest(step / point.sizes)
-        return Proposal(step, multipliers, self._states, excess, curvature, reach, penalty)
+        curvature = dot(step, self.hessian.times(step))
+        relative_length = largest(step / point.sizes)
+        return Proposal(
+            step, multipliers, self._states, excess, curvature, relative_length, penalty
+        )
 
     def violation(self, excess: Vector | None) -> float:
         """Return the sum of the constraints' excess, each in its unit."""
         return 0.0 if excess is None else np.abs(excess / self.scaling.units[: excess.size]).sum()
 
-    def _limits(self, error: Vector | None, doubt: float) -> tuple[Vector, Vector]:
-        """Return the limits on the linear change in (c, x). To land inside, aim a little inside."""
+    def _limits(self, error: Vector | None, uncertainty: float) -> tuple[Vector, Vector]:
+        """Return the limits on the linear change in (c, x). A margin keeps the step feasible."""
         point, program, m = self.point, self.program, self.point.values.size
         if error is None and not program.keeps_any:
             return point.below, point.above
         below, above = point.below.copy(), point.above.copy()
         error = np.zeros(m) if error is None else error
-        margin = doubt * np.abs(error) + point.rounding / 2 if doubt else np.zeros(m)
+        margin = uncertainty * np.abs(error) + point.rounding / 2 if uncertainty else np.zeros(m)
         if program.keeps_any:
             margin += (4 * point.rounding + 0.1 * np.abs(error)) * program.constraints.keep
         margin = np.minimum(margin, (above - below)[:m] / 4)

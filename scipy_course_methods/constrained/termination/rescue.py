@@ -100,7 +100,7 @@ class Recovery:
         if program.constraints.linear.all() and not test.is_feasible(self.best, FAR_FROM_FEASIBLE):
             return None  # their violation is convex: another start would end the same way
         if isinstance(hessian, GivenHessians) and not hessian.definite:
-            hessian.give_way()
+            hessian.use_quasi_newton()
             return self._start
         singular = test.is_degenerate(stuck) or not test.is_feasible(stuck, NEARLY_FEASIBLE)
         while self._nudges and singular:

@@ -21,7 +21,7 @@ from ..problem.grouped import GroupedDifferences
 from .linear.damped_systems import SparseSolver
 from .residuals.cost import Cost
 from .residuals.losses import LOSSES, Loss
-from .solvers.scaling import ByJacobian, Scaling, by_size
+from .solvers.scaling import ByJacobian, ScalingRule, by_size
 
 UNBOUNDED = (-np.inf, np.inf)
 MOST_BEND = 1e-3  # leaves about 6 digits in the slopes of a narrow peak that lies far from 0
@@ -125,7 +125,7 @@ def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | N
     return SparseSolver(), None
 
 
-def read_scaling(x_scale: Any, cost: Cost) -> Scaling:
+def read_scaling(x_scale: Any, cost: Cost) -> ScalingRule:
     """Return the scaling for None, "jac" or the size of each variable."""
     if x_scale is None:
         return by_size

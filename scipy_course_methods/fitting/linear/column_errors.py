@@ -1,4 +1,4 @@
-"""The likely error in each column of a Jacobian, against which its rank is judged."""
+"""The likely error in each column of a Jacobian, against which its numerical rank is found."""
 
 from __future__ import annotations
 
@@ -35,15 +35,18 @@ class ColumnErrors:
             )
         return errors if np.count_nonzero(errors) == errors.size else np.where(errors, errors, 1.0)
 
-    def only_seem_to_hide(self, model: Factored, weights: Vector | None) -> bool:
-        """Return whether J has full rank once its rows have like errors, as a row keeps its own."""
+    def full_rank_balanced(self, model: Factored, weights: Vector | None) -> bool:
+        """Return whether J has full rank once the rows with large errors are scaled down.
+
+        A heavily weighted row inflates the error of each column, but does not affect other rows.
+        """
         usual = HEAVY * np.median(self._by_row)
         if not 0 < usual < self._by_row.max():
             return False
-        damper = usual / np.maximum(self._by_row, usual)
-        both = damper if weights is None else damper * weights
-        matrix, zeros = triangle(self._jacobian, both, np.zeros(damper.size))
-        errors = self.of(matrix, damper * self._by_row)
+        row_scales = usual / np.maximum(self._by_row, usual)
+        both = row_scales if weights is None else row_scales * weights
+        matrix, zeros = triangle(self._jacobian, both, np.zeros(row_scales.size))
+        errors = self.of(matrix, row_scales * self._by_row)
         return not Factored(matrix, zeros, errors, model.scale, model.face).deficient
 
     def _by_column(self, by_row: Vector) -> Vector | float:

@@ -14,7 +14,7 @@ from ...subproblems.symmetric import Factoriser
 from .jacobians import Jacobian
 
 BY_LSMR, BY_LDL, BY_LU = range(3)
-LSMR_TOLERANCE = 1e-14  # it is blind to directions that J shrinks by more than this
+LSMR_TOLERANCE = 1e-14  # it does not resolve directions that J shrinks by more than this
 LSMR_PATIENCE = 100  # iterations after which a sparse factorisation is likely to be cheaper
 LSMR_GAVE_UP = (3, 6, 7)  # its codes for the limits on the condition number and the iterations
 # Beside columns of length 1. Without pivoting, rounding grows as the inverse square of this.
@@ -23,7 +23,7 @@ LEAST_DAMPING = {BY_LDL: 1e-5, BY_LU: 1e-12}
 
 @dataclass
 class SparseSolver:
-    """How a run solves its linear problems. It moves on to the next way when one proves too weak.
+    """How a run solves its linear problems. It moves to the next method when one is too weak.
 
     LSMR needs no memory, L D L^T copes with any spread of singular values down to its least
     damping, and LU with pivoting goes below that at a cost in fill.
@@ -31,17 +31,17 @@ class SparseSolver:
 
     may_factorise: bool = True
     lsmr_options: dict[str, Any] = field(default_factory=dict)
-    way: int = BY_LSMR
+    method: int = BY_LSMR
     factoriser: Factoriser = field(default_factory=Factoriser)
 
     def refine(self) -> bool:
-        """Move on from L D L^T to the way that needs less damping; return whether that is new."""
-        was, self.way = self.way, BY_LU if self.way == BY_LDL else self.way
-        return self.way != was
+        """Move on from L D L^T to LU, which needs less damping; return whether it did."""
+        was, self.method = self.method, BY_LU if self.method == BY_LDL else self.method
+        return self.method != was
 
 
 class DampedSystem:
-    """Minimises |J p + r|^2 + |damping * p / units|^2, with J's columns times `units` 1 long."""
+    """Minimises |J p + r|^2 + |damping * p / units|^2, where J * units has unit columns."""
 
     def __init__(
         self, solver: SparseSolver, jacobian: Jacobian, units: Vector, damping: Vector
@@ -66,11 +66,11 @@ class DampedSystem:
     def step(self, residuals: Vector) -> Vector:
         """Return the p for these residuals."""
         self._passes += 1
-        if not (self._may_factorise and self._solver.way != BY_LSMR):
+        if not (self._may_factorise and self._solver.method != BY_LSMR):
             step = self._by_lsmr(residuals)
             if not (self.gave_up and self._may_factorise):
                 return step * self._units
-            self._solver.way, self.gave_up = BY_LDL, False
+            self._solver.method, self.gave_up = BY_LDL, False
         self._solve = self._solve or self._factorised()
         whole = self._solve(np.concatenate([-residuals, np.zeros(self._units.size)]))
         return whole[residuals.size :] * self._units
@@ -112,9 +112,9 @@ class DampedSystem:
         matrix.data *= self._units[matrix.indices]
         system = sparse.csr_array(sparse.bmat([[None, matrix], [matrix.T, None]], format="csr"))
         self._damping = np.where(
-            self._units > 0, np.maximum(self._wanted, LEAST_DAMPING[solver.way]), 1.0
+            self._units > 0, np.maximum(self._wanted, LEAST_DAMPING[solver.method]), 1.0
         )
         a = self._corner = max(self._damping.min(), EPS**0.5)
         shift = np.concatenate([np.full(m, a), -(self._damping**2) / a])
-        factor = solver.factoriser.ldl(system, shift) if solver.way == BY_LDL else None
+        factor = solver.factoriser.ldl(system, shift) if solver.method == BY_LDL else None
         return solver.factoriser.lu(system, shift) if factor is None else factor.solve

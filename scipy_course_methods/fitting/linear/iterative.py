@@ -18,11 +18,11 @@ from .jacobians import Jacobian, column_norms
 from .linearised import Factored, GaussNewtonStep, Linearised, triangle
 
 PASSES = 5  # of the lightly damped solver, which span the Gauss-Newton step
-UNFELT = 1e-5  # damping that is this small beside the change in the residuals has changed nothing
-FELT = 0.3  # of the damping: J counts in a direction if it is larger than this
-PURIFICATIONS = 2  # each keeps only what the damped solver needs for the same change in r
+NEGLIGIBLE_DAMPING = 1e-5  # |damping * p| below this share of |J p| has not changed p
+RESOLVED = 0.3  # J is resolved in a direction if it exceeds this share of the damping
+PROJECTIONS = 2  # each replaces p by the damped solution q of J q = J p
 DAMPED_SOLVES = 2  # for a step to the boundary
-ON_THE_PATH = 0.2  # a damped solution this near to the boundary needs no second one
+NEAR_BOUNDARY = 0.2  # a damped solution this near to the boundary needs no second one
 KRYLOV_TOLERANCE = 1e-3
 CORRECTION_PRODUCTS = 100  # for a step that only corrects another
 
@@ -78,7 +78,7 @@ class Iterative(Linearised):
             damped = self._system(found.multiplier).step(self.residuals) * self.scale
             self._directions.append(damped)
             found = self._best_in_span([gradient, step, *self._directions], radius)
-            if abs(norm(damped) - radius) < ON_THE_PATH * radius:
+            if abs(norm(damped) - radius) < NEAR_BOUNDARY * radius:
                 break
         return found
 
@@ -106,16 +106,18 @@ class Iterative(Linearised):
         """Return the Gauss-Newton step, and whether a direction was left out of it.
 
         Each pass solves for what the last one left. A direction that J resolves is done after one
-        or two, and one that J ignores comes back every time, so the span keeps the two apart.
+        or two, and one in J's null space comes back every time, so the span keeps the two apart.
         """
-        system, left, directions = self._system(0.0), self.residuals, []
+        system, remaining, directions = self._system(0.0), self.residuals, []
         for _ in range(PASSES):
-            directions.append(last := system.step(left))
-            left = left + (change := self.jacobian @ last)
-            felt = norm(system.weights * last) > UNFELT * norm(left - self.residuals)
-            if system.is_exact and not felt:
+            directions.append(last := system.step(remaining))
+            remaining = remaining + (change := self.jacobian @ last)
+            damping_matters = norm(system.weights * last) > NEGLIGIBLE_DAMPING * norm(
+                remaining - self.residuals
+            )
+            if system.is_exact and not damping_matters:
                 break
-        errors = np.maximum(self.rank_tolerance * self.errors, FELT * system.weights)
+        errors = np.maximum(self.rank_tolerance * self.errors, RESOLVED * system.weights)
         errors = np.maximum(errors, EPS * self.errors)
         basis = _orthonormal([each * errors for each in directions]) / errors[:, None]
         if not basis.size:
@@ -136,15 +138,15 @@ class Iterative(Linearised):
         ):
             return self._solved()
         if small.deficient and decrease:
-            step, decrease = self._purified(system, step)
+            step, decrease = self._without_null_space(system, step)
         relative_error = norm(step * self.errors) / math.sqrt(2 * decrease) if decrease else 0.0
         return GaussNewtonStep(
             step, math.inf if system.gave_up else decrease, relative_error
         ), small.deficient
 
-    def _purified(self, system: DampedSystem, step: Vector) -> tuple[Vector, float]:
-        """Return the step without what the span let in of the ignored directions, and its gain."""
-        for _ in range(PURIFICATIONS):
+    def _without_null_space(self, system: DampedSystem, step: Vector) -> tuple[Vector, float]:
+        """Return the step without its part in J's null space, and its predicted decrease."""
+        for _ in range(PROJECTIONS):
             step = system.step(-(self.jacobian @ step))
         change = self.jacobian @ step
         share = -dot(self.residuals, change) / (dot(change, change) or 1.0)

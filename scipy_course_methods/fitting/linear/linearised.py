@@ -22,7 +22,7 @@ RADIUS_TOLERANCE = 0.01  # a damped step may be this much longer than the radius
 
 
 class GaussNewtonStep(NamedTuple):
-    """The Gauss-Newton step, the fall in the model over it, and how far to believe them."""
+    """The Gauss-Newton step, its predicted decrease, and their relative error."""
 
     step: Vector  # in the user's units
     decrease: float  # inf where an iterative solver gave up
@@ -32,12 +32,12 @@ class GaussNewtonStep(NamedTuple):
 class Linearised(Model):
     """The model in the variables ``scale * p``. Its Hessian J^T J is never formed.
 
-    `errors` holds the likely length of the error in each column of J. The model ignores the
-    directions in which J is at most `rank_tolerance` times as large as those errors.
+    `errors` holds the likely length of the error in each column of J. The directions in which J is
+    at most `rank_tolerance` times those errors are its numerical null space, which steps avoid.
     """
 
     gauss_newton: GaussNewtonStep
-    deficient: bool  # whether some direction on the face is ignored
+    deficient: bool  # whether J has a numerical null space on the face
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Linearised(Model):
         return self if scale is self.scale else self.remade(scale, self.face, self.rank_tolerance)
 
     def null_space_part(self, vector: Vector) -> Vector:
-        """Return the part of a vector that J is known to ignore."""
+        """Return the part of a vector that is known to lie in J's null space."""
         raise NotImplementedError
 
     def damped_step(self, gradient: Vector, damping: float) -> Vector:
@@ -104,7 +104,7 @@ class Spectrum(NamedTuple):
 class Factored(Linearised):
     """A model whose J is a small upper triangle: the R of `triangle`.
 
-    Its rank is judged with each column divided by its error, and so is free of the units of x.
+    Its rank is found with each column divided by its error, and so is free of the units of x.
     `root` is the pseudoinverse of those columns, for the free variables.
     """
 
@@ -126,9 +126,7 @@ class Factored(Linearised):
             _inverse(matrix) if face.free is None or face.free.any() else NO_INVERSE
         )
         self.deficient = False
-        if (
-            not relative_error * rank_tolerance < 1
-        ):  # the inverse has not proved that every direction counts
+        if not relative_error * rank_tolerance < 1:  # the inverse has not proved full rank
             residuals, values, rows = self.resolved
             self.root, relative_error = rows.T / values, math.sqrt(dot(1 / values, 1 / values))
             self.deficient = values.size < len(self.root)

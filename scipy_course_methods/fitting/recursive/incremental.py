@@ -27,7 +27,7 @@ from ...stopping.statuses import Status
 from ..linear.jacobians import column_norms
 from .batches import Block
 
-CANCELLED = 0.01  # the default test: the gradient, over the scatter of the blocks' gradients
+CANCELLED = 0.01  # the default test: |sum of the blocks' gradients| <= this * their root sum square
 VANISHED = 1e-16  # or the cost over the first one, for data that can be fitted exactly
 CYCLING = 0.5  # a pass that moves x less than this share of step * gradient is going in circles
 HALVINGS = 60  # in a row
@@ -61,7 +61,7 @@ Blocks = Callable[[], Iterable[Block]]
 
 
 def one_pass(blocks: Blocks, x: Vector, step: float) -> Survey | None:
-    """Step against each block's gradient in turn. Return None if that leads to NaN or inf."""
+    """Take x -= step * J_i^T r_i for each block i in turn. Return None at NaN or inf."""
     for block in blocks():
         residuals, jacobian = block.linearise(x)
         x = x - step * (jacobian.T @ residuals)
@@ -80,7 +80,7 @@ def with_given_steps(blocks: Blocks, steps: Iterator[float], point: Survey) -> I
 
 
 def with_halving(blocks: Blocks, point: Survey) -> Iterator[Survey]:
-    """Keep a step for as long as it helps. A constant one ends in a cycle beside the minimiser."""
+    """Keep a step for as long as it helps. A constant one ends in a cycle near the minimiser."""
     share, failures = 1.0, 0  # of the longest step that overshoots in no block
     while failures < HALVINGS and point.curvature > 0:
         step = share / point.curvature
@@ -134,8 +134,9 @@ def incremental_gradient(
 ) -> OptimizeResult:
     """Minimise half the sum of squared residuals, with one gradient step per block of data.
 
-    The first passes gain much and later ones little, so this suits a rough fit to data that do not
-    fit in memory. Each pass is followed by one that measures the cost and its gradient.
+    Block i takes the step ``x -= step * J_i.T @ r_i``. The first passes lower the cost much and
+    later ones little, so this suits a rough fit to data that do not fit in memory. Each pass is
+    followed by one that measures the cost and its gradient.
 
     Parameters
     ----------

@@ -87,7 +87,7 @@ def _model(factor: Matrix, x: Vector, error: float) -> Factored:
 
 
 def _solve(factor: Matrix, x: Vector, error: float) -> Vector:
-    """Return the minimiser nearest to x. A unique one is found without x, which may be wild."""
+    """Return the minimiser nearest to x. A unique one is found without x, which may be huge."""
     model = _model(factor, np.zeros(x.size), error)
     return (
         x + _model(factor, x, error).gauss_newton.step

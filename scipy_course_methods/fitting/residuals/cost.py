@@ -76,9 +76,8 @@ class Cost(Objective):
         self.residuals, self.loss = residuals, loss
         self.scatter = ResidualNoise(residuals, feasible, self.units)
         self.linear = LinearVariables(residuals, feasible, self.units)
-        self.rank_tolerance = (
-            1.0  # lowered once a direction that looked like an error of J has proved real
-        )
+        # Lowered once a direction that looked like an error of J has proved real.
+        self.rank_tolerance = 1.0
         self.rounding = 0.0  # in the cost, at the current iterate
         self._solver, self._by_qr = solver, by_qr
         self.sizes = Sizes(self.units, x0, feasible)
@@ -168,7 +167,7 @@ class Cost(Objective):
             return near.jacobian
         jacobian = differences.derivative(point.x, point.residuals).T
         if self.linear.found is not None:
-            jacobian = self.linear.mended(point.x, point.residuals, jacobian)
+            jacobian = self.linear.with_long_differences(point.x, point.residuals, jacobian)
         self.calls.njev += 1
         point.by_forward_differences = differences.scheme == "2-point"
         self._differenced = None if differences.user_fixed else point
@@ -214,7 +213,7 @@ class Cost(Objective):
         if not by_qr:
             return Iterative(*parts, face, rank_tolerance, self._solver)
         model = Factored(*parts, face, rank_tolerance)
-        if model.deficient and rank_tolerance and errors.only_seem_to_hide(model, weights):
+        if model.deficient and rank_tolerance and errors.full_rank_balanced(model, weights):
             model = Factored(*parts, face, 0.0)
         if (
             model.deficient

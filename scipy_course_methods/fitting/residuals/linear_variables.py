@@ -10,8 +10,8 @@ from ...problem.function import Function
 from ...problem.units import Units
 from ..linear.jacobians import column_norms, term_sizes
 
-REACH = 0.5  # of a variable's size, over which its slope must hold
-FARTHEST = 1e3  # times that: a weak variable's step grows until it has the effect of all the terms
+LONG_STEP = 0.5  # of a variable's size, over which its slope must hold
+MOST_GROWTH = 1e3  # times that: a step grows until it changes r by the size of r's terms
 AGREEMENT = 1e-3  # later, a long difference is dropped if it is this far from the short one
 
 
@@ -26,18 +26,20 @@ class LinearVariables:
     def seek(self, x: Vector, residuals: Vector, jacobian: Matrix, errors: Vector) -> bool:
         """Test each variable with a finite error by one call; return whether any is linear."""
         among = np.isfinite(errors)
-        slopes, _ = self._long_slopes(x, residuals, REACH * self._units.sizes(x), among)
+        slopes, _ = self._long_slopes(x, residuals, LONG_STEP * self._units.sizes(x), among)
         linear = among.copy()
         linear[among] = row_norms(slopes - jacobian.T[among]) < errors[among]
         self.found = linear if linear.any() else None
         return self.found is not None
 
-    def mended(self, x: Vector, residuals: Vector, jacobian: Matrix) -> Matrix:
+    def with_long_differences(self, x: Vector, residuals: Vector, jacobian: Matrix) -> Matrix:
         """Return the Jacobian with long differences in those columns where they still agree."""
         assert self.found is not None
-        reach = REACH * self._units.sizes(x)
-        ample = np.fmin(norm(term_sizes(jacobian, x)) / column_norms(jacobian), FARTHEST * reach)
-        slopes, steps = self._long_slopes(x, residuals, np.fmax(reach, ample), self.found)
+        lengths = LONG_STEP * self._units.sizes(x)
+        needed = np.fmin(
+            norm(term_sizes(jacobian, x)) / column_norms(jacobian), MOST_GROWTH * lengths
+        )
+        slopes, steps = self._long_slopes(x, residuals, np.fmax(lengths, needed), self.found)
         short = jacobian.T[self.found]
         agrees = row_norms(slopes - short) < AGREEMENT * row_norms(short)
         columns = np.flatnonzero(self.found)[agrees]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...problem.arrays import Vector, dot
 
-TOO_BOLD, TOO_TIMID = 0.5, 1.2  # ratios of the actual fall to the promised one
+LOW_RATIO, HIGH_RATIO = 0.5, 1.2  # of the actual decrease to the predicted one
 ADAPTATION, LEAST_CURVATURE = 10.0, 0.01
 
 Rho = Callable[[Vector], Any]  # z -> (rho(z), rho'(z), rho''(z))
@@ -49,7 +49,7 @@ class Loss:
     """Turns residuals into a cost. Without `rho` that is half their sum of squares.
 
     A run's model gives an outlier at least `outlier_curvature` times rho' as its curvature. With 1
-    the model lies above the cost, which is safe far away. Near the end that crawls, and 0 is right.
+    the model lies above the cost, which is safe far away. Near the end 0 converges faster.
     """
 
     rho: Rho | None = None
@@ -57,8 +57,8 @@ class Loss:
     outlier_curvature: float = 1.0
 
     def adapt(self, ratio: float) -> None:
-        """Take in a step whose first trial brought this share of the fall that it promised."""
-        if not TOO_BOLD < ratio < TOO_TIMID:
+        """Adapt the outliers' curvature to a first trial's actual / predicted decrease."""
+        if not LOW_RATIO < ratio < HIGH_RATIO:
             factor = 1 / ADAPTATION if ratio > 1 else ADAPTATION
             self.outlier_curvature = min(max(factor * self.outlier_curvature, LEAST_CURVATURE), 1.0)
 

@@ -10,16 +10,16 @@ from ...steps.faces import feasible_direction
 from ...steps.line import Line
 from ...steps.searches import Backtracking
 from ..residuals.cost import Cost, FitPoint
-from .scaling import Scaling
+from .scaling import ScalingRule
 
 
 def gauss_newton(
-    cost: Cost, scaling: Scaling, first_step: float, point: FitPoint
+    cost: Cost, scaling: ScalingRule, first_step: float, point: FitPoint
 ) -> Iterator[FitPoint]:
-    """Go towards the minimiser of the linearised problem, as far as the Armijo rule allows."""
+    """Take x+ = x + t p, where p minimises |r + J p| and t meets the Armijo condition."""
     search, length = Backtracking(), min(first_step, 1.0)
     while True:
-        direction = feasible_direction(cost.feasible, point, _least_step(scaling, point))
+        direction = feasible_direction(cost.feasible, point, _gauss_newton_rule(scaling, point))
         new = cast(FitPoint, search(Line(cost, point, direction), length))
         cost.loss.adapt(
             (point.value - new.value) / point.model.gauss_newton.decrease if new.step == 1 else 0.0
@@ -28,6 +28,6 @@ def gauss_newton(
         yield point
 
 
-def _least_step(scaling: Scaling, point: FitPoint) -> DirectionRule:
+def _gauss_newton_rule(scaling: ScalingRule, point: FitPoint) -> DirectionRule:
     model = point.model.rescaled(scaling(point))
     return lambda face, gradient: model.restrict(face).gauss_newton.step

@@ -18,34 +18,36 @@ from ...subproblems.ball import BallSolution
 from ..linear.linearised import Linearised
 from ..residuals.cost import Cost, FitPoint
 from .residual_curvature import ResidualCurvature
-from .scaling import Scaling
+from .scaling import ScalingRule
 
-FIRST_STEP = 0.1  # of x: a longer one may leave the well, or the domain, that the start is in
+FIRST_STEP = 0.1  # of x: a longer one may leave the start's basin, or the model's domain
 WIDEST = 1.5  # of x: no step is longer unless a shorter one has just shown the residuals linear
 ACCEPTED = 1e-4  # the least ratio of actual to predicted decrease
-CURVED = 0.3  # a step is lengthened until the residuals miss their forecast by this share of it
+NONLINEARITY = 0.3  # a step p is lengthened until |r(x + p) - r - J p| is about this share of |J p|
 LEAST_GROWTH, MOST_GROWTH = 2.0, 10.0  # of a step that is lengthened
-SHRUNK, PARALLEL = (0.04, 0.16), 0.95  # Newton's step leaves 1/16 to 1/e^2 of the cost there
-STRETCH = 1.9  # exactly 2 would land where J is singular
+# A Gauss-Newton step multiplies the cost by 1/16 for r = x^2, and by 1/e^2 for r = exp(x).
+SINGULAR_COST_RATIOS = (0.04, 0.16)  # a range that holds both factors
+PARALLEL = 0.95  # the least cosine between the residuals before and after such a step
+OVER_RELAXATION = 1.9  # exactly 2 would end where J is singular
 CORRECTIONS = 3  # of one step; each costs one call, where a new Jacobian costs n
 LONGEST_CORRECTION = 0.5  # as a share of the step; beyond it the parabola is not to be trusted
-LEVEL_REJECTIONS = 2  # in a row with the cost flat to rounding: the gradient is noise too
+FLAT_REJECTIONS = 2  # in a row with the cost flat to rounding: the gradient is noise too
 
 
 @dataclass(slots=True)
-class Attempt:
+class DampedTrial:
     """A step that was tried."""
 
     step: Vector
     length: float
     damping: float
-    predicted: float  # the fall in the cost, by the model
+    predicted: float  # the model's decrease in the cost
     trial: FitPoint
-    ratio: float  # of the actual fall to that
+    ratio: float  # of the actual decrease to that
 
 
 def levenberg_marquardt(
-    cost: Cost, scaling: Scaling, first_step: float, point: FitPoint
+    cost: Cost, scaling: ScalingRule, first_step: float, point: FitPoint
 ) -> Iterator[FitPoint]:
     """Take p = -(J^T J + damping I)^-1 J^T r, damped just enough to stay within the radius."""
     unit = (scaling(point) / point.model.scale).min() * math.sqrt(point.x.size)
@@ -58,9 +60,8 @@ def levenberg_marquardt(
         tried = _descend(cost, point, model, radius, longest)
         curvature.learn(point, tried.trial, tried.ratio)
         radius, longest = _next_radius(tried), math.inf
-        if (
-            point.by_forward_differences and not tried.trial.by_forward_differences
-        ):  # errors in J may have shrunk the region
+        # The errors of forward differences may have shrunk the region.
+        if point.by_forward_differences and not tried.trial.by_forward_differences:
             radius = max(radius, FIRST_STEP * unit)
         point = tried.trial
         yield point
@@ -68,21 +69,21 @@ def levenberg_marquardt(
 
 def _descend(
     cost: Cost, point: FitPoint, model: Linearised, radius: float, longest: float
-) -> Attempt:
+) -> DampedTrial:
     """Shrink the radius until a step is accepted. Its trial then has a model."""
-    noise, level_rejections = cost.noise(point.value), 0
+    noise, flat_rejections = cost.noise(point.value), 0
     for rejections in range(REJECTIONS):
-        tried = _attempt(cost, point, model, radius)
+        tried = _try_step(cost, point, model, radius)
         if tried.predicted <= 10 * noise and tried.trial.value >= point.value - 10 * noise:
-            tried.ratio = _fall_by_gradients(cost, point, tried.trial) / tried.predicted
-            level_rejections += 1
+            tried.ratio = _decrease_by_gradients(cost, point, tried.trial) / tried.predicted
+            flat_rejections += 1
         elif not tried.ratio > GOOD:
             _look_for_noise(cost, point, tried)
-            _follow_the_bend(cost, point, model, tried)
+            _correct_second_order(cost, point, model, tried)
         elif tried.damping and not rejections:
             tried = _lengthen(cost, point, model, tried, longest)
         elif not tried.damping:
-            _stretch(cost, point, tried)
+            _over_relax(cost, point, tried)
         trial = tried.trial
         if tried.ratio > ACCEPTED and trial.jacobian is None:
             cost.loss.adapt(0.0 if rejections else tried.ratio)
@@ -91,12 +92,12 @@ def _descend(
             trial.radius = max(radius, tried.length)
             return tried
         radius = _shrinkage(point, tried) * tried.length
-        if level_rejections > LEVEL_REJECTIONS or cost.negligible(tried.step, point.x):
+        if flat_rejections > FLAT_REJECTIONS or cost.negligible(tried.step, point.x):
             break
     raise Stalled
 
 
-def _attempt(cost: Cost, point: FitPoint, model: Linearised, radius: float) -> Attempt:
+def _try_step(cost: Cost, point: FitPoint, model: Linearised, radius: float) -> DampedTrial:
     """Try the Gauss-Newton step if the region and the bounds allow it, or else a damped one."""
     (step, predicted, _), damping = model.gauss_newton, 0.0
     length = norm(step * model.scale)
@@ -107,7 +108,9 @@ def _attempt(cost: Cost, point: FitPoint, model: Linearised, radius: float) -> A
     if not 0 < predicted < math.inf:
         raise Stalled
     trial = cost.trial(cost.feasible.move(point.x, step)[0])
-    return Attempt(step, length, damping, predicted, trial, (point.value - trial.value) / predicted)
+    return DampedTrial(
+        step, length, damping, predicted, trial, (point.value - trial.value) / predicted
+    )
 
 
 def _damped_step(
@@ -132,37 +135,42 @@ def _damped_step(
 
 
 def _lengthen(
-    cost: Cost, point: FitPoint, model: Linearised, tried: Attempt, longest: float
-) -> Attempt:
-    """Go further for as long as the residuals keep to their linear forecast, at one call each."""
+    cost: Cost, point: FitPoint, model: Linearised, tried: DampedTrial, longest: float
+) -> DampedTrial:
+    """Go further for as long as the residuals stay close to r + J p, at one call each."""
     while tried.damping and tried.ratio > GOOD:
         change = point.jacobian @ tried.step
-        miss = norm(tried.trial.residuals - point.residuals - change)
-        growth = min(CURVED * norm(change) / miss, MOST_GROWTH, longest / tried.length)
+        linearisation_error = norm(tried.trial.residuals - point.residuals - change)
+        growth = min(
+            NONLINEARITY * norm(change) / linearisation_error, MOST_GROWTH, longest / tried.length
+        )
         if not growth > LEAST_GROWTH:
             break
-        further = _attempt(cost, point, model, growth * tried.length)
+        further = _try_step(cost, point, model, growth * tried.length)
         if not (further.trial.value < tried.trial.value and further.ratio > POOR):
             break
         tried = further
     return tried
 
 
-def _stretch(cost: Cost, point: FitPoint, tried: Attempt) -> None:
+def _over_relax(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
     """Go nearly twice as far if the residuals have only shrunk in proportion.
 
-    That is how Newton's method nears a double root, or comes down an exponential.
+    That is the sign of a double root or of an exponential, where Gauss-Newton converges linearly.
     """
     before, after = point.residuals, tried.trial.residuals
-    left = tried.trial.value / point.value
-    if not (SHRUNK[0] < left < SHRUNK[1] and tried.predicted > point.value * (1 - SHRUNK[0])):
+    cost_ratio = tried.trial.value / point.value
+    if not (
+        SINGULAR_COST_RATIOS[0] < cost_ratio < SINGULAR_COST_RATIOS[1]
+        and tried.predicted > point.value * (1 - SINGULAR_COST_RATIOS[0])
+    ):
         return
     if dot(before, after) > PARALLEL * norm(before) * norm(after):
-        further = cost.trial(cost.feasible.move(point.x, STRETCH * tried.step)[0])
+        further = cost.trial(cost.feasible.move(point.x, OVER_RELAXATION * tried.step)[0])
         tried.trial = further if further.value < tried.trial.value / 2 else tried.trial
 
 
-def _look_for_noise(cost: Cost, point: FitPoint, tried: Attempt) -> None:
+def _look_for_noise(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
     """Raise `Stalled` if a step disappointed because the residuals are noisier than was assumed."""
     scatter, at = cost.scatter, (point.x, point.residuals, point.jacobian, tried.step)
     if cost.differences and not cost.differences.user_fixed and scatter.spoils_differences(*at):
@@ -177,25 +185,27 @@ def _look_for_noise(cost: Cost, point: FitPoint, tried: Attempt) -> None:
         raise Stalled
 
 
-def _follow_the_bend(cost: Cost, point: FitPoint, model: Linearised, tried: Attempt) -> None:
-    """Correct a disappointing step for the curvature that its residuals have revealed.
+def _correct_second_order(
+    cost: Cost, point: FitPoint, model: Linearised, tried: DampedTrial
+) -> None:
+    """Add second-order corrections to a step p with a poor ratio.
 
-    The residuals missed their linear forecast. A second damped step cancels what it can of the
-    miss, which bends the step along a curved valley instead of shortening it.
+    With e = r(x + p) - r - J p, the correction is -(J^T J + damping I)^-1 J^T e. Like geodesic
+    acceleration, it turns the step along a curved valley instead of shortening it.
     """
     jacobian, trial = point.jacobian, tried.trial
-    goal = point.value - GOOD * tried.predicted
-    forecast = cost.loss.derivatives(point.residuals + jacobian @ (trial.x - point.x), 1)[0]
+    target = point.value - GOOD * tried.predicted
+    linear_slopes = cost.loss.derivatives(point.residuals + jacobian @ (trial.x - point.x), 1)[0]
     for _ in range(CORRECTIONS):
-        if not goal < trial.value < math.inf:
+        if not target < trial.value < math.inf:
             break
-        pull = cost.loss.derivatives(trial.residuals, 1)[0] - forecast
-        correction = model.damped_step(jacobian.T @ pull / model.scale, tried.damping)
+        error = cost.loss.derivatives(trial.residuals, 1)[0] - linear_slopes
+        correction = model.damped_step(jacobian.T @ error / model.scale, tried.damping)
         if not norm(correction) <= LONGEST_CORRECTION * tried.length:
             break
         x = cost.feasible.move(trial.x, correction / model.scale)[0]
-        hoped = cost.loss.cost(trial.residuals + jacobian @ (x - trial.x))
-        if not hoped < (trial.value + goal) / 2:
+        predicted_value = cost.loss.cost(trial.residuals + jacobian @ (x - trial.x))
+        if not predicted_value < (trial.value + target) / 2:
             break
         if not (corrected := cost.trial(x)).value < trial.value:
             break
@@ -203,7 +213,7 @@ def _follow_the_bend(cost: Cost, point: FitPoint, model: Linearised, tried: Atte
     tried.trial, tried.ratio = trial, (point.value - trial.value) / tried.predicted
 
 
-def _fall_by_gradients(cost: Cost, point: FitPoint, trial: FitPoint) -> float:
+def _decrease_by_gradients(cost: Cost, point: FitPoint, trial: FitPoint) -> float:
     """Return the decrease in the cost where that is lost in rounding, by the trapezoid rule."""
     if not cost.level_with(trial.value, point):
         return -math.inf
@@ -211,7 +221,7 @@ def _fall_by_gradients(cost: Cost, point: FitPoint, trial: FitPoint) -> float:
     return -0.5 * dot(point.gradient + trial.gradient, trial.x - point.x)
 
 
-def _next_radius(tried: Attempt) -> float:
+def _next_radius(tried: DampedTrial) -> float:
     """Adapt the radius to an accepted step."""
     radius = tried.trial.radius or 0.0
     if tried.ratio < POOR:
@@ -219,7 +229,7 @@ def _next_radius(tried: Attempt) -> float:
     return max(radius, 2 * tried.length) if tried.ratio > GOOD else radius
 
 
-def _shrinkage(point: FitPoint, tried: Attempt) -> float:
+def _shrinkage(point: FitPoint, tried: DampedTrial) -> float:
     """Shrink to the minimiser of the parabola through the cost along the step, within limits."""
     slope = dot(point.gradient, tried.step)
     return min(0.5, max(0.25, -0.5 * slope / (tried.trial.value - point.value - slope)))

@@ -12,45 +12,48 @@ from ..linear.linearised import Factored, Linearised
 from ..residuals.cost import Cost, FitPoint
 
 SLOW = 0.2  # while steps remove a larger share of the cost, the residuals may yet vanish
-OFF = 0.1  # Gauss-Newton is kept while it foretells the fall to within this share
+RATIO_TOLERANCE = 0.1  # Gauss-Newton is kept while it predicts the decrease to within this share
 
 
 class ResidualCurvature:
     """Estimates S = sum(r_i Hessian(r_i)). Without it, a fit with large residuals converges slowly.
 
-    It costs nothing until a forecast has missed, and is used while its forecasts are the better.
+    S is formed only once Gauss-Newton has predicted a decrease badly, and is used while
+    J^T J + S predicts it better.
     """
 
     def __init__(self, cost: Cost) -> None:
         self._cost = cost
         self._matrix: Matrix | None = None
-        self._is_better = False
+        self._predicts_better = False
 
     def learn(self, old: FitPoint, new: FitPoint, ratio: float) -> None:
-        """Take in a step, over which the cost fell by `ratio` times the forecast."""
-        fall = old.value - new.value
-        if self._matrix is None and abs(ratio - 1) < OFF:
+        """Take in a step, over which the cost fell by `ratio` times the predicted decrease."""
+        decrease = old.value - new.value
+        if self._matrix is None and abs(ratio - 1) < RATIO_TOLERANCE:
             return
-        if fall > SLOW * old.value or not isinstance(old.model, Factored):
-            self._matrix, self._is_better = None, False
+        if decrease > SLOW * old.value or not isinstance(old.model, Factored):
+            self._matrix, self._predicts_better = None, False
             return
-        if fall <= self._cost.noise(old.value) or new.jacobian is old.jacobian:
+        if decrease <= self._cost.noise(old.value) or new.jacobian is old.jacobian:
             return
         step = new.x - old.x
         slopes = self._cost.loss.derivatives(new.residuals, 1.0)[0]
-        bend = new.gradient - old.jacobian.T @ slopes  # S step
+        secant = new.gradient - old.jacobian.T @ slopes  # S step
         matrix = np.zeros((step.size, step.size)) if self._matrix is None else self._matrix
         image, expected = old.model.jacobian @ step, dot(step, matrix @ step)
-        miss = -dot(old.gradient, step) - 0.5 * dot(image, image) - fall
-        forecast = expected if self._matrix is not None else dot(step, bend)
-        self._is_better = abs(miss - 0.5 * forecast) < 0.5 * abs(miss)
-        if abs(dot(step, bend)) < abs(expected):  # S shrinks with the residuals
-            matrix = matrix * abs(dot(step, bend) / expected)
-        self._matrix = _updated(matrix, step, bend, new.gradient - old.gradient)
+        prediction_error = -dot(old.gradient, step) - 0.5 * dot(image, image) - decrease
+        curvature = expected if self._matrix is not None else dot(step, secant)
+        self._predicts_better = abs(prediction_error - 0.5 * curvature) < 0.5 * abs(
+            prediction_error
+        )
+        if abs(dot(step, secant)) < abs(expected):  # S shrinks with the residuals
+            matrix = matrix * abs(dot(step, secant) / expected)
+        self._matrix = _updated(matrix, step, secant, new.gradient - old.gradient)
 
     def added_to(self, model: Linearised) -> Linearised:
         """Return the model with S, if that is the better one and has a minimiser."""
-        if self._matrix is None or not self._is_better or not isinstance(model, Factored):
+        if self._matrix is None or not self._predicts_better or not isinstance(model, Factored):
             return model
         free = model.face.project(np.sign(column_norms(model.jacobian)))
         hessian = (model.jacobian.T @ model.jacobian + self._matrix) * np.outer(free, free)

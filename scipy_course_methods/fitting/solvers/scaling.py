@@ -10,7 +10,7 @@ from ...problem.arrays import Vector
 from ..linear.jacobians import column_norms
 from ..residuals.cost import FitPoint
 
-Scaling = Callable[[FitPoint], Vector]
+ScalingRule = Callable[[FitPoint], Vector]
 
 
 class ByJacobian:

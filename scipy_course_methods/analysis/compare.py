@@ -15,7 +15,7 @@ from ..interface.arguments import list_constraints
 from ..interface.monitor import History, Iteration
 from ..problem.arrays import Vector, as_vector, finite_vector, largest, norm
 from ..problem.calls import Calls
-from ..problem.probes import slope_mismatch
+from ..stopping.taylor import slope_mismatch
 from .comparison import Comparison, Row
 from .entrants import read_entrants, suitable_methods
 from .optimality import NOT_STATIONARY, TOL, examine

@@ -144,7 +144,7 @@ def _check(subject: Subject, given: dict[str, Callable[..., Any]], rtol: float) 
     source = given["jac"] if trusted else np.errstate(all="ignore")(objective.gradient)
     gradient = Function("jac", source, (), subject.calls, scalar=False)
     if not trusted:
-        gradient.precision, gradient.measured_noise = EPS ** (2 / 3), norm(gradient_error)
+        gradient.noise.assume(precision=EPS ** (2 / 3), level=norm(gradient_error))
     hessian, error = _jacobian(subject, gradient)
     error[_fixed(subject)] = np.inf
     for name in sorted(given.keys() - {"jac"}):

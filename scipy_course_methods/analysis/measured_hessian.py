@@ -46,7 +46,7 @@ class Lagrangian:
         subject, x, size = self._subject, self._subject.x, self._subject.size
         # Only the function's precision is used: its cube root is the step.
         function = Function("fun", subject.objective.function, (), subject.calls)
-        function.precision = self.step**3
+        function.noise.assume(precision=self.step**3)
         rest = Objective(function, self._differenced_gradient, size, subject.box, subject.calls)
         point = rest.point(x, 0.0)
         given = self._hessians.at(point) if self._hessians.given else None

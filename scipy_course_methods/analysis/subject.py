@@ -19,7 +19,7 @@ from ..problem.arrays import Sparse, Vector
 from ..problem.calls import Calls
 from ..problem.differences import Differences
 from ..problem.objective import Point
-from ..problem.probes import measure_noise
+from ..problem.refinement import measure_noise
 
 CENTRAL = Options(finite_diff="3-point")
 
@@ -74,7 +74,7 @@ class Subject:
         objective = self.objective
         point = objective.point(self.x, objective.function(self.x))
         if objective.differences is not None and point.finite:
-            objective.function.measured_noise = measure_noise(objective, point)
+            objective.function.noise.assume(level=measure_noise(objective, point))
             objective.refresh(point)  # with steps that suit the noise and the curvature
         return point
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from scipy.linalg import blas
 
 from ..problem.affine import Affine
 from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, dot, is_finite, largest
+from ..problem.noise_level import NoiseLevel
 from ..problem.objective import Objective
 from .constraints import Constraints
 from .point import ConstrainedPoint
@@ -42,11 +42,7 @@ class Program:
         self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
         widths = (self.upper - self.lower)[-n:]
         self.scales = Scales(objective.units, objective.x0, widths, constraints.keep.size)
-        self.noise: Vector | None = None  # of each constraint, once any shows more than rounding
-        # An algorithm with a model sets this. It gives a point multipliers and a forecast.
-        self.remodel: Callable[[ConstrainedPoint], object] | None = None
-        # One that keeps inside the limits sets this. It gives a solution that lies on them.
-        self.land: Callable[[ConstrainedPoint], ConstrainedPoint | None] | None = None
+        self.noisy_blocks: dict[int, NoiseLevel] = {}  # those that show more than rounding
         if self.keeps_any:
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
 
@@ -84,8 +80,8 @@ class Program:
         gradient = like.gradient if like else self.objective.gradient(x, point.value)
         jacobian = like.jacobian if like else self.constraints.jacobian(x, values)
         rounding = ROUNDING * (abs(jacobian).dot(np.abs(x)) + np.abs(values))
-        if self.noise is not None:
-            rounding += self.noise
+        for block, noise in self.noisy_blocks.items():
+            rounding[self.constraints.slices[block]] += 2 * noise.measured
         if not is_finite(rounding):  # as it is if any entry of the Jacobian is
             return False
         if self.objective.differences and not is_finite(gradient):
@@ -105,6 +101,14 @@ class Program:
         self.scales.note(
             point.value, descent, point.gradient, point.scaled_gradient_norm, point.scaled_row_norms
         )
+
+    def note_noisy_block(self, index: int, noise: NoiseLevel) -> None:
+        """Add a block's measured noise to the error of its rows from now on."""
+        self.noisy_blocks[index] = noise
+
+    def limit_violation(self, most: float) -> None:
+        """Let no later step take the norm of the violation above this."""
+        self.most_violation = most
 
     def rebalance(self, point: ConstrainedPoint) -> None:
         """Revise the sizes that were guessed at the start, because the run has gone wrong."""

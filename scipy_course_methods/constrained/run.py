@@ -16,7 +16,7 @@ from ..curvature.source import Hessians
 from ..interface import checks
 from ..interface.arguments import list_constraints, make_objective, open_workers, read_bounds
 from ..interface.callbacks import adapt_callback
-from ..interface.driver import Algorithm, drive
+from ..interface.driver import drive
 from ..interface.method import basic_result, kkt_fields, split_arguments
 from ..interface.monitor import Monitor
 from ..interface.options import Options, option
@@ -25,6 +25,7 @@ from ..problem.arrays import Vector, finite_vector
 from ..problem.calls import Calls
 from ..problem.grouped import GroupedDifferences
 from ..problem.objective import Point
+from .algorithm import ConstrainedAlgorithm
 from .constraints import Block, Constraints
 from .forms import free_rows, read_block, slsqp_multipliers
 from .hessians.given import GivenHessians
@@ -32,8 +33,9 @@ from .hessians.secant import LagrangianHessian, quasi_newton_model
 from .interior.loop import InteriorPoint
 from .point import ConstrainedPoint
 from .program import Program
-from .sqp.loop import sqp
-from .termination.criteria import KKTJudge
+from .sqp.loop import SQP
+from .termination.rules import RULES
+from .termination.run import ConstrainedRun
 
 ALWAYS_DENSE, NEVER_DENSE = 200, 1500  # variables; between them, the Jacobian's format decides
 MAXITER = 3000
@@ -90,7 +92,8 @@ def solve_constrained(
         outcome = drive(
             updating(hess, algorithm, x0.size, options.max_dense_size),
             program.start(),
-            KKTJudge(program, hessian, options),
+            ConstrainedRun(program, algorithm, hessian, options.tolerances()),
+            RULES,
             monitor,
             MAXITER if options.maxiter is None else options.maxiter,
         )
@@ -99,11 +102,9 @@ def solve_constrained(
     return monitor.finish(result)
 
 
-def _algorithm(
-    program: Program, hessian: LagrangianHessian, name: str
-) -> Algorithm[ConstrainedPoint]:
+def _algorithm(program: Program, hessian: LagrangianHessian, name: str) -> ConstrainedAlgorithm:
     name = _suited_to(program) if name == "auto" else name
-    return partial(sqp, program, hessian) if name == "sqp" else InteriorPoint(program, hessian)
+    return SQP(program, hessian) if name == "sqp" else InteriorPoint(program, hessian)
 
 
 def _suited_to(program: Program) -> str:

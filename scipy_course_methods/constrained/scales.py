@@ -29,7 +29,6 @@ class Scales:
     def __init__(self, units: Units, x0: Vector, widths: Vector, rows: int) -> None:
         self._units, self._widths = units, widths  # the widths lie between the bounds
         self.balanced = False
-        self._least_sizes = 0.1 * np.abs(x0)  # so that a variable can pass through 0
         self.guessed = np.zeros(x0.size, bool)  # those of uneven units whose start said nothing
         self.scaled_row_norms = np.zeros(rows)  # of the constraints
         self.largest_gradient_norm = self.value_range = (
@@ -39,7 +38,7 @@ class Scales:
 
     def sizes(self, x: Vector) -> Vector:
         """Return the unit in which to measure a change in each variable."""
-        return np.maximum(self._units.sizes(x), self._least_sizes)
+        return self._units.step_sizes(x)
 
     def note(
         self,
@@ -56,6 +55,10 @@ class Scales:
             self.slopes = np.maximum(self.slopes, np.abs(gradient))
             self.largest_gradient_norm = max(self.largest_gradient_norm, scaled_gradient_norm)
 
+    def note_gradient_norm(self, size: float) -> None:
+        """Take in the scaled norm of a gradient other than f's, such as a barrier's."""
+        self.largest_gradient_norm = max(self.largest_gradient_norm, size)
+
     def balance(self, x: Vector, effects: Effects) -> None:
         """Revise the sizes that a start near 0 would make too small.
 
@@ -63,7 +66,7 @@ class Scales:
         """
         units, widths, self.balanced = self._units, self._widths, True
         sizes, movable = units.sizes(x), widths > 0
-        self._least_sizes = np.minimum(self._least_sizes, sizes)
+        units.limit_step_floor(sizes)
         near_zero = (sizes < NO_EFFECT**2 * widths) & (widths <= 1 / NO_EFFECT)
         near_zero |= sizes < NO_EFFECT**3 * sizes.max()
         silent = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
@@ -82,11 +85,11 @@ class Scales:
             self.guessed = silent
             most = np.clip(most, logs, logs + math.log(SHRINKAGE))
             raised = effects.rival_sizes(logs, logs, most)
-            units.typical = np.where(silent | (raised > logs), np.exp(raised), units.typical)
+            units.set_typical(np.where(silent | (raised > logs), np.exp(raised), units.typical))
         else:  # the variables share a unit, and then one start near 0 is chance
             shared = np.minimum(math.exp(level) if abs(level) > NEAR_ONE else 1.0, widths)
             floor = np.maximum(units.typical, np.minimum(shared, 1.0))
-            units.typical = np.where(silent, shared, floor)
+            units.set_typical(np.where(silent, shared, floor))
 
     def shrink(self, x: Vector, step: Vector, change: Vector, height: float) -> bool:
         """Revise the sizes of large variables that vary on a far smaller scale, like time stamps.
@@ -101,8 +104,8 @@ class Scales:
         which = np.flatnonzero(leading & (shown < NO_EFFECT * sizes))
         for i in which.tolist():
             self._units.revise(i, shown[i], x)
-        self._least_sizes[which] = 0.0
         if which.size:
+            self._units.limit_step_floor(np.where(np.isin(np.arange(x.size), which), 0.0, np.inf))
             self.scaled_row_norms, self.largest_gradient_norm = (
                 np.zeros(self.scaled_row_norms.size),
                 0.0,
@@ -115,8 +118,8 @@ class Scales:
         seen = np.log(np.where(guessed, np.abs(x), self.sizes(x)))
         logs = np.where(seen > -np.inf, seen, np.log(units.typical))
         most = np.clip(np.log(self._widths), seen, logs + guessed * math.log(SHRINKAGE))
-        units.typical = np.where(
-            guessed, np.exp(effects.rival_sizes(logs, seen, most)), units.typical
+        units.set_typical(
+            np.where(guessed, np.exp(effects.rival_sizes(logs, seen, most)), units.typical)
         )
         self.scaled_row_norms, self.largest_gradient_norm = (
             np.zeros(self.scaled_row_norms.size),

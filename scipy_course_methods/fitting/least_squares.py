@@ -24,10 +24,12 @@ from ..stopping import statuses
 from . import arguments
 from .linear.jacobians import scale_rows
 from .residuals.cost import Cost, FitPoint
+from .residuals.residual_noise import ResidualNoise
 from .solvers.gauss_newton import gauss_newton
 from .solvers.levenberg_marquardt import levenberg_marquardt
 from .termination import criteria
-from .termination.criteria import FitJudge, FitTolerances
+from .termination.rules import RULES
+from .termination.run import FitRun, FitTolerances
 
 ALGORITHMS = {
     "lm": levenberg_marquardt,
@@ -38,11 +40,11 @@ ALGORITHMS = {
 LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
 LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
 STATUSES = {
-    criteria.GTOL: 1,
-    criteria.EXACT: 1,
-    criteria.XTOL: 3,
-    criteria.BOTH: 4,
-    statuses.STOPPED: STOPPED,
+    criteria.GTOL.name: 1,
+    criteria.EXACT.name: 1,
+    criteria.XTOL.name: 3,
+    criteria.BOTH.name: 4,
+    statuses.STOPPED.name: STOPPED,
 }
 SMALL_GAIN = 2  # the code of every other success
 _VERBOSITY = checks.number("0, 1 or 2", (0, 1, 2).__contains__)
@@ -126,7 +128,7 @@ def course_least_squares(
         The most calls of `fun`, finite differences included. Without it the limit is
         max(5000, 100 n) iterations.
     verbose : {0, 1, 2}
-        1 prints a summary, and 2 a table of the iterations as well.
+        1 prints a summary, and 2 the iterations and the stopping rules that act as well.
     args, kwargs : tuple and dict
         Further arguments of `fun` and `jac`.
     callback : callable, optional
@@ -139,10 +141,11 @@ def course_least_squares(
     -------
     OptimizeResult
         With SciPy's `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`, `nfev`, `njev`,
-        `status`, `message` and `success`, and with `nit`. The status is 1 for `gtol` or zero
-        residuals, 2 for `ftol` or a minimiser at a kink, at rounding or at noise, 3 for `xtol`, 4
-        for both, 0 for a limit, -1 for no progress and -2 for the callback. If `max_nfev` left no
-        calls for the Jacobian at x, `jac` is None and `grad` is NaN.
+        `status`, `message` and `success`, and with `nit` and `termination`, which names the test
+        that ended the run. The status is 1 for `gtol` or zero residuals, 2 for `ftol` or a
+        minimiser at a kink, at rounding or at noise, 3 for `xtol`, 4 for both, 0 for a limit, -1
+        for no progress and -2 for the callback. If `max_nfev` left no calls for the Jacobian at x,
+        `jac` is None and `grad` is NaN.
 
     Examples
     --------
@@ -180,7 +183,7 @@ def solve(
         maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
         maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
         steps = partial(algorithm, cost, scaling, longest_first_step)
-        outcome = drive(steps, cost.start(), FitJudge(cost, tolerances), monitor, maxiter)
+        outcome = drive(steps, cost.start(), FitRun(cost, tolerances), RULES, monitor, maxiter)
         result = _result(cost, outcome)
     return monitor.finish(result), cost, outcome.point
 
@@ -203,7 +206,9 @@ def _make_cost(
 
     workers = None if callable(given["jac"]) else given["workers"]
     workers = None if workers is None else open_workers(checks.workers("workers", workers), cleanup)
-    residuals = Function("fun", bound(fun), args, calls, scalar=False, workers=workers)
+    residuals = Function(
+        "fun", bound(fun), args, calls, scalar=False, workers=workers, noise=ResidualNoise()
+    )
     jac = arguments.read_derivative(
         given["jac"],
         residuals,
@@ -219,8 +224,11 @@ def _make_cost(
 
 
 def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
-    point, status, iterations = outcome
-    code, message = STATUSES.get(status, SMALL_GAIN if status.success else FAILED), status.message
+    point, status, iterations, termination = outcome
+    code, message = (
+        STATUSES.get(status.name, SMALL_GAIN if status.success else FAILED),
+        status.message,
+    )
     if status.code == statuses.LIMIT:
         code = LIMIT
         message = (
@@ -242,4 +250,5 @@ def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
         status=code,
         message=message,
         success=status.success,
+        termination=termination,
     )

@@ -1,107 +1,129 @@
-"""The one loop that runs every algorithm: it counts, reports, and asks a judge when to stop."""
+"""The one loop that runs every algorithm: it counts, reports, and asks when to stop."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple
+
+from scipy.optimize import OptimizeResult
 
 from ..curvature.source import HessianNotFinite
 from ..problem.calls import LimitReached
-from ..problem.objective import Point, Stalled
+from ..problem.objective import Stalled
 from ..stopping import statuses
+from ..stopping.sequence import Rules, Run, TerminationTest
 from ..stopping.statuses import Status
+from ..stopping.verdicts import P, Restart, Stop
 from .monitor import Monitor
-
-P = TypeVar("P", bound=Point)
 
 # Yields one point per iteration, without end, or raises Stalled. A rejected step yields the same
 # point again. It may be started afresh from any point.
 Algorithm = Callable[[P], Iterator[P]]
 
 
-class Judge(Protocol[P]):
-    """Knows what a solution is. Where it answers with a point, the algorithm restarts there."""
-
-    def begin(self, point: P) -> Status | None:
-        """Complete the starting point, and end the run at once if it is unusable."""
-
-    def assess(self, point: P) -> Status | P | None:
-        """Judge a new iterate; None lets the algorithm go on. May raise `Stalled`."""
-
-    def stalled(self, point: P) -> Status | P:
-        """Judge a point from which the algorithm found no way on. Must end the run in the end."""
-
-    def salvage(self, latest: P) -> P:
-        """Return the best point of a run that failed."""
-
-
 class Outcome(NamedTuple, Generic[P]):
-    """Where and how a run ended."""
+    """Where and why a run ended. `termination` is the result's field of that name."""
 
     point: P
     status: Status
     iterations: int
+    termination: OptimizeResult
 
 
 def drive(
-    algorithm: Algorithm[P], start: P, judge: Judge[P], monitor: Monitor, maxiter: int
+    algorithm: Algorithm[P],
+    start: P,
+    run: Run[P],
+    rules: Rules[Any, P],
+    monitor: Monitor,
+    maxiter: int,
 ) -> Outcome[P]:
-    """Run an algorithm from a point until the judge, a limit or the callback ends it."""
-    run = _Run(algorithm, start, judge, monitor, maxiter)
+    """Run an algorithm from a point until the termination test, a limit or the callback ends it."""
+    test = TerminationTest(run, rules, monitor.note_rule)
+    loop = _Loop(algorithm, start, test, monitor, maxiter)
     try:
-        status = run.until_ended()
+        stop = loop.until_stopped()
     except LimitReached as limit:
-        status = statuses.OUT_OF.format(name=limit.args[0])
+        stop = test.fail(loop.point, statuses.OUT_OF.format(name=limit.args[0]))
     except HessianNotFinite:
-        status = statuses.BAD_HESSIAN
+        stop = test.fail(loop.point, statuses.BAD_HESSIAN)
     finally:
         monitor.close()
-    if status.success or status in (statuses.STOPPED, statuses.SADDLE):
-        return Outcome(run.point, status, run.iterations)
-    return Outcome(judge.salvage(run.point), status, run.iterations)
+    return Outcome(stop.point, stop.status, loop.iterations, _explained(stop, monitor))
 
 
-class _Run(Generic[P]):
+def _explained(stop: Stop[P], monitor: Monitor) -> OptimizeResult:
+    decrease = value = tolerance = math.nan
+    if (estimate := stop.estimate) is not None:
+        decrease = value = estimate.decrease
+        tolerance = estimate.tolerance
+        if estimate.claim is not None and stop.status.success:
+            _, value, tolerance = estimate.claim
+    return OptimizeResult(
+        test=stop.status.name,
+        value=float(value),
+        tolerance=float(tolerance),
+        predicted_decrease=float(decrease),
+        rules=list(monitor.rules),
+    )
+
+
+class _Loop(Generic[P]):
     def __init__(
-        self, algorithm: Algorithm[P], start: P, judge: Judge[P], monitor: Monitor, maxiter: int
+        self,
+        algorithm: Algorithm[P],
+        start: P,
+        test: TerminationTest[P],
+        monitor: Monitor,
+        maxiter: int,
     ) -> None:
-        self.algorithm, self.judge, self.monitor, self.maxiter = algorithm, judge, monitor, maxiter
+        self.algorithm, self.test, self.monitor, self.maxiter = algorithm, test, monitor, maxiter
         self.point = start
         self.iterations = 0
 
-    def until_ended(self) -> Status:
+    def until_stopped(self) -> Stop[P]:
         try:
-            verdict: Status | P | None = self.judge.begin(self.point)
+            stop = self.test.begin(self.point)
         finally:
             self.monitor.begin(self.point)
-        while not isinstance(verdict, Status):
-            if verdict is not None and verdict is not self.point:  # the judge found a way on
-                if self.iterations >= self.maxiter:
-                    return statuses.MAXITER
-                if self.advance(verdict):
-                    return statuses.STOPPED
-            try:
-                verdict = self.iterate()
-            except Stalled:
-                verdict = self.judge.stalled(self.point)
-        return verdict
+        while stop is None:
+            verdict = self.iterate()
+            if isinstance(verdict, Stop):
+                stop = verdict
+            if verdict.point is not self.point and (stop is None or stop.status.success):
+                stop = self.at_limit() or self.advance(verdict.point) or stop  # a rule's own step
+        return stop
 
-    def iterate(self) -> Status | P:
+    def iterate(self) -> Stop[P] | Restart[P]:
         """Start the algorithm at the current point, and follow it until there is a verdict."""
-        iterates = None  # it is not started for a point that needs no step
-        verdict = self.judge.assess(self.point)
+        test, iterates = self.test, None  # it is not started for a point that needs no step
+        verdict = test.after_step(self.point)
         while verdict is None:
-            if self.iterations >= self.maxiter:
-                return statuses.MAXITER
-            previous, iterates = self.point, iterates or self.algorithm(self.point)
-            if self.advance(next(iterates)):
-                return statuses.STOPPED
-            if self.point is not previous:
-                verdict = self.judge.assess(self.point)
+            if stop := self.at_limit():
+                return stop
+            previous = self.point
+            try:
+                iterates = iterates or self.algorithm(previous)
+                point = next(iterates)
+            except Stalled:
+                return test.after_stall(previous)
+            if stop := self.advance(point):
+                return stop
+            if point is not previous:
+                verdict = test.after_step(point)
         return verdict
 
-    def advance(self, point: P) -> bool:
-        """Count and report an iteration; return whether the callback wants to stop."""
+    def at_limit(self) -> Stop[P] | None:
+        """End the run if it has no iteration left."""
+        if self.iterations < self.maxiter:
+            return None
+        return self.test.fail(self.point, statuses.MAXITER)
+
+    def advance(self, point: P) -> Stop[P] | None:
+        """Count and report an iteration; end the run if the callback asks for that."""
         self.point = point
         self.iterations += 1
-        return self.monitor.active and self.monitor.report(point, self.iterations)
+        if self.monitor.active and self.monitor.report(point, self.iterations):
+            return self.test.fail(point, statuses.STOPPED)
+        return None

@@ -11,13 +11,14 @@ from typing import Any, Generic, NoReturn, TypeVar
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ..curvature.secant_model import SecantModel
 from ..curvature.source import Hessians, refuse_if_oversized
 from ..problem.arrays import finite_vector
 from ..problem.auto_scaling import auto_scale
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
-from ..stopping.forecast import SecantModel
-from ..stopping.judge import MinimumJudge
+from ..stopping.minimum.rules import RULES
+from ..stopping.minimum.run import MinimumRun, OwnTest
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
 from .driver import Algorithm, Outcome, drive
@@ -63,7 +64,7 @@ class Plan:
     hessians: Hessians | None = None  # if the method is of second order
     result_fields: Fields | None = None  # beyond those that every method has
     state_fields: Fields | None = None  # for the callback
-    extra_test: Callable[[Point], bool] | None = None
+    own_test: OwnTest | None = None
     secant_model: SecantModel | None = None  # its own model of the curvature, if it has one
     in_units: bool = True  # False if the user's options give the steps a scale of their own
 
@@ -99,16 +100,15 @@ class Method(Generic[OptionsT]):
             algorithm = plan.algorithm
             if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
                 algorithm = updating(hess, algorithm, x0.size, options.max_dense_size)
-            judge = MinimumJudge(
-                objective, options.tolerances(), plan.hessians, plan.extra_test, plan.secant_model
+            run = MinimumRun(
+                objective, options.tolerances(), plan.hessians, plan.secant_model, plan.own_test
             )
             maxiter = options.iteration_limit(x0.size)
             if not options.textbook_steps:
                 scales = plan.in_units and not options.fixes_steps
                 algorithm = _after_scaling(objective, algorithm, scales)
-            outcome = drive(algorithm, objective.start(), judge, monitor, maxiter)
-            point, status = judge.conclude(outcome.point, outcome.status)
-            outcome = outcome._replace(point=point, status=status)
+            outcome = drive(algorithm, objective.start(), run, RULES, monitor, maxiter)
+            point = outcome.point
             # These fields may cost calls, so the counts are read after them.
             fields = {} if plan.result_fields is None else plan.result_fields(point)
             result = basic_result(outcome, calls, self.twin_codes)
@@ -123,7 +123,7 @@ class Method(Generic[OptionsT]):
 def _after_scaling(
     objective: Objective, algorithm: Algorithm[Point], scales: bool
 ) -> Algorithm[Point]:
-    """Return the algorithm with a look around before its very first step."""
+    """Return the algorithm with automatic scaling before its very first step."""
 
     def is_scaled(point: Point) -> Iterator[Point]:
         if not objective.is_scaled:
@@ -143,7 +143,7 @@ def basic_result(
     outcome: Outcome[Any], calls: Calls, twin_codes: Mapping[int, int]
 ) -> OptimizeResult:
     """Return the fields that every method's result has."""
-    point, status, iterations = outcome
+    point, status, iterations, termination = outcome
     return OptimizeResult(
         x=point.x,
         fun=np.float64(point.value),
@@ -154,6 +154,7 @@ def basic_result(
         nit=iterations,
         nfev=calls.nfev,
         njev=calls.njev,
+        termination=termination,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -62,6 +63,7 @@ class Monitor:
         self._describe = describe
         self._records = bool(options.history or options.return_all or options.verbose)
         self._history = History()
+        self.rules: dict[str, None] = {}  # the stopping rules that have acted, as an ordered set
         self._bar = _progress_bar(name, options.maxiter) if options.progress else None
         self.active = self._records or callback is not None or self._bar is not None
 
@@ -90,6 +92,12 @@ class Monitor:
             state.update(self._describe(point), niter=iteration)
         return self._callback(state)
 
+    def note_rule(self, name: str, action: str) -> None:
+        """Note that a stopping rule has acted."""
+        self.rules[name] = None
+        if self._options.verbose:
+            print(f"{'':6}  rule {name}: {action}")
+
     def close(self) -> None:
         """Take down the progress bar."""
         if self._bar is not None:
@@ -104,6 +112,8 @@ class Monitor:
             result["allvecs"] = [entry.x.copy() for entry in self._history]
         if options.disp or options.verbose:
             print_summary(result)
+        if options.verbose:
+            _print_termination(result.termination)
         return result
 
     def _record(self, point: Point, iteration: int) -> None:
@@ -153,6 +163,12 @@ def print_summary(result: OptimizeResult) -> None:
     for key, label in _SUMMARY.items():
         if key in result:
             print(f"         {label}: {result[key]}")
+
+
+def _print_termination(termination: OptimizeResult) -> None:
+    test, value, tolerance = (termination[key] for key in ("test", "value", "tolerance"))
+    numbers = "" if math.isnan(value) else f", with {value:.2e} for a tolerance of {tolerance:.2e}"
+    print(f"         Ended by: {test}{numbers}")
 
 
 def _progress_bar(name: str, total: int | None) -> Any:

@@ -105,7 +105,7 @@ class Options:
         return self.gtol is not None or self.gtol_rel is not None
 
     def tolerances(self) -> Tolerances:
-        """Return what a judge needs to know."""
+        """Return what the termination test needs to know."""
         return Tolerances(
             self.gtol,
             self.gtol_rel,
@@ -153,8 +153,9 @@ COMMON_OPTIONS = """\
 tol : float
     Set by `minimize`'s argument. It stands for `gtol` unless the method says otherwise.
 gtol : float
-    Stop once the gradient's norm is at most this. By default a run stops once what it could still
-    gain is too small to matter, or is lost in the noise of f.
+    Stop once the gradient's norm is at most this. By default a run stops once the predicted
+    decrease is too small to matter, or is lost in the noise of f. ``result.termination`` names
+    the test that was met.
 norm : float, default inf
     The order of that norm.
 gtol_rel : float
@@ -182,7 +183,7 @@ max_dense_size : int, default 10000
 disp : bool
     Print a summary at the end.
 verbose : int
-    1 or more prints a table of the iterations, and the summary.
+    1 or more prints a table of the iterations, the stopping rules that act, and the summary.
 progress : bool
     Show a progress bar. Needs tqdm.
 history : bool

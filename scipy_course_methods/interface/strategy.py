@@ -8,7 +8,8 @@ from typing import Any
 from scipy.optimize import HessianUpdateStrategy
 
 from ..problem.arrays import is_finite
-from .driver import Algorithm, P
+from ..stopping.verdicts import P
+from .driver import Algorithm
 
 
 def updating(hess: Any, algorithm: Algorithm[P], size: int, max_dense_size: int) -> Algorithm[P]:

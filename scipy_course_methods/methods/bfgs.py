@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ..curvature.inverse import FORMULAS, DenseInverse
+from ..curvature.secant_model import SecantModel
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import TextbookOptions, option
@@ -24,7 +25,6 @@ from ..problem.objective import Objective, Point
 from ..steps.faces import feasible_direction
 from ..steps.line import Line, first_step
 from ..steps.searches import Search
-from ..stopping.forecast import SecantModel
 from ..subproblems.factor import cholesky
 
 

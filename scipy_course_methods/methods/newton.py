@@ -29,6 +29,7 @@ from ..problem.units import Units
 from ..steps.faces import feasible_direction
 from ..steps.line import Line
 from ..steps.searches import Search
+from ..stopping.minimum.run import OwnTest
 
 EIGENVALUES_UP_TO = 200  # variables; above, an eigendecomposition costs ten factorisations
 
@@ -83,15 +84,16 @@ def plan(problem: Problem, options: NewtonOptions, hessians: Hessians | None = N
         problem.require_dense()
         solve = printed_step
 
-    def decrement_is_small(point: Point) -> bool:
+    def decrement(point: Point) -> float:
         step = solve(hessians.at(point))(point.face, point.reduced)
-        return -dot(point.reduced, step) / 2 <= (options.decrement_tol or 0.0)
+        return -dot(point.reduced, step) / 2
 
+    tolerance = options.decrement_tol
     return Plan(
         partial(newton, problem.objective, hessians, solve, options.search()),
         hessians,
         result_fields=hessians.result_fields,
-        extra_test=None if options.decrement_tol is None else decrement_is_small,
+        own_test=None if tolerance is None else OwnTest("decrement_tol", decrement, tolerance),
     )
 
 

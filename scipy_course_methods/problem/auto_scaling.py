@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import Mask, Vector, largest
 from .coordinate_probe import ALIKE, Axis
 from .objective import Objective, Point
-from .probes import note_noise, sharpen
+from .refinement import refine_gradient, update_noise
 
 UNEVEN = 0.5  # decades: the mean spread in the start that chance alone leaves
 OUT_OF_LINE = 3.0  # decades between a variable's effect on f and the usual one
@@ -21,8 +21,8 @@ def auto_scale(objective: Objective, point: Point, scales: bool = True) -> None:
     objective.is_scaled, objective.has_metric = True, scales
     differences = objective.differences
     suspect = differences and differences.seem_noisy(point.x, point.value, point.gradient)
-    if suspect and note_noise(objective, point):
-        sharpen(objective, point, again=True)
+    if suspect and update_noise(objective, point):
+        refine_gradient(objective, point, again=True)
     if scales and (lengths := _lengths(objective, point)) is not None:
         objective.units.set_metric(lengths)
     elif scales:

@@ -1,4 +1,4 @@
-"""A user's function of x, with scalar or vector values: its calls, its precision, its noise."""
+"""A user's function of x, with scalar or vector values: counted, checked and batched."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, FLOAT, Vector, as_real, as_vector, norm
+from .arrays import FLOAT, Vector, as_real, as_vector
 from .calls import Calls, MapLike
+from .noise_level import NoiseLevel
 
 BATCH_ENTRIES = 2**22  # points handed to the workers at once hold this many numbers: 32 MB
-SAME_NOISE = 4.0  # two measurements of one noise differ by up to this factor
 
 
 class Function:
@@ -33,6 +33,8 @@ class Function:
         A map-like callable that `values` spreads its calls over.
     flatten
         Whether an array of any shape counts as a vector.
+    noise
+        The model of the error in its values, if not the usual one.
     """
 
     def __init__(
@@ -46,11 +48,10 @@ class Function:
         count: Callable[[int], None] | None = None,
         workers: MapLike | None = None,
         flatten: bool = False,
+        noise: NoiseLevel | None = None,
     ) -> None:
         self.name = name
-        self.precision = EPS  # of the least precise type that the function has returned
-        self.measured_noise = 0.0
-        self._noise_falls_below = 0.0  # the size of value below which that noise is taken to fall
+        self.noise = noise or NoiseLevel(scalar)
         self.admits: Callable[[Vector], bool] | None = None  # elsewhere, `values` gives NaN
         self._call = calls.guard(name, function, args)
         self._count = count or calls.count_values
@@ -105,23 +106,10 @@ class Function:
                 found[row] = value
         return found
 
-    def noise(self, value: Any) -> float:
-        """Return the likely error of a value of this size."""
-        size = abs(value) if self._scalar else norm(value)
-        rounding, measured = self.precision * size, self.measured_noise
-        if size < self._noise_falls_below:
-            measured *= size / self._noise_falls_below
-        return measured if measured > rounding else rounding
-
-    def note_noise(self, level: float, value: Any) -> bool:
-        """Take on the noise measured at a value; return whether it is far from what was assumed.
-
-        Noise is taken to fall with the value, as rounding does, until it has been seen not to.
-        """
-        assumed, size = self.noise(value), abs(value) if self._scalar else norm(value)
-        stays = size < self._noise_falls_below and level > SAME_NOISE * assumed
-        self.measured_noise, self._noise_falls_below = level, 0.0 if stays else size
-        return not assumed / SAME_NOISE <= self.noise(value) <= SAME_NOISE * assumed
+    @property
+    def precision(self) -> float:
+        """The relative error of the values."""
+        return self.noise.precision
 
     def _checked(self, value: Any) -> Any:
         if isinstance(value, float) and (self._scalar or self._size == 1):
@@ -130,7 +118,7 @@ class Function:
             return value.copy()
         dtype = getattr(value, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind in "fc":
-            self.precision = max(self.precision, float(np.finfo(dtype).eps))
+            self.noise.note_type(float(np.finfo(dtype).eps))
         name = f"the value of {self.name}"
         if self._scalar:
             array = as_real(name, value)

@@ -78,8 +78,7 @@ class Objective:
         self.units = (
             jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
         )
-        self.jump = 0.0, math.inf  # the noise from the latest jump seen in f, and f there
-        self.is_scaled = self.was_noisy = False
+        self.is_scaled = False
         self.has_metric = False  # whether the run's steps follow `units.metric`
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points
@@ -136,11 +135,16 @@ class Objective:
 
     def start_again(self, value: float) -> None:
         """Measure the descent from this value, and forget the noise seen at the first."""
-        self.start_value, self.function.measured_noise, self.was_noisy = value, 0.0, False
+        self.start_value = value
+        self.function.noise.forget()
 
     def noise(self, value: float) -> float:
         """Return the difference in f below which two values near this one cannot be ranked."""
         return FLAT * self.function.noise(value)
+
+    def is_noisy(self, point: Point) -> bool:
+        """Return whether the noise that was measured in f is more than rounding."""
+        return self.function.noise.exceeds_rounding(point.value, self.start_value - point.value)
 
     def level_with(self, value: float, point: Point) -> bool:
         """Return whether a value is no higher than a point's, as far as noise lets us tell.

@@ -1,4 +1,4 @@
-"""Each variable's typical size. Differences, first steps, models, probes and stopping ask here."""
+"""Each variable's typical size. Everything asks here, and only `Units` changes it."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `mod
 MISFIT = 4.0  # a metric is revised if that improves the conditioning by this factor
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
 RANGE = 200  # powers of two that a metric may span; its square is still far from underflow
+THROUGH_ZERO = 0.1  # of its start: a step this long can carry a variable through 0
 BLOCK = 4096  # variables, whose steps are squared at a time to spare memory
 SHRINKAGE = 100.0  # a variable may end this many times smaller than it starts, and be no nearer 0
 
@@ -36,12 +37,21 @@ class Units:
             width = np.where(upper > lower, upper - lower, 1.0)
             self.typical = np.where(self.unknown, np.minimum(width, 1.0), self.typical)
         self.metric: Vector | None = None
+        self._first_typical, self._step_floor = self.typical, THROUGH_ZERO * start
         self._reach = 0.0  # the step that is as long as the variables, over `metric`
         self._origin: Vector | None = None
 
     def sizes(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
         return np.maximum(np.abs(x if self._origin is None else x - self._origin), self.typical)
+
+    def step_sizes(self, x: Vector) -> Vector:
+        """Return the sizes in which a constrained method measures its steps."""
+        return np.maximum(self.sizes(x), self._step_floor)
+
+    def unrevised(self) -> Mask | None:
+        """Return the variables whose `typical` is still that of the start, or None if all are."""
+        return None if self.typical is self._first_typical else self.typical == self._first_typical
 
     def doubtful(self, sizes: Vector) -> Mask:
         """Return the variables whose size is not to be believed on the start's word alone."""
@@ -113,10 +123,21 @@ class Units:
         """Note that the variables share a unit, so that one near 0 is no smaller than the rest."""
         self.typical = np.maximum(self.typical, largest(self.typical) / SHRINKAGE)
 
-    def settle(self, x: Vector) -> None:
-        """Let no variable of unknown size count as larger than all those that have moved."""
-        if np.count_nonzero(self.unknown) and (reached := largest(x)):
-            self.typical = np.where(self.unknown, np.minimum(self.typical, reached), self.typical)
+    def limit_unknown(self, x: Vector) -> bool:
+        """Let no variable of unknown size count as larger than max |x_i|; say if any did."""
+        if not (np.count_nonzero(self.unknown) and (reached := largest(x))):
+            return False
+        too_large = self.unknown & (self.typical > reached)
+        self.typical = np.where(too_large, reached, self.typical)
+        return bool(too_large.any())
+
+    def set_typical(self, sizes: Vector) -> None:
+        """Take on typical sizes that were estimated from derivatives."""
+        self.typical = sizes
+
+    def limit_step_floor(self, most: Vector) -> None:
+        """Keep a large start from raising `step_sizes` above these."""
+        self._step_floor = np.minimum(self._step_floor, most)
 
     def revise(self, index: int, size: float, x: Vector) -> None:
         """Note that near x a variable has been seen to vary on this scale."""

@@ -16,4 +16,4 @@ class Tolerances(NamedTuple):
     xtol: float | None = None
     xrtol: float = 0.0
     replaces_default_test: bool = False
-    textbook_steps: bool = False  # every step must be the algorithm's own, so a judge offers none
+    textbook_steps: bool = False  # every step must be the algorithm's own, so no rule moves x

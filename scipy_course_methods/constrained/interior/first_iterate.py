@@ -8,7 +8,6 @@ import numpy as np
 
 from ...problem.arrays import Vector, largest
 from ..point import ConstrainedPoint
-from ..program import Program
 from .barrier import Barrier, Iterate, magnitudes_at, zero_hessian
 from .primal_dual import Newton
 
@@ -17,7 +16,6 @@ FIRST_MU = 0.1  # in the unit of f
 MOST_COMPLEMENTARITY = 10.0  # count * mu is at most this many times sum|gradient * sizes|
 # At a point with multipliers, the push is multiplied by this and mu by its square.
 WARM_START = 1e-3
-FAR = 1e4  # sizes; a first step this long would leave every distance and mu out of scale
 HALVINGS = 30  # of a push that leads to where f is not defined or not allowed
 # First multipliers are dropped if |y| * row norm exceeds this many units of f.
 MOST_MULTIPLIER = 1e3
@@ -28,12 +26,11 @@ def first_iterate(
 ) -> tuple[Iterate, float]:
     """Return an iterate near a point, and the first mu."""
     warm_factor = WARM_START if point.multipliers.any() else 1.0
-    _outgrow_small_sizes(barrier.program, point)
     point = _off_the_bounds(barrier, point, BOUND_PUSH * warm_factor)
     scales = barrier.program.scales
     typical = magnitudes_at(point, least_f=WARM_START * scales.largest_gradient_norm)
     # The barrier's gradient is this large even where f is flat.
-    scales.largest_gradient_norm = max(scales.largest_gradient_norm, typical.f)
+    scales.note_gradient_norm(typical.f)
     margins = BOUND_PUSH * warm_factor * typical.w
     margins[barrier.rows :] = 0.0
     w = barrier.inside(np.concatenate([point.values, point.x]), margins, BOUND_PUSH * warm_factor)
@@ -57,20 +54,6 @@ def centred(
     y = system.solve(-point.reduced, np.zeros(m))[1]
     moderate = largest(y * typical.w[:m]) <= MOST_MULTIPLIER * typical.f
     return barrier.iterate(point, w, y, iterate.z, mu) if moderate else iterate
-
-
-def _outgrow_small_sizes(program: Program, point: ConstrainedPoint) -> None:
-    """Raise sizes below 1 if the violations show that x has to move by far more than them."""
-    moves = np.abs(point.excess) / point.scaled_row_norms
-    moves = moves[(moves > 1) & (moves < math.inf)]
-    if moves.size and (needed := np.median(moves)) > FAR:
-        units, widths = (
-            program.objective.units,
-            (program.upper - program.lower)[point.scaled_row_norms.size :],
-        )
-        raised = np.minimum(needed * units.typical, np.minimum(widths, 1.0))
-        units.typical = np.maximum(units.typical, raised)
-        point.sizes = program.sizes(point.x)
 
 
 def _off_the_bounds(barrier: Barrier, point: ConstrainedPoint, push: float) -> ConstrainedPoint:

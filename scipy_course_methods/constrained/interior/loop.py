@@ -14,7 +14,7 @@ from ...problem.objective import Stalled
 from ..hessians.secant import LagrangianHessian
 from ..point import ConstrainedPoint, Prediction
 from ..program import Program
-from ..sqp.loop import sqp
+from ..sqp.loop import SQP
 from .barrier import Barrier, Iterate, magnitudes_at
 from .barrier_update import BarrierUpdate, NewtonStep
 from .crossover import crossover
@@ -44,8 +44,8 @@ class InteriorPoint:
         self._latest: Iterate | None = None
         self._resumed: ConstrainedPoint | None = None
         self._step: NewtonStep | None = None
-        self._gave_way = self._was_nearly_feasible = False
-        self._starts = 0
+        self._handed_over = self._was_nearly_feasible = False
+        self._starts, self._sqp = 0, SQP(program, hessian)
 
     def __call__(self, point: ConstrainedPoint) -> Iterator[ConstrainedPoint]:
         """Follow the central path from a point, or hand over to SQP after repeated restarts.
@@ -55,14 +55,25 @@ class InteriorPoint:
         nearly feasible is not handed over: SQP would fail too, at many times the cost.
         """
         restarted = point is self._start or self._starts >= MOST_STARTS
-        self._gave_way |= restarted and self._was_nearly_feasible
+        self._handed_over |= restarted and self._was_nearly_feasible
         self._was_nearly_feasible |= not point.violation
         self._start = self._start or point
-        self._program.land = None if self._gave_way else self._land
-        return sqp(self._program, self._hessian, point) if self._gave_way else self._follow(point)
+        return self._sqp(point) if self._handed_over else self._follow(point)
 
-    def _land(self, point: ConstrainedPoint) -> ConstrainedPoint | None:
-        """Return the solution next to the latest point that lies on its active bounds exactly."""
+    @property
+    def is_interior(self) -> bool:
+        return self._start is not None and not self._handed_over
+
+    @property
+    def has_active_set(self) -> bool:
+        return self._sqp.has_active_set
+
+    def update_model(self, point: ConstrainedPoint) -> None:
+        self._sqp.update_model(point)
+
+    def crossover(self, point: ConstrainedPoint) -> ConstrainedPoint | None:
+        if not self.is_interior:
+            return None
         if self._barrier.count and self._step and self._step.equations.iterate.point is point:
             equations, self._step = self._step.equations, None
             with contextlib.suppress(LimitReached, Stalled):

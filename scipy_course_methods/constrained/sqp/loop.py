@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 
 from ...curvature.source import HessianNotFinite
@@ -17,49 +18,67 @@ from .penalty_update import PenaltyUpdate
 from .quadratic_model import Linearisation, Proposal
 
 
-def sqp(
-    program: Program, hessian: LagrangianHessian, point: ConstrainedPoint
-) -> Iterator[ConstrainedPoint]:
-    """Minimise a quadratic model under the linearised constraints, and search along that step.
+class SQP:
+    """The algorithm; see `ConstrainedAlgorithm`."""
 
-    p minimises g^T p + p^T B p / 2 + penalty * violation(c + J p), and x+ = x + t p with t from a
-    search on the l1 merit function (Nocedal and Wright, chapter 18).
-    """
-    if not hessian.definite:  # an exact Hessian depends on the multipliers
-        estimate_first_multipliers(program, point)
-    penalty_update, search = PenaltyUpdate(program, hessian), MeritSearch(program)
+    is_interior = False
 
-    def remodel(point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
+    def __init__(self, program: Program, hessian: LagrangianHessian) -> None:
+        self._program, self._hessian = program, hessian
+        self._penalty: PenaltyUpdate | None = None  # until the first start
+
+    def __call__(self, point: ConstrainedPoint) -> Iterator[ConstrainedPoint]:
+        """Minimise a quadratic model under the linearised constraints, and search along that step.
+
+        p minimises g^T p + p^T B p / 2 + penalty * violation(c + J p), and x+ = x + t p with t from
+        a search on the l1 merit function (Nocedal and Wright, chapter 18).
+        """
+        program, hessian = self._program, self._hessian
+        if not hessian.definite:  # an exact Hessian depends on the multipliers
+            estimate_first_multipliers(program, point)
+        self._penalty, search = PenaltyUpdate(program, hessian), MeritSearch(program)
+        model, proposal = self._solve_model(point)
+        first_model = hessian.definite
+        while True:
+            previous, point = point, search(model, proposal, first_model)
+            carry_multipliers(program, point, proposal, not hessian.definite)
+            hessian.update(previous, point)
+            if first_model and program.shrink_sizes(previous, point):
+                hessian.reset()
+            first_model = False
+            if hessian.definite and (null_step := search.find_null_step(previous, point)):
+                hessian.update(point, null_step)
+                point.null_step = null_step
+            self._penalty.observe(proposal, 1.0 if point.null_step else point.step or 1.0)
+            try:
+                model, proposal = self._solve_model(point)
+            except (Stalled, HessianNotFinite, LimitReached):  # the step to here still counts
+                program.set_multipliers(point, point.multipliers)
+                yield point
+                raise
+            yield point
+
+    @property
+    def has_active_set(self) -> bool:
+        return self._penalty is not None
+
+    def update_model(self, point: ConstrainedPoint) -> None:
+        if self._penalty is not None:
+            with contextlib.suppress(Stalled):  # the point then has no prediction
+                self._solve_model(point)
+
+    def crossover(self, point: ConstrainedPoint) -> None:
+        return None
+
+    def _solve_model(self, point: ConstrainedPoint) -> tuple[Linearisation, Proposal]:
         """Give a point the multipliers of the model there, and its predicted decrease."""
-        model, proposal = penalty_update.propose(point)
+        assert self._penalty is not None
+        model, proposal = self._penalty.propose(point)
         if proposal.is_elastic:
-            fit_multipliers(program, point, proposal.states, proposal.multipliers)
+            fit_multipliers(self._program, point, proposal.states, proposal.multipliers)
         else:
-            program.set_multipliers(point, proposal.multipliers)
-            curvature = (
-                proposal.curvature if hessian.definite else dot(point.reduced, proposal.step)
-            )
+            self._program.set_multipliers(point, proposal.multipliers)
+            definite = self._hessian.definite
+            curvature = proposal.curvature if definite else dot(point.reduced, proposal.step)
             point.prediction = Prediction(proposal.step, abs(curvature) / 2)
         return model, proposal
-
-    program.remodel = remodel
-    model, proposal = remodel(point)
-    first_model = hessian.definite
-    while True:
-        previous, point = point, search(model, proposal, first_model)
-        carry_multipliers(program, point, proposal, not hessian.definite)
-        hessian.update(previous, point)
-        if first_model and program.shrink_sizes(previous, point):
-            hessian.reset()
-        first_model = False
-        if hessian.definite and (null_step := search.find_null_step(previous, point)):
-            hessian.update(point, null_step)
-            point.null_step = null_step
-        penalty_update.observe(proposal, 1.0 if point.null_step else point.step or 1.0)
-        try:
-            model, proposal = remodel(point)
-        except (Stalled, HessianNotFinite, LimitReached):  # the step that led here still counts
-            program.set_multipliers(point, point.multipliers)
-            yield point
-            raise
-        yield point

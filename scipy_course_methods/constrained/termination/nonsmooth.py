@@ -7,29 +7,32 @@ from collections import deque
 import numpy as np
 
 from ...problem.arrays import Matrix, Vector, dot, largest, norm
-from ...stopping.kinks import shortest_in_hull
+from ...stopping.hull import shortest_in_hull
 from ..point import ConstrainedPoint
 from ..program import Program
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest
 
-KEPT, MOST_CORNERS = 16, 200  # points, and vectors in a hull
-RADIUS, LOOK = 1e-3, 1e-7  # to a neighbour at most, and to a new one; relative to the sizes of x
-LOOKS = 4
-LENIENCE = 100.0  # progress along a kink is slow, so this many times the usual gain may be left
+KEPT, MOST_VECTORS = 16, 200  # points, and vectors in a hull
+RADIUS, SAMPLE_RADIUS = (
+    1e-3,
+    1e-7,
+)  # to a neighbour at most, and to a new one; relative to the sizes of x
+SAMPLES = 4
+LENIENCE = 100.0  # progress along a kink is slow, so this many times the tolerance may be left
 HELPS = 0.9  # a kink shows itself by neighbours that shorten the slope to less than this share
-CANCELLED = 1e-3  # and if to this share, the model's forecast is not needed
+CANCELLED = 1e-3  # and if to this share, the model's prediction is not needed
 VANISHED = 1e-4  # a constraint whose slope has shrunk to this share is singular, not kinked
 LOPSIDED = 1e6
 ROOM = 10.0  # multipliers are sought up to this many times their present total
 
 
-class Kinks:
-    """Keeps the latest points of a dense problem, and mixes the derivatives of those nearby."""
+class Bundle:
+    """Keeps the latest points of a dense problem, and combines the derivatives of those nearby."""
 
     def __init__(self, program: Program, test: KKTTest) -> None:
         self._program, self._test = program, test
         self._points: deque[ConstrainedPoint] = deque(maxlen=KEPT * program.constraints.dense)
-        self.seen = False  # whether the latest looking found one
+        self.seen = False  # whether the latest samples showed a kink
 
     def remember(self, point: ConstrainedPoint) -> None:
         """Keep a point that has its derivatives."""
@@ -41,45 +44,53 @@ class Kinks:
         """Drop the points so far, whose derivatives have proved wrong."""
         self._points.clear()
 
-    def is_minimiser(self, point: ConstrainedPoint) -> bool:
-        """Return whether the slopes around a feasible point cancel, although its own does not."""
+    def stationarity(self, point: ConstrainedPoint) -> tuple[float, float] | None:
+        """Return a value and a bound on it, if the gradients around a feasible point cancel.
+
+        They are the length of the shortest combination, or else the model's decrease.
+        """
         test = self._test
         last = next((each for each in self._points if each is not point), None)
         if last is None or largest((point.x - last.x) / point.sizes) > RADIUS:
-            return False
+            return None
         if not (test.by_default and test.is_feasible(point, NEARLY_FEASIBLE)):
-            return False
+            return None
         flat = point.scaled_row_norms < VANISHED * self._program.scales.scaled_row_norms
         if point.multipliers[: flat.size][flat].any():  # near there, normals point every way
-            return False
-        allowed = LENIENCE * test.allowance(point)
+            return None
+        allowed = LENIENCE * test.tolerance(point)
         least = self._least_slope(point, allowed)
-        if least is None or point.complementarity + test.violation_worth(point) > allowed:
-            return False
+        if least is None or point.complementarity + test.violation_cost(point) > allowed:
+            return None
         own = min(largest(point.reduced * point.sizes), point.scaled_gradient_norm)
-        small = largest(least * point.sizes) <= CANCELLED * own
-        return (small or test.remainder(point).decrease <= allowed) and test.is_explored(
-            point, least
+        if not test.is_reliable(point, least):
+            return None
+        tests = (
+            (largest(least * point.sizes), CANCELLED * own),
+            (test.remainder(point).decrease, allowed),
         )
+        return next(((value, bound) for value, bound in tests if value <= bound), None)
 
-    def is_minimiser_after_looking(self, point: ConstrainedPoint) -> bool:
-        """Do the same with a few more points, each just down the least slope so far."""
-        allowed = LENIENCE * self._test.allowance(point)
+    def sample(self, point: ConstrainedPoint) -> tuple[float, float] | None:
+        """Do the same with a few new points, each just along minus the shortest combination."""
+        allowed = LENIENCE * self._test.tolerance(point)
         least = self._least_slope(point, allowed)
-        for _ in range(min(point.x.size, LOOKS) if self._points else 0):
-            near = self._program.downhill(point, point.reduced if least is None else least, LOOK)
+        for _ in range(min(point.x.size, SAMPLES) if self._points else 0):
+            near = self._program.downhill(
+                point, point.reduced if least is None else least, SAMPLE_RADIUS
+            )
             if near is None:
                 break
             self.remember(near)
-            if self.is_minimiser(point):
-                return True
+            if found := self.stationarity(point):
+                return found
             if (least := self._least_slope(point, allowed)) is None:
                 break
         self.seen = least is not None
-        return False
+        return None
 
     def _least_slope(self, point: ConstrainedPoint, error: float) -> Vector | None:
-        """Return the shortest gradient of the Lagrangian that a mix with neighbours gives.
+        """Return the shortest gradient of the Lagrangian in the convex hull with its neighbours.
 
         A neighbour's tangents are off by at most `error` at the point. None means they add little.
         """
@@ -87,25 +98,27 @@ class Kinks:
         if not near:
             return None
         units = point.sizes * (point.multipliers[point.values.size :] == 0)
-        own = self._corners(point, point) * units
-        others = [self._corners(each, point) * units for each in near[: MOST_CORNERS // len(own)]]
+        own = self._generators(point, point) * units
+        others = [
+            self._generators(each, point) * units for each in near[: MOST_VECTORS // len(own)]
+        ]
         if not others:
             return None
         alone, mixed = shortest_in_hull(own)[0], shortest_in_hull(np.vstack([own, *others]))[0]
         return mixed / point.sizes if norm(mixed) < HELPS * norm(alone) else None
 
-    def _corners(self, each: ConstrainedPoint, point: ConstrainedPoint) -> Matrix:
-        """Return a neighbour's gradient, alone and with a large pull from each active row."""
+    def _generators(self, each: ConstrainedPoint, point: ConstrainedPoint) -> Matrix:
+        """Return a neighbour's gradient, alone and plus each long generator of the normal cone."""
         m = point.values.size
         multipliers, flat = point.multipliers[:m], point.scaled_row_norms == 0
-        pull = ROOM * max(
+        reach = ROOM * max(
             dot(np.abs(multipliers), point.scaled_row_norms), point.scaled_gradient_norm
         )
-        normals = each.jacobian * (pull / np.where(flat, np.inf, point.scaled_row_norms))[:, None]
+        normals = each.jacobian * (reach / np.where(flat, np.inf, point.scaled_row_norms))[:, None]
         equality = self._program.equality[:m]
         up, down = (multipliers > 0) | equality, (multipliers < 0) | equality
-        corners: Matrix = np.vstack([np.zeros(point.x.size), normals[up], -normals[down]])
-        return each.gradient + corners
+        cone: Matrix = np.vstack([np.zeros(point.x.size), normals[up], -normals[down]])
+        return each.gradient + cone
 
 
 def _is_near(other: ConstrainedPoint, point: ConstrainedPoint, error: float) -> bool:
@@ -118,6 +131,6 @@ def _is_near(other: ConstrainedPoint, point: ConstrainedPoint, error: float) -> 
     )
     if steep > LOPSIDED * gentle > 0:
         return False
-    bends = point.values - other.values - other.jacobian @ step
-    bend = point.value - other.value - dot(other.gradient, step)
-    return abs(bend) + dot(np.abs(point.multipliers[: bends.size]), np.abs(bends)) <= error
+    errors = point.values - other.values - other.jacobian @ step
+    error_in_f = point.value - other.value - dot(other.gradient, step)
+    return abs(error_in_f) + dot(np.abs(point.multipliers[: errors.size]), np.abs(errors)) <= error

@@ -1,134 +1,79 @@
-"""How well f and the constraints are known: their noise, and the errors of their differences."""
+"""Step 2: make the noise level, the derivatives and the model good enough to judge by."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import numpy as np
-
-from ...problem import noise, probes
-from ...problem.arrays import largest, norm, pseudo_random
-from ...problem.differences import Differences
-from ...problem.function import Function
+from ...problem.arrays import largest
+from ...problem.refinement import update_noise
+from ...stopping.diagnosis import has_diverged, unbounded
+from ...stopping.sequence import Outcome
+from ...stopping.verdicts import Estimate, Restart
 from ..point import ConstrainedPoint
-from ..program import Program
-from .kkt_conditions import KKTTest
+from .run import ConstrainedRun
 
-FARTHER, AGREEMENT = 1e-5, 1e-2  # over that share of x, a differenced row holds to this share
-FLATTEST = 1e-6  # f is taken to bend by at least this share of its descent
+TINY_STEP = 1e-4  # a search that is cut to this share of x may have been misled by noise
+PROBE = 1e-3  # the relative distance over which a curvature is measured
+NEGLIGIBLE = 1e-16  # a decrease of this share of the rise over that distance shows a minimiser
 
 
-class Precision:
-    """Finds out whether a point's derivatives are good enough, and makes them better.
+def divergence(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Fail if -f or |x| has grown beyond all measure at a feasible point."""
+    point = estimate.point
+    diverged = (
+        estimate.stalled and run.is_nearly_feasible(point) and has_diverged(run.objective, point)
+    )
+    return unbounded(point) if diverged else None
 
-    `forget` is called if the derivatives so far prove to have been noise.
-    """
 
-    def __init__(self, program: Program, test: KKTTest, forget: Callable[[], None]) -> None:
-        self._program, self._test, self._forget = program, test, forget
-        self._asked = False  # once is enough: from then on the differences allow for the noise
+def noise_after_tiny_step(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Measure the noise in f the first time that a search ends next to where it began."""
+    point = estimate.point
+    if estimate.stalled or estimate.claim:
+        return None
+    tiny = largest((point.x - run.previous.x) / point.sizes) < TINY_STEP
+    return restart_if_noisy(run, point) if tiny else None
 
-    def could_hide_a_gain(self, point: ConstrainedPoint) -> bool:
-        """Return whether the errors of finite differences could hide what the run still lacks."""
-        program, test, sizes = self._program, self._test, point.sizes
-        noisy = probes.is_noisy(program.objective, point)
-        descent = abs(program.objective.start_value - point.value)
-        bend = max(point.scaled_gradient_norm, min(abs(point.value), descent), FLATTEST * descent)
-        for each in program.differences:
-            if each.scheme == "cs" or (each.scheme == "3-point" and noisy):
-                continue  # nothing sharper is to be had
-            truncation = (each.steps / sizes) ** (1 if each.scheme == "2-point" else 2)
-            errors = test.noise(point) / 10 / each.steps + truncation * program.scales.slopes
-            errors[program.equality[-sizes.size :]] = 0.0
-            if not test.can_bear(point, largest(errors), largest(errors * sizes) ** 2 / bend):
-                return True
-        return self._rows_are_coarse(point)
 
-    def _rows_are_coarse(self, point: ConstrainedPoint) -> bool:
-        """Return whether the differenced slope of an active row fails over a longer step.
+def curvature_at_start(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Measure one curvature if no step could leave x0: the first model's is only a guess."""
+    point = estimate.point
+    if not (estimate.stalled and point is run.start and run.is_nearly_feasible(point)):
+        return None
+    return (
+        estimate if not run.test.estimate(point).is_small and probe_curvature(run, point) else None
+    )
 
-        Where a constraint is flat, its forward differences are all error, and still block the way.
-        """
-        constraints, box = self._program.constraints, self._program.objective.feasible
-        active = point.multipliers[: point.values.size] != 0
-        if not (active.any() and any(each.scheme == "2-point" for each in constraints.differences)):
-            return False
-        step = FARTHER * point.sizes * pseudo_random(point.x.size)
-        if (reach := box.reach(point.x, step)) is not None:
-            step[reach < 1] *= -1
-        x = box.move(point.x, step)[0]
-        miss = constraints.values(x) - point.values - point.jacobian @ (x - point.x)
-        return not (np.abs(miss) <= AGREEMENT * FARTHER * point.scaled_row_norms)[active].all()
 
-    def review(self, point: ConstrainedPoint, feasible: bool) -> bool:
-        """Measure the noise and sharpen the differences; return whether anything changed."""
-        objective, changed = self._program.objective, self._note_constraints_noise(point)
-        if feasible or objective.differences:
-            changed |= probes.note_noise(objective, point)
-        if (
-            changed
-            and self._program.differences
-            and (probes.is_noisy(objective, point) or self._program.noise is not None)
-        ):
-            self._forget()
-        if self.sharpen(point):
-            return True
-        if changed and (self._program.differences or self._program.noise is not None):
-            self._refresh(point)
-        return changed
+def restart_if_noisy(
+    run: ConstrainedRun, point: ConstrainedPoint
+) -> Restart[ConstrainedPoint] | None:
+    """Measure the noise, once in a run, and start afresh if f's differences were mostly noise."""
+    objective, done, run.has_measured_noise = run.objective, run.has_measured_noise, True
+    if done or not (objective.differences and update_noise(objective, point)):
+        return None
+    if not objective.is_noisy(point):
+        return None
+    run.forget_derivatives()
+    if not run.precision.raise_order(point):
+        run.precision.refresh(point)
+    return Restart(point)
 
-    def differences_were_noise(self, point: ConstrainedPoint) -> bool:
-        """Return whether f proves too noisy for its differences so far, and then mend them."""
-        objective, asked, self._asked = self._program.objective, self._asked, True
-        if asked or not (
-            objective.differences
-            and probes.note_noise(objective, point)
-            and probes.is_noisy(objective, point)
-        ):
-            return False
-        self._forget()
-        if not self.sharpen(point):
-            self._refresh(point)
-        return True
 
-    def finds_jumps(self, point: ConstrainedPoint) -> bool:
-        """Take small jumps in f along the model's step for noise; return whether there are any."""
-        objective, forecast = self._program.objective, point.prediction
-        found = forecast is not None and probes.note_noise(objective, point, forecast.step)
-        found = found and objective.jump[1] == point.value
-        if found and self._program.differences:
-            self._refresh(point)
-        return found
-
-    def _note_constraints_noise(self, point: ConstrainedPoint) -> bool:
-        """Take on any noise in the constraints that is well beyond their rounding."""
-        program, constraints, found = self._program, self._program.constraints, False
-        for block, rows in zip(constraints.blocks, constraints.slices, strict=True):
-            if isinstance(block.values, Function):
-                box, values = program.objective.feasible, point.values[rows]
-                level = noise.measure_noise(block.values, box, point.x, values, point.sizes)
-                if level > 10 * norm(point.rounding[rows]):
-                    program.noise = (
-                        np.zeros(point.values.size) if program.noise is None else program.noise
-                    )
-                    program.noise[rows], found = 2 * level, True
-                    block.values.measured_noise = level
-        return found
-
-    def sharpen(self, point: ConstrainedPoint) -> bool:
-        """Move on to differences of a higher order; return whether there were any."""
-        constraints = self._program.constraints
-        for block, rows in zip(constraints.blocks, constraints.slices, strict=True):
-            if isinstance(block.jacobian, Differences):  # near 0, a value hides its own rounding
-                function = block.jacobian.function
-                function.measured_noise = max(
-                    function.measured_noise, norm(point.rounding[rows]) / 10
-                )
-        sharper = [each.sharpen() or each.extrapolate() for each in self._program.differences]
-        if any(sharper):
-            self._refresh(point)
-        return any(sharper)
-
-    def _refresh(self, point: ConstrainedPoint) -> None:
-        if self._program.differentiate(point) and self._program.remodel:
-            self._program.remodel(point)
+def probe_curvature(run: ConstrainedRun, point: ConstrainedPoint) -> bool:
+    """Update the Hessian by a short step along minus the Lagrangian's gradient, if there is one."""
+    program = run.program
+    if not (
+        run.algorithm.has_active_set and (near := program.downhill(point, point.reduced, PROBE))
+    ):
+        return False
+    run.hessian.update(point, near)
+    run.algorithm.update_model(point)
+    unseen = max(run.test.noise(point), NEGLIGIBLE * abs(near.value - point.value))
+    if point.prediction and point.prediction.decrease <= unseen:
+        program.note(near)  # x is a minimiser, so its own gradient gives f no scale
+    return True

@@ -1,121 +1,174 @@
-"""Ways on for a constrained run that is stuck, and the best point that it has reached."""
+"""Step 4: the point is not known to be a KKT point. Find a way on, or a reason for none."""
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
-
-from ...problem.arrays import largest, norm
-from ...stopping import statuses
-from ...stopping.statuses import Status
-from ..hessians.given import GivenHessians
-from ..hessians.secant import LagrangianHessian
+from ...problem.arrays import largest
+from ...problem.refinement import update_noise
+from ...stopping import criteria, statuses
+from ...stopping.sequence import Outcome
+from ...stopping.taylor import wrong_jac
+from ...stopping.verdicts import Estimate, Restart
 from ..point import ConstrainedPoint
-from ..program import Program
-from ..restoration import less_infeasible
 from ..sqp.multipliers import refit_multipliers
-from .kkt_conditions import NEARLY_FEASIBLE, KKTTest
+from .new_starts import new_start, restored
+from .refine import probe_curvature, restart_if_noisy
+from .run import ConstrainedRun
+from .wrong_jacobian import wrong_block
 
-NUDGES = (0.1, -0.3, 1.0)  # relative moves away from a point at which the constraints are flat
-FAR_FROM_FEASIBLE = 1e-3
-LOOK = 1e-3  # the relative distance over which a curvature is measured
-LOST = 1e-16  # a gain of this share of the rise over that distance shows a minimiser
+MOST_RESETS = 2  # with no progress between them
+PROGRESS = 100.0  # times the tolerance, between two resets
 EXACT = 1e-7  # the share of the gradient that multipliers may leave, with no model to vouch for it
-NAMED = 3  # violated constraints in the message
+PLAUSIBLE = 1e-3  # the largest relative KKT error that rounding may be blamed for
 
 
-class Recovery:
-    """Keeps the lowest feasible point, or else the least infeasible one, and looks beyond it."""
-
-    def __init__(
-        self, program: Program, hessian: LagrangianHessian, test: KKTTest, start: ConstrainedPoint
-    ) -> None:
-        self._program, self._hessian, self._test = program, hessian, test
-        self.best = self._start = start
-        self._rank = math.inf, math.inf
-        self._nudges = list(NUDGES)
-
-    def remember(self, point: ConstrainedPoint) -> None:
-        """Note a point that has its derivatives."""
-        rank = 0.0 if self._test.is_feasible(point) else norm(point.excess), point.value
-        if rank <= self._rank:
-            self.best, self._rank = point, rank
-
-    def look_around(self, point: ConstrainedPoint) -> None:
-        """Tell the model the curvature down the slope from a point that no step could leave."""
-        program = self._program
-        if program.remodel and (near := program.downhill(point, point.reduced, LOOK)):
-            self._hessian.update(point, near)
-            program.remodel(point)
-            if point.prediction and point.prediction.decrease <= max(
-                self._test.noise(point), LOST * abs(near.value - point.value)
-            ):
-                program.note(near)
-
-    def finds_multipliers(self, point: ConstrainedPoint) -> bool:
-        """Return whether least squares meets the KKT conditions where a spoilt model could not."""
-        program, test, multipliers = self._program, self._test, point.multipliers
-        if program.remodel is None:  # the multipliers do not tell the active rows
-            return False
-        refit_multipliers(program, point)
-        exact = largest(point.reduced * point.sizes) <= EXACT * point.scaled_gradient_norm
-        if (
-            exact
-            and point.complementarity <= test.allowance(point)
-            and not test.is_degenerate(point)
-        ):
-            return True
-        program.set_multipliers(point, multipliers)
-        return False
-
-    def restored(self, point: ConstrainedPoint) -> ConstrainedPoint | None:
-        """Look for a less infeasible point, in several measures of violation and of distance."""
-        program = self._program
-        scaled_row_norms = np.maximum(
-            point.scaled_row_norms, 1e-3 * program.scales.scaled_row_norms
-        )
-        scaled_row_norms, plain = (
-            np.where(scaled_row_norms > 0, scaled_row_norms, 1.0),
-            np.ones(scaled_row_norms.size),
-        )
-        for units, relative in ((scaled_row_norms, False), (plain, False), (plain, True)):
-            if found := less_infeasible(program, point, units, relative=relative):
-                self.remember(found)
-                if norm(found.excess) < 0.9 * norm(point.excess):
-                    if not self._test.is_feasible(point, FAR_FROM_FEASIBLE):
-                        program.most_violation = 0.5 * norm(point.excess)  # bar the way back
-                    program.rebalance(found)
-                    return found
+def kink_among_iterates(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Claim a kink if the Lagrangian's gradients at the latest iterates cancel; see `nonsmooth`."""
+    point = estimate.point
+    if not (found := run.bundle.stationarity(point)):
         return None
+    if restart := restart_if_noisy(run, point):  # differences of noise cancel too
+        return restart
+    estimate = run.test.estimate(point, estimate.stalled)
+    if estimate.is_small and run.test.is_reliable(point):  # as they do across a smooth valley
+        return run.claim(estimate)
+    return estimate.meets(criteria.KINK, *found)
 
-    def start_over(self, stuck: ConstrainedPoint) -> ConstrainedPoint | None:
-        """Return the start of a last resort, while there is one left.
 
-        Poor multipliers spoil an exact Hessian, so a quasi-Newton run from x0 comes first. Then
-        come moves away from the best point, which may be a singular point of the constraints.
-        """
-        program, hessian, test = self._program, self._hessian, self._test
-        program.most_violation = math.inf
-        if program.constraints.linear.all() and not test.is_feasible(self.best, FAR_FROM_FEASIBLE):
-            return None  # their violation is convex: another start would end the same way
-        if isinstance(hessian, GivenHessians) and not hessian.definite:
-            hessian.use_quasi_newton()
-            return self._start
-        singular = test.is_degenerate(stuck) or not test.is_feasible(stuck, NEARLY_FEASIBLE)
-        while self._nudges and singular:
-            units = np.ones(self.best.values.size)
-            if found := less_infeasible(program, self.best, units, self._nudges.pop(0)):
-                self.remember(found)
-                if self.best is found or test.is_feasible(self.best, NEARLY_FEASIBLE):
-                    return found
+def noise_at_stall(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Measure the noise in f and the constraints, and restart with differences that suit it."""
+    program, objective, precision, point = run.program, run.objective, run.precision, estimate.point
+    if not (estimate.stalled and run.may_restart):
         return None
+    feasible = run.is_nearly_feasible(point)
+    changed = precision.update_constraint_noise(point)
+    if feasible or objective.differences:
+        changed |= update_noise(objective, point)
+    if changed and program.differences and (objective.is_noisy(point) or program.noisy_blocks):
+        run.forget_derivatives()
+    if precision.raise_order(point):
+        return Restart(point)
+    if changed and (program.differences or program.noisy_blocks):
+        precision.refresh(point)
+    return Restart(point) if changed else None
 
-    def infeasible(self) -> Status:
-        """Report the constraints that the best point violates most."""
-        sizes, label = np.abs(self.best.excess), self._program.constraints.label
-        worst = [int(row) for row in np.argsort(-sizes, kind="stable")[:NAMED]]
-        named = (
-            f"{label(row)} by {sizes[row]:.3g}" for row in worst if sizes[row] > 1e-3 * sizes.max()
-        )
-        return statuses.NO_FEASIBLE_POINT.format(detail=", ".join(named))
+
+def least_squares_multipliers(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Claim a KKT point if least-squares multipliers show one that a spoilt Hessian hid."""
+    point, test, multipliers = estimate.point, run.test, estimate.point.multipliers
+    if not (_is_feasible_stall(run, estimate) and run.algorithm.has_active_set):
+        return None
+    refit_multipliers(run.program, point)
+    error, bound = largest(point.reduced * point.sizes), EXACT * point.scaled_gradient_norm
+    if (
+        error <= bound
+        and point.complementarity <= test.tolerance(point)
+        and not test.is_degenerate(point)
+    ):
+        return estimate.meets(criteria.DECREASE._replace(name="KKT error"), error, bound)
+    run.program.set_multipliers(point, multipliers)
+    return None
+
+
+def gradient_sampling(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Claim a kink if the gradients cancel once a few more are taken next to the point."""
+    found = run.bundle.sample(estimate.point) if _is_regular_stall(run, estimate) else None
+    return found and estimate.meets(criteria.KINK, *found)
+
+
+def jumps(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Take small jumps in f along the model's step for noise, as an adaptive solver makes them."""
+    objective, point = run.objective, estimate.point
+    if not (_is_regular_stall(run, estimate) and point.prediction):
+        return None
+    if not (
+        update_noise(objective, point, point.prediction.step)
+        and objective.function.noise._value_at_jump == point.value
+    ):
+        return None
+    if run.program.differences:
+        run.precision.refresh(point)
+    run.hessian.reset()
+    if run.bundle.seen:
+        probe_curvature(run, point)
+    return Restart(point)
+
+
+def wrong_derivative(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Fail if the Taylor test refutes the user's gradient, or the Jacobian of a constraint."""
+    point = estimate.point
+    if not estimate.stalled or run.bundle.seen:  # at a kink, no slope holds on both sides
+        return None
+    if block := wrong_block(run.program, point):
+        return statuses.WRONG_JACOBIAN.format(name=block.name)
+    return wrong_jac(run.objective, point, -point.reduced * point.sizes**2)
+
+
+def early_wrong_derivative(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    return wrong_derivative(run, estimate) if _is_regular_stall(run, estimate) else None
+
+
+def reset_hessian(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Restart with a fresh Hessian, twice at most without progress.
+
+    If a fresh one has gained nothing, a small predicted decrease is believed on its own.
+    """
+    point, test = estimate.point, run.test
+    if not _is_regular_stall(run, estimate):
+        return None
+    progressed = point.value < run.value_at_reset - PROGRESS * test.tolerance(point)
+    run.resets, run.value_at_reset = 1 if progressed else run.resets + 1, point.value
+    error = largest(point.reduced * point.sizes)
+    plausible = error <= PLAUSIBLE * run.program.scales.largest_gradient_norm
+    if not progressed and plausible and (estimate := test.estimate(point, True)).is_small:
+        return run.claim(estimate)
+    if run.resets > MOST_RESETS:
+        return None
+    run.hessian.reset()
+    if run.bundle.seen:
+        probe_curvature(run, point)
+    return Restart(point)
+
+
+def restoration(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Minimise the violation alone from an infeasible point (Fletcher and Leyffer, 2002)."""
+    point = estimate.point
+    if not (estimate.stalled and run.may_restart) or run.is_nearly_feasible(point):
+        return None
+    if (found := restored(run, point)) is None:
+        return None
+    run.hessian.reset()
+    return Restart(found)
+
+
+def start_again(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Start from x0 with a quasi-Newton Hessian, or from a perturbed point; see `new_start`."""
+    found = new_start(run, estimate.point) if estimate.stalled else None
+    return Restart(found) if found else None
+
+
+def _is_feasible_stall(run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]) -> bool:
+    return estimate.stalled and run.may_restart and run.is_nearly_feasible(estimate.point)
+
+
+def _is_regular_stall(run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]) -> bool:
+    return _is_feasible_stall(run, estimate) and not run.test.is_degenerate(estimate.point)

@@ -7,7 +7,7 @@ from ...problem.calls import Calls
 from ...problem.feasible import EVERY_DIRECTION
 from ...problem.function import Function
 from ...problem.objective import Objective, Point
-from ...problem.probes import slope_mismatch
+from ...stopping.taylor import slope_mismatch
 from ..constraints import Block
 from ..point import ConstrainedPoint
 from ..program import Program
@@ -21,7 +21,7 @@ def wrong_block(program: Program, point: ConstrainedPoint) -> Block | None:
         if callable(block.jacobian):
             weights, calls = 1 + pseudo_random(block.lower.size) / 2, Calls()
             mix = Function(block.name, lambda x, b, w: w @ b.values(x), (block, weights), calls)
-            mix.measured_noise = dot(weights, point.rounding[rows])
+            mix.noise.assume(level=dot(weights, point.rounding[rows]))
             slope = weights @ point.jacobian[rows]
             here = Point(point.x, dot(weights, point.values[rows]), slope, EVERY_DIRECTION)
             if slope_mismatch(

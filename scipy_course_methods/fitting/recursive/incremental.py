@@ -22,8 +22,10 @@ from ...problem.arrays import Vector, dot, finite_vector, largest, norm
 from ...problem.calls import Calls
 from ...problem.feasible import EVERY_DIRECTION
 from ...problem.objective import Point, Stalled
-from ...stopping import statuses
+from ...stopping import criteria, statuses
+from ...stopping.sequence import Rules
 from ...stopping.statuses import Status
+from ...stopping.verdicts import Estimate
 from ..linear.jacobians import column_norms
 from .batches import Block
 
@@ -34,11 +36,12 @@ HALVINGS = 60  # in a row
 
 DIVERGED = Status(
     statuses.NO_PROGRESS,
+    "no progress",
     "The passes no longer lead to a lower, finite cost. Check jac, or choose a shorter step.",
 )
 
 
-class Survey(Point):
+class FullPoint(Point):
     """A point with the cost and gradient of all the blocks."""
 
     __slots__ = ("curvature", "spread")
@@ -60,26 +63,28 @@ class Survey(Point):
 Blocks = Callable[[], Iterable[Block]]
 
 
-def one_pass(blocks: Blocks, x: Vector, step: float) -> Survey | None:
+def one_pass(blocks: Blocks, x: Vector, step: float) -> FullPoint | None:
     """Take x -= step * J_i^T r_i for each block i in turn. Return None at NaN or inf."""
     for block in blocks():
         residuals, jacobian = block.linearise(x)
         x = x - step * (jacobian.T @ residuals)
         if not largest(x) < math.inf:
             return None
-    point = Survey(blocks(), x)
+    point = FullPoint(blocks(), x)
     point.step = step
     return point if point.finite else None
 
 
-def with_given_steps(blocks: Blocks, steps: Iterator[float], point: Survey) -> Iterator[Survey]:
+def with_given_steps(
+    blocks: Blocks, steps: Iterator[float], point: FullPoint
+) -> Iterator[FullPoint]:
     """Make the passes as printed."""
     while new := one_pass(blocks, point.x, next(steps)):
         yield (point := new)
     raise Stalled
 
 
-def with_halving(blocks: Blocks, point: Survey) -> Iterator[Survey]:
+def with_halving(blocks: Blocks, point: FullPoint) -> Iterator[FullPoint]:
     """Keep a step for as long as it helps. A constant one ends in a cycle near the minimiser."""
     share, failures = 1.0, 0  # of the longest step that overshoots in no block
     while failures < HALVINGS and point.curvature > 0:
@@ -95,28 +100,51 @@ def with_halving(blocks: Blocks, point: Survey) -> Iterator[Survey]:
     raise Stalled
 
 
-class PassJudge:
-    """Tests the gradient of the whole cost after each pass."""
+class PassRun:
+    """What the stopping sequence knows of the passes. It has nothing to refine or to measure."""
 
     def __init__(self, gtol: float | None) -> None:
-        self._gtol = gtol
+        self.gtol = gtol
 
-    def begin(self, point: Survey) -> Status | None:
-        self._best, self._first = point, point.value
-        return None if point.finite else statuses.BAD_START.format(what="A residual or its slope")
+    def begin(self, start: FullPoint) -> Status | None:
+        self._best, self.start_value = start, start.value
+        return None if start.finite else statuses.BAD_START.format(what="A residual or its slope")
 
-    def assess(self, point: Survey) -> Status | None:
+    def observe(self, point: FullPoint) -> None:
         self._best = min(self._best, point, key=lambda each: each.value)
-        if self._gtol is not None:
-            return statuses.CONVERGED if point.optimality <= self._gtol else None
-        cancelled = (np.abs(point.gradient) <= CANCELLED * point.spread).all()
-        return statuses.CONVERGED if cancelled or point.value <= VANISHED * self._first else None
 
-    def stalled(self, point: Survey) -> Status:
+    def observe_stall(self, point: FullPoint) -> None:
+        pass
+
+    def stagnates(self) -> bool:
+        return False
+
+    def measure(self, estimate: Estimate[FullPoint]) -> Estimate[FullPoint]:
+        return estimate
+
+    def diagnose(self, estimate: Estimate[FullPoint]) -> Status:
         return DIVERGED
 
-    def salvage(self, latest: Survey) -> Survey:
+    def best(self, latest: FullPoint) -> FullPoint:
         return self._best
+
+
+def small_gradient(run: PassRun, point: FullPoint) -> Estimate[FullPoint] | None:
+    """Claim |g| <= gtol, or by default that the blocks' gradients cancel in every entry."""
+    value, tolerance, criterion = point.optimality, run.gtol, criteria.GTOL
+    if tolerance is None:
+        value = largest(point.gradient / np.where(point.spread, point.spread, 1.0))
+        tolerance, criterion = CANCELLED, criterion._replace(name="gradients cancel")
+    return Estimate(point).meets(criterion, value, tolerance) if value <= tolerance else None
+
+
+def vanished_cost(run: PassRun, point: FullPoint) -> Estimate[FullPoint] | None:
+    """By default, claim a cost that has all but vanished: exact data leave nothing to cancel."""
+    estimate = Estimate(point, False, point.value, VANISHED * run.start_value)
+    return estimate.meets(criteria.DECREASE) if run.gtol is None and estimate.is_small else None
+
+
+RULES: Rules[PassRun, FullPoint] = Rules(estimate=[small_gradient, vanished_cost])
 
 
 def incremental_gradient(
@@ -190,13 +218,13 @@ def incremental_gradient(
         algorithm = partial(with_halving, each_block)
         if step is not None:
             algorithm = partial(with_given_steps, each_block, _read_steps(step, calls))
-        first = Survey(each_block(), start)
+        first = FullPoint(each_block(), start)
         if not calls.nfev:
             checks.refuse("blocks", "at least one block", blocks)
         report = None if callback is None else adapt_callback(callback, calls)
         monitor = Monitor("incremental_gradient", options, calls, report)
         limit = options.iteration_limit(start.size)
-        outcome = drive(algorithm, first, PassJudge(options.gtol), monitor, limit)
+        outcome = drive(algorithm, first, PassRun(options.gtol), RULES, monitor, limit)
     return monitor.finish(basic_result(outcome, calls, {}))
 
 

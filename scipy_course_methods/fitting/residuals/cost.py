@@ -22,6 +22,7 @@ from ..linear.jacobians import Jacobian, dense, read_jacobian, scale_rows, term_
 from ..linear.linearised import Factored, Linearised, triangle
 from .linear_variables import LinearVariables
 from .losses import Loss
+from .noise_detection import NoiseDetector
 from .residual_noise import ResidualNoise
 from .sizes import Sizes
 
@@ -35,7 +36,14 @@ NO_RESIDUALS = np.zeros(0)
 class FitPoint(Point):
     """A point of a fit. Until `Cost.refresh`, it has no gradient, `jacobian` or `model`."""
 
-    __slots__ = ("by_forward_differences", "jacobian", "model", "noise", "residuals")
+    __slots__ = (
+        "by_forward_differences",
+        "cost_error",
+        "jacobian",
+        "model",
+        "noise_revision",
+        "residuals",
+    )
 
     model: Linearised
 
@@ -45,7 +53,8 @@ class FitPoint(Point):
         self.face, self.optimality = EVERY_DIRECTION, math.nan
         self.step = self.radius = None
         self.jacobian: Jacobian = None
-        self.noise = 0.0  # the error of the cost
+        self.cost_error = 0.0  # what the residuals' errors amount to in the cost
+        self.noise_revision = 0  # of the noise level that the Jacobian allows for
         self.by_forward_differences = False  # whether the Jacobian comes from forward differences
 
 
@@ -74,11 +83,11 @@ class Cost(Objective):
             calls,
         )
         self.residuals, self.loss = residuals, loss
-        self.scatter = ResidualNoise(residuals, feasible, self.units)
+        assert isinstance(residuals.noise, ResidualNoise)
+        self.residual_noise = residuals.noise
+        self.noise_detector = NoiseDetector(residuals, residuals.noise, feasible, self.units)
         self.linear = LinearVariables(residuals, feasible, self.units)
-        # Lowered once a direction that looked like an error of J has proved real.
-        self.rank_tolerance = 1.0
-        self.rounding = 0.0  # in the cost, at the current iterate
+        self._iterate_error = 0.0
         self._solver, self._by_qr = solver, by_qr
         self.sizes = Sizes(self.units, x0, feasible)
         self._unknown = x0 * np.nan
@@ -93,7 +102,8 @@ class Cost(Objective):
 
     def start(self) -> FitPoint:
         point = self._evaluate(self.x0)
-        self.start_value, self.scatter.first = point.value, norm(point.residuals)
+        self.start_value = point.value
+        self.noise_detector.begin(point.residuals)
         return point
 
     def point(self, x: Vector, value: float | None) -> FitPoint:
@@ -107,11 +117,16 @@ class Cost(Objective):
         return self.point(x, value).gradient
 
     def noise(self, value: float) -> float:
-        return FLAT * max(self.function.noise(value), self.rounding)
+        return FLAT * max(self.function.noise(value), self._iterate_error)
+
+    def accept(self, point: FitPoint) -> None:
+        """Make a point the iterate, against whose error other costs are compared."""
+        self._iterate_error = point.cost_error
 
     def refresh(self, point: Point) -> None:
         """Work out the Jacobian, and the gradient and model that follow from it."""
         assert isinstance(point, FitPoint)
+        point.noise_revision = self.residual_noise.revision
         if not math.isfinite(point.value):
             return
         jacobian = self._jacobian(point)
@@ -122,7 +137,7 @@ class Cost(Objective):
         if not is_finite(gradient):
             return
         face = self.feasible.face(point.x, gradient)
-        if model := self._linearise(point, jacobian, slopes, weights, face, self.rank_tolerance):
+        if model := self._linearise(point, jacobian, slopes, weights, face):
             point.jacobian, point.model = jacobian, model
             point.set_gradient(gradient, face)
 
@@ -130,19 +145,18 @@ class Cost(Objective):
         """Measure the residuals' noise near a point; return whether it is not what was assumed."""
         step = point.model.gauss_newton.step
         step = step if step.any() else pseudo_random(step.size) / point.model.scale
-        self.scatter.measure(point.x, point.residuals, point.jacobian, step)
-        return self.scatter.take_news()
+        return self.noise_detector.measure(point.x, point.residuals, point.jacobian, step)
 
     def factored(self, point: FitPoint, face: Face) -> Factored:
         """Return the model of a point for its covariance: by QR, with the loss's own bend."""
         model = point.model
-        as_it_is = self.loss.rho is None and face is point.face and self.rank_tolerance == 1
+        as_it_is = self.loss.rho is None and face is point.face
         if not (as_it_is and isinstance(model, Factored)):
             self._by_qr, jacobian = True, point.jacobian
             if isinstance(jacobian, LinearOperator):
                 jacobian = dense(jacobian)
             slopes, weights = self.loss.derivatives(point.residuals, EPS)
-            model = self._linearise(point, jacobian, slopes, weights, face, 1.0) or model
+            model = self._linearise(point, jacobian, slopes, weights, face) or model
         return cast(Factored, model)
 
     def _evaluate(self, x: Vector) -> FitPoint:
@@ -191,29 +205,28 @@ class Cost(Objective):
         slopes: Vector,
         weights: Vector | None,
         face: Face,
-        rank_tolerance: float,
     ) -> Linearised | None:
         """Return the model of diag(weights) J whose gradient is J^T slopes, unless it overflows."""
-        # A residual is as a rule a small difference of large terms, and inherits their error.
         by_row = term_sizes(jacobian, point.x)
         by_row += np.abs(point.residuals)
-        self.function.precision = self.scatter.precision(terms := norm(by_row))
-        by_row *= self.function.precision
+        self.residual_noise.note_terms(terms := norm(by_row))
+        self.function.noise.assume(precision=self.residual_noise.relative)
+        by_row *= self.residual_noise.relative
         weighted = by_row if weights is None else weights * by_row
-        point.noise = norm(by_row * slopes) + dot(weighted, weighted)
+        point.cost_error = norm(by_row * slopes) + dot(weighted, weighted)
         residuals = slopes if weights is None else np.where(weights > 0, slopes / weights, 0.0)
         if by_qr := self._factorises(jacobian):
             matrix, residuals = triangle(jacobian, weights, residuals)
         else:
             matrix = scale_rows(jacobian, weights)
-        errors = ColumnErrors(jacobian, weighted, self.scatter.rounding, self._steps())
+        errors = ColumnErrors(jacobian, weighted, self.residual_noise.rounding, self._steps())
         parts = matrix, residuals, errors.of(matrix), np.reciprocal(self.sizes.of_steps(point.x))
         if not is_finite(parts[2]):
             return None
         if not by_qr:
-            return Iterative(*parts, face, rank_tolerance, self._solver)
-        model = Factored(*parts, face, rank_tolerance)
-        if model.deficient and rank_tolerance and errors.full_rank_balanced(model, weights):
+            return Iterative(*parts, face, 1.0, self._solver)
+        model = Factored(*parts, face)
+        if model.deficient and errors.full_rank_balanced(model, weights):
             model = Factored(*parts, face, 0.0)
         if (
             model.deficient

@@ -22,7 +22,7 @@ class Sizes:
 
     def __init__(self, units: Units, x0: Vector, feasible: FeasibleSet) -> None:
         self._units, self._feasible = units, feasible
-        self._start, self._guessed = np.abs(x0), units.typical
+        self._start = np.abs(x0)
         self._least = NEAR_ZERO * self._start
         self._has_zeros = np.count_nonzero(x0) < x0.size
         self.start_afresh()
@@ -36,10 +36,11 @@ class Sizes:
     def of_steps(self, x: Vector) -> Vector:
         """Return the lengths in which a step is round. They follow any change of x's units."""
         sizes: Vector = np.maximum(np.abs(x), self._least)
-        if self._units.typical is self._guessed and not self._has_zeros:
+        unrevised = self._units.unrevised()
+        if unrevised is None and not self._has_zeros:
             return sizes
-        is_guessed = (self._units.typical == self._guessed) & (self._start > 0)
-        return np.where(is_guessed, sizes, self._units.sizes(x))
+        from_start = self._start > 0 if unrevised is None else unrevised & (self._start > 0)
+        return np.where(from_start, sizes, self._units.sizes(x))
 
     @staticmethod
     def tamed(scale: Vector, jacobian: Jacobian, terms: float, linear: Mask | None) -> Vector:
@@ -69,5 +70,5 @@ class Sizes:
         sizes = np.minimum(effect / slopes, plausible)
         revised = self._open & (slopes > 0) & (sizes > start)
         too_long = (revised & (FAR_OFF * sizes < units.typical)).any()
-        units.typical = np.where(revised, sizes, units.typical)
+        units.set_typical(np.where(revised, sizes, units.typical))
         return bool(too_long)

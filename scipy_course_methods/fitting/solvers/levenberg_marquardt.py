@@ -172,11 +172,11 @@ def _over_relax(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
 
 def _look_for_noise(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
     """Raise `Stalled` if a step disappointed because the residuals are noisier than was assumed."""
-    scatter, at = cost.scatter, (point.x, point.residuals, point.jacobian, tried.step)
-    if cost.differences and not cost.differences.user_fixed and scatter.spoils_differences(*at):
-        is_noisy = scatter.measure(*at)
+    detector, at = cost.noise_detector, (point.x, point.residuals, point.jacobian, tried.step)
+    if cost.differences and not cost.differences.user_fixed and detector.try_short_step(*at):
+        is_noisy = detector.measure(*at)
     elif tried.ratio < POOR and tried.trial.value < math.inf:
-        is_noisy = scatter.explains(*at, tried.trial.residuals) and scatter.measure(
+        is_noisy = detector.suggests_noise(*at, tried.trial.residuals) and detector.measure(
             *at, finely=False
         )
     else:

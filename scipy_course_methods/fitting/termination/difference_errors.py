@@ -10,53 +10,62 @@ from ..linear.linearised import MARGIN, Factored
 from ..residuals.cost import Cost, FitPoint
 
 OVERSTATED = 2.0  # the errors are reckoned from bounds on rounding, which is mostly smaller
-BLURRED_MOVE = 10.0  # times xtol: forward differences serve if their errors move x by less
-BLURRED_J = 1e-5  # and if they blur J by less, which leaves about 7 digits of the covariance
-LINEAR_CHANGE = 1e-6  # a difference step that changes the residuals by more than this may be bent
+MOST_X_ERROR = 10.0  # times xtol: forward differences serve if their errors move x by less
+MOST_J_ERROR = 1e-5  # and if J's relative error is less, which leaves 7 digits of the covariance
+LINEAR_CHANGE = (
+    1e-6  # a difference step that changes the residuals by more than this may be too long
+)
 OVERLONG = 10.0  # and so may one that changes them this much more than a step of the right size
 LONG_STEP = 1e-3  # central steps beyond this share of x leave fewer than 6 digits
-NEGLIGIBLE = 1e-8  # a gain of this share of the cost leaves the parameters their digits
+NEGLIGIBLE = 1e-8  # a decrease of this share of the cost leaves the parameters their digits
 
 
-def feigned_gain(cost: Cost, point: FitPoint) -> float:
-    """Return the gain that the errors of the residuals and of J would show at a minimiser."""
+def noise_floor(cost: Cost, point: FitPoint) -> float:
+    """Return the predicted decrease that errors in r and J would show at an exact minimiser.
+
+    The range of J takes up n / m of the squared error of r. An error of relative size e in J turns
+    that range by e, and so takes up about e^2 / m of the cost.
+    """
     m, n = point.residuals.size, point.x.size
-    by_residuals = 0.5 * cost.residuals.measured_noise**2 * min(n / m, 1.0)
+    by_residuals = 0.5 * cost.residual_noise.measured**2 * min(n / m, 1.0)
     by_jacobian = point.value * (point.model.gauss_newton.relative_error / MARGIN) ** 2 / m
     return (by_residuals + by_jacobian) / OVERSTATED**2
 
 
-def is_sharp(cost: Cost, point: FitPoint, ftol: float, xtol: float) -> bool:
+def differences_suffice(cost: Cost, point: FitPoint, ftol: float, xtol: float) -> bool:
     """Return whether better differences would change less than `ftol`, or without one, `xtol`."""
     differences, model = cost.differences, point.model
     if differences is None or differences.user_fixed:
         return True
-    if model.gauss_newton.decrease > point.value / 2 or point.value <= point.noise:
+    if model.gauss_newton.decrease > point.value / 2 or point.value <= point.cost_error:
         return True  # the residuals vanish, and with them the effect of J's errors
-    feigned = feigned_gain(cost, point)
+    floor = noise_floor(cost, point)
     if not isinstance(model, Factored):
-        return feigned < max(ftol, NEGLIGIBLE) * point.value
-    if model.deficient:  # what was ignored may be real
+        return floor < max(ftol, NEGLIGIBLE) * point.value
+    if model.deficient:  # the numerical null space may be an artefact
         return False
     if ftol:
-        return feigned < ftol * point.value
-    if not point.by_forward_differences or model.gauss_newton.relative_error > BLURRED_J:
+        return floor < ftol * point.value
+    if not point.by_forward_differences or model.gauss_newton.relative_error > MOST_J_ERROR:
         return False
     change = largest(differences.steps * column_norms(model.jacobian))
-    usual = cost.residuals.measured_noise / math.sqrt(cost.residuals.precision)
+    usual = cost.residual_noise.measured / math.sqrt(cost.residuals.precision)
     if change > min(LINEAR_CHANGE * math.sqrt(2 * cost.start_value), OVERLONG * usual):
         return False
     spread = row_norms(model.root) * (model.scale / model.errors)[model.free]
-    move = OVERSTATED * math.sqrt(2 * feigned) * largest(spread) if spread.size else 0.0
-    return move < BLURRED_MOVE * xtol
+    move = OVERSTATED * math.sqrt(2 * floor) * largest(spread) if spread.size else 0.0
+    return move < MOST_X_ERROR * xtol
 
 
-def sharpen(cost: Cost, point: FitPoint) -> bool:
+def refine_jacobian(cost: Cost, point: FitPoint) -> bool:
     """Work out the Jacobian by better differences, if there are any worth having."""
     differences = cost.differences
     if differences is None:
         return False
-    long = largest(differences.steps / cost.size(point.x)) > LONG_STEP and not cost.scatter.level
+    long = (
+        largest(differences.steps / cost.size(point.x)) > LONG_STEP
+        and not cost.residual_noise.beyond_rounding
+    )
     if not (
         differences.sharpen()
         or point.by_forward_differences

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...problem.arrays import Vector, dot, largest, norm
-from ...stopping.kinks import shortest_in_hull
+from ...stopping.hull import shortest_in_hull
 from ..linear.linearised import Factored
 from ..residuals.cost import Cost, FitPoint
 
@@ -16,11 +16,11 @@ MOST_SIDES = 8
 SHARES = (1.0, 0.3, 0.1, 1e-2, 1e-3)  # of a step along the kink
 
 
-def follow_crease(cost: Cost, point: FitPoint, enough: float) -> FitPoint | None:
-    """Return the point itself if it is a minimiser at a kink, a lower one, or None for neither.
+def sample_sides(cost: Cost, point: FitPoint, enough: float) -> FitPoint | float | None:
+    """Return a lower point, or the decrease left at a kink if that is within `enough`, or None.
 
-    The shortest mix of the sides' gradients, in the metric of J^T J, takes the gradient's place.
-    Its Gauss-Newton step runs along the kink, and its length tells what can still be gained.
+    The shortest convex combination v of the sides' gradients, in the metric (J^T J)^-1, takes the
+    gradient's place. Its Gauss-Newton step runs along the kink, and predicts |v|^2 / 2.
     """
     model = point.model
     if not (isinstance(model, Factored) and model.gauss_newton.step.any()):
@@ -42,12 +42,12 @@ def follow_crease(cost: Cost, point: FitPoint, enough: float) -> FitPoint | None
     if not norm(sides[0] - sides[1]) > DIFFERENT * max(map(norm, sides)):
         return None
     while len(sides) <= MOST_SIDES and np.isfinite(sides).all():
-        mix = shortest_in_hull(np.array(sides))[0]
-        if (decrease := 0.5 * dot(mix, mix)) <= enough:
-            return point if distance == nearest else None
-        if lower := _lower(cost, point, -root @ mix, decrease, enough):
+        shortest = shortest_in_hull(np.array(sides))[0]
+        if (decrease := 0.5 * dot(shortest, shortest)) <= enough:
+            return decrease if distance == nearest else None
+        if lower := _lower(cost, point, -root @ shortest, decrease, enough):
             return lower
-        sides.append(side(-root @ mix))  # the step has met another kink
+        sides.append(side(-root @ shortest))  # the step has met another kink
     return None
 
 
@@ -63,7 +63,7 @@ def at_zero(cost: Cost, point: FitPoint) -> FitPoint | None:
 def _lower(
     cost: Cost, point: FitPoint, step: Vector, decrease: float, enough: float
 ) -> FitPoint | None:
-    """Return the end of the longest share of the step that brings a fair part of its gain."""
+    """Return the end of the longest share of the step that brings a fair part of its decrease."""
     reach = min(1.0, 1 / largest(step * point.model.scale))
     for share in (reach * share for share in SHARES if 2 * reach * share * decrease > enough):
         trial = cost.trial(cost.feasible.move(point.x, share * step)[0])

@@ -15,45 +15,45 @@ from ...problem.arrays import Vector, largest
 from ..linear.linearised import Factored
 from ..residuals.cost import Cost, FitPoint
 
-RUNAWAY = 100.0  # growth that suggests such a valley; after a vain attempt, this much more again
+DIVERGED = 100.0  # growth that suggests such a valley; after a failed attempt, this much more again
 RETURN = 10.0  # the search goes on where the growth is this much, on the other side
 REFITS = 5  # Jacobians, at most, to find the valley there
 
 
 class Valleys:
-    """Tries the far side of infinity when a run has stopped, or crawls, with a variable far out."""
+    """Tries the other end when a run has stopped or stalled with a variable far from its start."""
 
     def __init__(self, cost: Cost) -> None:
-        self._cost, self._runaway = cost, RUNAWAY
+        self._cost, self._least_growth = cost, DIVERGED
 
-    def beyond(self, point: FitPoint, goal: float) -> FitPoint | None:
-        """Return a point on the other side whose cost is below the goal, if one is found."""
+    def cross(self, point: FitPoint, target: float) -> FitPoint | None:
+        """Return a point on the other side whose cost is below the target, if one is found."""
         cost, model = self._cost, point.model
         growth = np.abs(point.x) / np.maximum(np.abs(cost.x0), cost.units.typical)
-        if not (isinstance(model, Factored) and largest(growth) > self._runaway):
+        if not (isinstance(model, Factored) and largest(growth) > self._least_growth):
             return None
-        grown = growth > largest(growth) / RUNAWAY**0.5
+        grown = growth > largest(growth) / DIVERGED**0.5
         along, rank = model.gauss_newton.step, model.root.shape[1] - 1
-        if model.deficient and not model.gauss_newton.decrease > point.value - goal:
+        if model.deficient and not model.gauss_newton.decrease > point.value - target:
             along, rank = model.null_space_part(np.sign(point.x) * grown) / model.scale, rank + 1
         powers = np.where(point.x != 0, along / point.x, 0.0)
         if not largest(powers * grown) > 0.1:
             return None
         powers = np.round(2 * powers / powers[np.abs(powers * grown).argmax()]).clip(-4, 4) / 2
         signs = np.where(np.abs(powers) == 1, -1.0, 1.0)
-        found = self._refitted(signs * point.x * (RETURN / largest(growth)) ** powers, rank, goal)
-        self._runaway = self._runaway if found else RUNAWAY * largest(growth)
+        found = self._refitted(signs * point.x * (RETURN / largest(growth)) ** powers, rank, target)
+        self._least_growth = self._least_growth if found else DIVERGED * largest(growth)
         return found
 
-    def _refitted(self, x: Vector, rank: int, goal: float) -> FitPoint | None:
-        """Take Gauss-Newton steps across the valley: in the `rank` firmest directions only."""
+    def _refitted(self, x: Vector, rank: int, target: float) -> FitPoint | None:
+        """Take Gauss-Newton steps across the valley: in the first `rank` singular vectors."""
         cost = self._cost
         if (cost.feasible.nearest(x) != x).any():
             return None
         trial = cost.trial(x)
         for _ in range(REFITS):
             cost.refresh(trial)
-            if not trial.finite or trial.value < goal:
+            if not trial.finite or trial.value < target:
                 return trial if trial.finite else None
             model = cast(Factored, trial.model)
             if rank < model.root.shape[1]:

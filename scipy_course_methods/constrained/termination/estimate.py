@@ -1,0 +1,65 @@
+"""Step 1: the tests that every iterate gets. They call none of the user's functions."""
+
+from __future__ import annotations
+
+from ...stopping import criteria
+from ...stopping.history import was_sentinel
+from ...stopping.sequence import Outcome
+from ...stopping.verdicts import CONTINUE, Estimate
+from ..point import ConstrainedPoint
+from ..sqp.merit import CUT_SHORT
+from .run import ConstrainedRun
+
+
+def sentinel_start(
+    run: ConstrainedRun, point: ConstrainedPoint
+) -> Outcome[ConstrainedPoint] | None:
+    """Begin again after the first step if f(x0) was a sentinel like 1e30.
+
+    Tolerances that are relative to f(x0) - f(x) would otherwise accept any point.
+    """
+    if not (run.previous is run.start and was_sentinel(run.start, point)):
+        return None
+    run.objective.start_again(point.value)
+    return run.begin(point) or CONTINUE
+
+
+def small_gradient(
+    run: ConstrainedRun, point: ConstrainedPoint
+) -> Outcome[ConstrainedPoint] | None:
+    """Claim a feasible point where the Lagrangian's gradient is within the caller's `gtol`."""
+    test = run.test
+    if test.by_default or not (test.is_feasible(point) and test.gradient_norm(point) <= test.gtol):
+        return None
+    return test.estimate(point).meets(criteria.GTOL, test.gradient_norm(point), test.gtol)
+
+
+def small_change(run: ConstrainedRun, point: ConstrainedPoint) -> Outcome[ConstrainedPoint] | None:
+    """Claim a feasible point where the last change in f and the next are within `ftol`."""
+    test = run.test
+    if not (abs(run.previous.value - point.value) < run.asked.ftol and test.is_feasible(point)):
+        return None
+    left = test.remainder(point).decrease + point.complementarity + test.violation_cost(point)
+    estimate = Estimate(point, False, left, test.ftol_tolerance(point))
+    return estimate.meets(criteria.within("ftol")) if left < estimate.tolerance else None
+
+
+def kkt_point(run: ConstrainedRun, point: ConstrainedPoint) -> Outcome[ConstrainedPoint] | None:
+    """Claim a feasible point whose predicted decrease is small, once its KKT error is small too.
+
+    The run gets 3 iterations plus a quarter of its own for that, and then counts as stalled.
+    """
+    test = run.test
+    if not (test.by_default and test.is_feasible(point)):
+        return None
+    if not (estimate := test.estimate(point)).is_small:
+        return None
+    if test.is_accurate(point) and test.is_reliable(point):
+        return run.claim(estimate)
+    run.extra_iterations += 1
+    return None
+
+
+def short_step(run: ConstrainedRun, point: ConstrainedPoint) -> Outcome[ConstrainedPoint] | None:
+    """Have a point tested if the line search cut its step short, as noise or a kink would."""
+    return Estimate(point) if (point.step or 1.0) < CUT_SHORT else None

@@ -1,0 +1,47 @@
+"""Step 2: make the noise level and the Jacobian good enough to judge by."""
+
+from __future__ import annotations
+
+from ...stopping.sequence import Outcome
+from ...stopping.verdicts import Estimate, Restart
+from ..residuals.cost import FitPoint
+from . import criteria
+from .difference_errors import differences_suffice, refine_jacobian
+from .run import FitRun
+
+
+def noise_at_stall(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
+    """Measure the residuals' noise, and restart with differences that suit a new level.
+
+    The algorithm measures it too, and stalls, when a short step misses its linear model.
+    """
+    cost, point = run.cost, estimate.point
+    if not estimate.stalled:
+        return None
+    is_news = point.noise_revision != cost.residual_noise.revision
+    if not (is_news or (not _is_flat(run, point) and cost.measure_noise(point))):
+        return None
+    cost.sizes.start_afresh()
+    cost.refresh(point)
+    return Restart(point)
+
+
+def central_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
+    """Restart with differences of higher order if the errors of J could change the verdict."""
+    cost, point, (ftol, xtol, _) = run.cost, estimate.point, run.asked
+    if estimate.claim is None:
+        needed = _is_flat(run, point) and point.value > cost.noise(point.value)
+    elif (criterion := estimate.claim.criterion) in (
+        criteria.GTOL,
+        criteria.EXACT,
+        criteria.NOT_SMOOTH,
+    ):
+        needed = False
+    else:
+        by_ftol = criterion in (criteria.FTOL, criteria.BOTH)
+        needed = not differences_suffice(cost, point, ftol * by_ftol, xtol)
+    return Restart(point) if needed and refine_jacobian(cost, point) else None
+
+
+def _is_flat(run: FitRun, point: FitPoint) -> bool:
+    return point.model.gauss_newton.decrease <= run.cost.noise(point.value)

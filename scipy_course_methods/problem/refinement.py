@@ -1,0 +1,67 @@
+"""Improves what is known of f at a point: its noise level, and its finite-difference gradient."""
+
+from __future__ import annotations
+
+from . import noise
+from .arrays import Vector, dot
+from .objective import Objective, Point
+
+NOISE_TO_SIGNAL = 0.1  # noise above this share of f(x0) - f(x) hides the minimum itself
+CLEAR_JUMP = 1e3  # a jump stands out once it is this many times the noise between jumps
+
+
+def measure_noise(objective: Objective, point: Point) -> float:
+    """Estimate the error in f near a point."""
+    sizes = objective.size(point.x)
+    return noise.measure_noise(objective.function, objective.feasible, point.x, point.value, sizes)
+
+
+def update_noise(objective: Objective, point: Point, step: Vector | None = None) -> bool:
+    """Measure the noise in f and record it; return whether it is far from what was assumed.
+
+    If f should fall clearly along `step`, small discontinuities on it count as noise too.
+    """
+    function, known = objective.function, objective.function.noise
+    level = measure_noise(objective, point)
+    clear = CLEAR_JUMP * max(level, known.precision * abs(point.value))
+    if step is not None and -dot(point.reduced, step) > clear:
+        sizes = objective.size(point.x)
+        jump = noise.measure_jumps(function, objective.feasible, point.x, point.value, sizes, step)
+        if jump > clear and has_signal(objective, point, jump):
+            known.record_jump(jump, point.value)
+    from_jumps = known.from_jumps(point.value)
+    changed = known.record(max(level, from_jumps), point.value)
+    # Noise that is a small share of |f| and yet beyond rounding cannot come from cancellation.
+    is_minor = objective.noise(point.value) < NOISE_TO_SIGNAL * abs(point.value)
+    if level >= from_jumps and is_minor and objective.is_noisy(point):
+        known.confirm()
+    return changed
+
+
+def has_signal(objective: Objective, point: Point, level: float) -> bool:
+    """Return whether noise of this level is small beside the decrease so far, or beside |f|."""
+    descent = objective.start_value - point.value
+    return level <= max(NOISE_TO_SIGNAL * descent, NOISE_TO_SIGNAL**3 * abs(point.value))
+
+
+def refine_gradient(
+    objective: Objective, point: Point, again: bool = False, extrapolate: bool = False
+) -> bool:
+    """Give a point its gradient by central differences; return whether it was computed anew.
+
+    If they are central already, `again` recomputes them, as after a change in the noise level,
+    and `extrapolate` moves on to Richardson's extrapolation.
+    """
+    if (differences := objective.differences) is None:
+        return False
+    central = differences.sharpen()
+    if not (central or again or (extrapolate and differences.extrapolate())):
+        return False
+    gradient, face = point.gradient, point.face
+    objective.refresh(point)
+    smooth = central and not objective.is_noisy(point)
+    if not point.finite or (
+        smooth and differences.retreat_from_kink(point.value, gradient, point.gradient)
+    ):
+        point.set_gradient(gradient, face)
+    return True

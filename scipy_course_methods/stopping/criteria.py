@@ -1,0 +1,35 @@
+"""The convergence tests of `minimize`'s methods, by the names and messages that users see."""
+
+from __future__ import annotations
+
+from ..problem.objective import Objective, Point
+from .verdicts import Criterion
+
+_SUCCESS = "Optimization terminated successfully"
+
+DECREASE = Criterion("predicted decrease", f"{_SUCCESS}.")
+GTOL = Criterion("gtol", f"{_SUCCESS}.")
+ROUNDING = Criterion(
+    "rounding",
+    f"{_SUCCESS}: x is a minimiser as far as rounding in f and x lets one tell, although the "
+    "gradient norm is {norm:.1e}.",
+)
+NOISE = Criterion(
+    "noise",
+    f"{_SUCCESS}: x is a minimiser as far as the noise in f, about {{noise:.1e}}, lets one tell.",
+)
+KINK = Criterion(
+    "kink", f"{_SUCCESS}: x is a minimiser at a kink of f, where the gradients on its sides cancel."
+)
+
+
+def within(option: str) -> Criterion:
+    """Return the criterion of the caller's `ftol`, `xtol` or `xrtol`."""
+    return Criterion(option, f"{_SUCCESS}: the minimum is within {option}.")
+
+
+def too_small_to_see(objective: Objective, point: Point) -> Criterion:
+    """Return the criterion for a decrease that errors in f would hide."""
+    if objective.is_noisy(point):
+        return NOISE.format(noise=objective.function.noise(point.value))
+    return ROUNDING.format(norm=point.optimality)

@@ -1,0 +1,1 @@
+"""The estimate and the rules for methods whose iterates are all feasible."""

@@ -1,0 +1,170 @@
+"""The decrease g^T B^-1 g / 2 that is left: by the method's model, and by measurement."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ...curvature.differenced import gradient_change
+from ...curvature.secant_model import SecantModel
+from ...curvature.source import HessianNotFinite, Hessians
+from ...problem.arrays import EPS, Product, Vector, dot, is_finite, largest, norm
+from ...problem.feasible import Face
+from ...problem.objective import FLAT, Objective, Point
+from ..accuracy import Accuracy
+from ..tolerances import Tolerances
+from ..verdicts import Estimate
+from .conjugate_steps import cg_iterates
+
+SAFETY = 30.0  # the last step predicts the decrease that is left to within about this factor
+FEW, SHARE = 3, 0.05  # a measurement may take so many gradients, and this share of the run's
+AT_A_STALL = 4  # and then this many times as much
+FREE_PRODUCTS = 100  # with a Hessian whose entries are at hand
+UNRELIABLE = 1e5  # times the tolerance: the most that the residual of CG may seem to be worth
+LONGEST_PROBE = 0.1  # of each variable's size
+
+
+class Decrement:
+    """Predicts the decrease from a point, with the best curvature that the method has."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        asked: Tolerances,
+        start_value: float,
+        hessians: Hessians | None,
+        secant_model: SecantModel | None,
+    ) -> None:
+        self._objective, self._asked = objective, asked
+        self._accuracy = Accuracy(asked, start_value)
+        self._hessians, self._secant_model = hessians, secant_model
+        self._products = 0  # those that have cost a call
+        self._ftol = self._xtol = 0.0  # the caller's, if the last step met them
+
+    def observe(self, previous: Point, point: Point) -> None:
+        """Note which of the caller's tolerances a step has met."""
+        asked = self._asked
+        if asked.ftol:
+            self._ftol = self._accuracy.by_ftol(point.value, previous.value - point.value)
+        if asked.xtol or asked.xrtol:
+            xtol = (asked.xtol or 0.0) + asked.xrtol * norm(point.x)
+            self._xtol = xtol * (norm(point.x - previous.x) < xtol)
+
+    def option_met(self) -> str | None:
+        """Return the name of the caller's tolerance that the last step met, if any."""
+        if self._xtol:
+            return "xtol" if self._asked.xtol else "xrtol"
+        return "ftol" if self._ftol else None
+
+    def tolerance(self, point: Point, step: Vector | None = None, stalled: bool = False) -> float:
+        """Return the decrease that is too small to matter or to see, for a step or for any.
+
+        It is inf for a step that is lost in the rounding of x, or is within the caller's `xtol`.
+        """
+        objective = self._objective
+        move = 1.0 if step is None else largest(step / objective.size(point.x))
+        if step is not None and (move <= 4 * EPS or norm(step) <= self._xtol):
+            return math.inf
+        tolerance = max(self._accuracy.tolerance(point.value, point.optimality, move), self._ftol)
+        if stalled or objective.differences is not None or objective.is_noisy(point):
+            return max(tolerance, objective.noise(point.value) / (1 if stalled else FLAT))
+        return tolerance  # an exact gradient resolves more than the values of f do
+
+    def budget(self, stalled: bool = False) -> int:
+        """Return how many gradients one measurement may take."""
+        calls = self._objective.calls
+        usual = FEW + int(SHARE * (calls.njev + calls.nhev - self._products))
+        return AT_A_STALL * usual if stalled else usual
+
+    def is_affordable(self) -> bool:
+        """Return whether the measurements so far leave room for one before a stall."""
+        return self._products <= 2 * self.budget()
+
+    def last_step_predicts_little(self, previous: Point, point: Point) -> bool:
+        """Extrapolate the last decrease by (|g| / |g_old|)^2, as holds on a round quadratic."""
+        if self._ftol or self._xtol:
+            return True
+        rate = min(1.0, point.optimality / previous.optimality) / SAFETY**0.5
+        guess, value = abs(float(previous.value) - float(point.value)) * rate**2, point.value
+        if guess > self._accuracy.upper_bound(value) and guess > self._objective.noise(value):
+            return False
+        step = point.x - previous.x  # one that overshot has hardly changed f, and says nothing
+        guess = max(guess, -0.5 * dot(previous.reduced, step) * rate**2)
+        return bool(guess <= self.tolerance(point, rate * step))
+
+    def model_predicts_little(self, point: Point) -> bool:
+        """Return whether g^T H g / 2 is within the tolerance. True without a quasi-Newton H."""
+        if self._secant_model is None or not self._secant_model.is_updated:
+            return True
+        step = self.model_step(point)(point.reduced)
+        return -0.5 * dot(point.reduced, step) <= self.tolerance(point, step)
+
+    def model_step(self, point: Point) -> Product:
+        """Return the map from a gradient to the model's step; steepest descent without a model."""
+        face, units = point.face, self._objective.units
+        rule: Callable[[Face, Vector], Vector] = units.steepest
+        if self._secant_model is not None and self._secant_model.is_updated:
+            rule = self._secant_model.newton_step
+        elif self._hessians is not None and (model := self._hessians.at(point)).matrix is not None:
+            rule = model.rule(units.metric, lambda part, g: part.newton_step(g, "eigenvalues"))
+
+        def step(gradient: Vector) -> Vector:
+            found = face.project(rule(face, gradient))  # rounding can spoil a model
+            return found if -math.inf < dot(found, gradient) < 0 else units.steepest(face, gradient)
+
+        return step
+
+    def measure(self, point: Point, stalled: bool) -> Estimate[Point]:
+        """Run CG on B p = -g until the decrease exceeds its tolerance, or the residual r is small.
+
+        The decrease outside the directions so far is taken to be |D r|^2 / (2 scale(f)), with D the
+        variables' sizes. That holds if f curves by its own scale over each variable's size.
+        """
+        objective, value, noisy = self._objective, point.value, self._objective.is_noisy(point)
+        thorough = stalled or noisy
+        model_step, for_any_step = self.model_step(point), self.tolerance(point, None, thorough)
+        times, free = self._hessian_times(point, 10 * max(for_any_step, objective.noise(value)))
+        most = FREE_PRODUCTS if free else self.budget(thorough or bool(self._xtol))
+        # A model that has learnt from steps may be believed, unless some size is a mere guess.
+        modelled = self._secant_model is not None and self._secant_model.is_updated and not thorough
+        least = int(not modelled or (objective.units.unknown.any() and not self._ftol))
+        leeway = SAFETY if self._ftol else 1.0  # whoever gives ftol wants a cheap answer
+        iterates = cg_iterates(point.reduced, objective.size(point.x), model_step, times)
+        for count, (step, decrease, residual) in enumerate(iterates):
+            if modelled and not count:
+                step = model_step(point.reduced)
+                decrease = -0.5 * dot(point.reduced, step)
+            has_length = step.any() and decrease < math.inf
+            tolerance = self.tolerance(point, step if has_length else None, thorough)
+            # If the step would take f to about 0, as at a root, the residual is worth no more.
+            reaches_zero = 0.25 <= decrease / value <= 4 and not noisy
+            small_residual = residual**2 <= 2 * leeway * for_any_step * objective.scale(value)
+            if decrease > tolerance and not (thorough or free):
+                break
+            if count >= most or ((reaches_zero or small_residual) and count >= least):
+                break
+        reliable = reaches_zero or abs(value) <= tolerance or leeway > 1 or noisy
+        reliable = reliable or residual**2 <= 2 * UNRELIABLE * for_any_step * abs(value)
+        return Estimate(point, stalled, decrease, tolerance, step, bool(reliable))
+
+    def _hessian_times(self, point: Point, visible: float) -> tuple[Product, bool]:
+        """Return products with the Hessian on the point's face, and whether they cost no call.
+
+        A difference of gradients spans at least a step s with |g^T s| = `visible`.
+        """
+        given = self._hessians is not None and self._hessians.given
+        hessian = None if self._hessians is None else self._hessians.at(point)
+        free = hessian is not None and hessian.matrix is not None
+
+        def times(direction: Vector) -> Vector:
+            self._products += not free
+            if hessian is not None and (free or given):
+                if not is_finite(product := hessian.times(direction)):
+                    raise HessianNotFinite
+                return point.face.project(product).copy()
+            least = min(LONGEST_PROBE, visible / abs(dot(point.reduced, direction)))
+            return point.face.project(
+                gradient_change(self._objective, point, direction, least=least)
+            )
+
+        return times, free

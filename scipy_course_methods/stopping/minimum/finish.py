@@ -1,0 +1,45 @@
+"""Step 6: the closing steps from a point whose claim is verified."""
+
+from __future__ import annotations
+
+from ...problem.objective import Point
+from .. import criteria
+from ..accuracy import SCIPYS_GTOL
+from ..sequence import Outcome
+from ..verdicts import CONTINUE, WITHDRAW, Estimate, Restart
+from .rescue import search_along
+from .run import MinimumRun
+
+EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's, may follow a claim
+REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
+
+
+def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Iterate a little longer while |g| is above 1e-5, which SciPy's default test asks for.
+
+    A stall counts as three iterations. If f falls by far more than was predicted, the claim is
+    withdrawn.
+    """
+    assert estimate.claim is not None
+    objective, point, previous = run.objective, estimate.point, run.history.previous
+    if run.polish is None:
+        if estimate.claim.criterion is not criteria.DECREASE or point.optimality <= SCIPYS_GTOL:
+            return None
+        run.polish = point.value, EXTRA + EXTRA_SHARE * run.history.iterations
+        run.history.count_idle()
+        return CONTINUE
+    claimed, left = run.polish
+    run.polish = claimed, (left := left - (EXTRA / 2 if estimate.stalled else 1))
+    if estimate.stalled:
+        if left < 0 or objective.differences is not None:
+            return None
+        objective.units.limit_unknown(point.x)
+        lower = search_along(run, run.decrement.measure(point, True), for_gradient=True)
+        return Restart(lower) if lower else None
+    if point.value < claimed - REFUTES * run.decrement.tolerance(point, None, True):
+        run.polish = None
+        return WITHDRAW
+    # Finite differences are dear, and cannot resolve a decrease that the values of f do not show.
+    next_decrease = (previous.value - point.value) * point.optimality / previous.optimality
+    in_vain = objective.differences and not next_decrease > objective.noise(point.value)
+    return None if in_vain or left < 0 or point.optimality <= SCIPYS_GTOL else CONTINUE

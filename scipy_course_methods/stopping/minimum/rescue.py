@@ -1,0 +1,154 @@
+"""Step 4: the estimate is not small, or not reliable. Find a way on, or a reason for none."""
+
+from __future__ import annotations
+
+import math
+
+from ...problem.arrays import dot
+from ...problem.objective import Point
+from ...problem.refinement import refine_gradient
+from .. import criteria
+from ..direct_search import lowest_along
+from ..sequence import Outcome
+from ..taylor import wrong_jac
+from ..verdicts import Criterion, Estimate, Restart
+from .gradient_sampling import Stationary, sample_gradients
+from .run import MinimumRun
+
+FIRST_TRIAL = 4.0  # along negative curvature, the first step promises this many tolerances
+POOR_RATIO = (
+    0.01  # a step with less actual than this share of predicted decrease may have met a kink
+)
+STEEP = 1e-3  # and so may a gradient that keeps this share of its first norm
+OVERESTIMATE = 1e3  # times the tolerance: the most that errors of the measurement can account for
+
+
+def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Search along the measured Newton step, and go on from a point that is clearly lower.
+
+    This corrects a model that is wrong in some direction. At a stall the model is reset too.
+    """
+    point, stalled = estimate.point, estimate.stalled
+    if estimate.is_small and not (stalled and (run.gtol or not estimate.reliable)):
+        return None
+    for_gradient, reset = stalled and bool(run.gtol), stalled and not estimate.is_small
+    if (lower := search_along(run, estimate, for_gradient, reset)) is None:
+        return None
+    if stalled and point.value - lower.value < POOR_RATIO * estimate.decrease < math.inf:
+        found = _sample(run, estimate.at(lower))
+        return Restart(found if isinstance(found, Point) else lower)
+    return Restart(lower)
+
+
+def kink_among_iterates(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Claim a kink if the gradients at the latest iterates cancel. This costs no call.
+
+    BFGS closes in on a kink at a linear rate, and so would take long to stall there.
+    """
+    point, history = estimate.point, run.history
+    steep = not estimate.reliable or point.optimality > STEEP * history.start.optimality
+    if estimate.stalled or not steep or (run.hessians is not None and run.hessians.given):
+        return None
+    found = sample_gradients(run.objective, point, history.recent, 0.0, 0)
+    return estimate.meets(criteria.KINK, *found) if isinstance(found, Stationary) else None
+
+
+def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Temporary."""
+    point = estimate.point
+    if estimate.stalled or not estimate.reliable:
+        return None
+    if estimate.tolerance * OVERESTIMATE < estimate.decrease < math.inf:
+        return None
+    criterion: Criterion = criteria.DECREASE
+    if option := run.decrement.option_met():
+        criterion = criteria.within(option)
+    elif run.objective.is_noisy(point):
+        criterion = criteria.too_small_to_see(run.objective, point)
+    return estimate.meets(criterion)
+
+
+def richardson_extrapolation(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Restart with differences of fourth order, in case the error h^2 f''' / 6 caused the stall."""
+    point = estimate.point
+    if not estimate.stalled or (estimate.is_small and estimate.reliable and not run.gtol):
+        return None
+    if run.objective.is_noisy(point) or not refine_gradient(run.objective, point, extrapolate=True):
+        return None
+    return Restart(point)
+
+
+def wrong_gradient(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Fail if f does not fall along -D^2 g as the user's `jac` says (the Taylor test)."""
+    if not estimate.stalled:
+        return None
+    objective, point = run.objective, estimate.point
+    return wrong_jac(objective, point, -point.reduced * objective.size(point.x) ** 2)
+
+
+def flat_at_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Temporary."""
+    if (
+        estimate.stalled
+        and estimate.reliable
+        and (estimate.is_small or estimate.decrease == math.inf)
+    ):
+        return estimate.meets(criteria.too_small_to_see(run.objective, estimate.point))
+    return None
+
+
+def blocked(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Temporary."""
+    if not estimate.stalled:
+        return None
+    point, found = estimate.point, _sample(run, estimate)
+    if isinstance(found, Stationary):
+        return estimate.meets(criteria.KINK, *found)
+    if estimate.is_small and found is None:
+        return estimate.meets(criteria.too_small_to_see(run.objective, point))
+    again = not point.value < run.value_at_reset - estimate.tolerance
+    run.value_at_reset = point.value
+    if again:
+        return None
+    run.count_restart()
+    if not run.may_restart:
+        return None
+    run.reset_model()
+    return Restart(found if found is not None and run.may_move else point)
+
+
+def search_along(
+    run: MinimumRun, estimate: Estimate[Point], for_gradient: bool, reset: bool = False
+) -> Point | None:
+    """Return a point along the estimate's step that is lower by more than the tolerance.
+
+    With `for_gradient`, a point where f is level will do if it halves the gradient. The method's
+    model learns the step, after a `reset` if that is asked for.
+    """
+    objective, point, step = run.objective, estimate.point, estimate.step
+    if step is None or not run.may_move:
+        return None
+    enough = max(estimate.tolerance, objective.noise(point.value))
+    slope, convex = -dot(point.reduced, step), estimate.decrease < math.inf
+    length = 1.0 if convex else min(1.0, FIRST_TRIAL * enough / slope)
+    found = lowest_along(objective, point, length * step, enough, length * slope)
+    if found is None and for_gradient and convex:
+        x = objective.feasible.move(point.x, step)[0]
+        if (value := objective.value(x)) <= min(point.value + enough, objective.start_value):
+            found = x, value
+    if found is None or not (lower := objective.point(*found)).finite:
+        return None
+    if not (lower.value < point.value - enough or lower.optimality < 0.5 * point.optimality):
+        return None
+    if reset:
+        run.reset_model()
+    if run.secant_model is not None:
+        run.secant_model.update(point, lower)
+    return lower
+
+
+def _sample(run: MinimumRun, estimate: Estimate[Point]) -> Stationary | Point | None:
+    if run.objective.is_noisy(estimate.point):
+        return None
+    nearby, budget = run.history.recent, run.decrement.budget(stalled=True)
+    return sample_gradients(run.objective, estimate.point, nearby, estimate.tolerance, budget)

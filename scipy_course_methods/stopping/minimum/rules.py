@@ -1,0 +1,41 @@
+"""The stopping rules of a minimisation, in the order in which they are tried."""
+
+from __future__ import annotations
+
+from ...problem.objective import Point
+from ..sequence import Rules
+from . import estimate, finish, refine, rescue, verify
+from .run import MinimumRun
+
+RULES: Rules[MinimumRun, Point] = Rules(
+    estimate=[
+        estimate.sentinel_start,
+        estimate.small_gradient,
+        estimate.own_test,
+        estimate.small_prediction,
+    ],
+    refine=[
+        refine.divergence,
+        refine.central_differences,
+        refine.noise_at_stall,
+        refine.unknown_sizes,
+    ],
+    rescue=[
+        rescue.newton_step,
+        rescue.kink_among_iterates,
+        rescue.no_decrease_found,
+        rescue.richardson_extrapolation,
+        rescue.wrong_gradient,
+        rescue.flat_at_stall,
+        rescue.blocked,
+    ],
+    verify=[
+        verify.taylor_test,
+        verify.poll_a_line,
+        verify.poll_insensitive,
+        verify.poll_off_bounds,
+        verify.signal_to_noise,
+        verify.negative_curvature,
+    ],
+    finish=[finish.extra_iterations],
+)

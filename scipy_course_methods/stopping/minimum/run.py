@@ -1,0 +1,116 @@
+"""The state of a minimisation, as its stopping rules see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...curvature.secant_model import SecantModel
+from ...curvature.source import Hessians
+from ...problem.objective import Objective, Point
+from .. import statuses
+from ..diagnosis import has_diverged, no_progress
+from ..history import History
+from ..statuses import Status
+from ..taylor import wrong_jac
+from ..tolerances import Tolerances
+from ..verdicts import Estimate
+from .decrement import Decrement
+
+MOST_RESTARTS = 20
+
+
+class OwnTest(NamedTuple):
+    """A method's own stopping test, measure(point) <= tolerance, under the name of its option."""
+
+    option: str
+    measure: Callable[[Point], float]
+    tolerance: float
+
+
+class MinimumRun:
+    """`hessians` is given by second-order methods, and `secant_model` by quasi-Newton ones."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        asked: Tolerances,
+        hessians: Hessians | None = None,
+        secant_model: SecantModel | None = None,
+        own_test: OwnTest | None = None,
+    ) -> None:
+        self.objective, self.asked = objective, asked
+        self.hessians = hessians if hessians is not None and hessians.exact else None
+        self.secant_model, self.own_test = secant_model, own_test
+        self.value_at_reset = math.inf  # f when the model was last given up
+        self.polish: tuple[float, float] | None = None  # f where it began, and iterations left
+
+    def begin(self, start: Point) -> Status | None:
+        objective, asked = self.objective, self.asked
+        self.history, self._restarts = History(objective, start), 0
+        if conflict := objective.feasible.conflict(start.x):
+            return statuses.INCONSISTENT.format(detail=conflict)
+        if not math.isfinite(start.value):
+            return statuses.BAD_START.format(what="f")
+        objective.refresh(start)
+        self.decrement = Decrement(objective, asked, start.value, self.hessians, self.secant_model)
+        self.gtol = max(asked.gtol or 0.0, (asked.gtol_rel or 0.0) * self.gradient_norm(start))
+        return None if start.finite else statuses.BAD_START.format(what="The gradient")
+
+    def observe(self, point: Point) -> None:
+        history = self.history
+        history.note(point)
+        if history.previous is not point:
+            self.decrement.observe(history.previous, point)
+
+    def observe_stall(self, point: Point) -> None:
+        if self.polish is None:
+            self.count_restart()
+
+    def stagnates(self) -> bool:
+        history, differences = self.history, self.objective.differences
+        if history.count_idle():
+            return True
+        if differences and differences.are_outrun(history.previous.x, history.latest.x):
+            return True
+        return history.iterations % 8 == 0 and has_diverged(self.objective, history.latest)
+
+    def measure(self, estimate: Estimate[Point]) -> Estimate[Point]:
+        return self.decrement.measure(estimate.point, estimate.stalled)
+
+    def diagnose(self, estimate: Estimate[Point]) -> Status:
+        assert estimate.step is not None
+        objective, point = self.objective, estimate.point
+        return wrong_jac(objective, point, estimate.step) or no_progress(objective, point)
+
+    def best(self, latest: Point) -> Point:
+        return self.history.best(latest)
+
+    def gradient_norm(self, point: Point) -> float:
+        """Return the norm of the projected gradient, of the order that the caller chose."""
+        order = self.asked.norm
+        return (
+            point.optimality if order == math.inf else float(np.linalg.norm(point.reduced, order))
+        )
+
+    def count_restart(self) -> None:
+        """Charge the budget that makes every run end."""
+        self._restarts += 1
+
+    @property
+    def may_restart(self) -> bool:
+        return self._restarts <= MOST_RESTARTS
+
+    @property
+    def may_move(self) -> bool:
+        """Whether a rule may restart the algorithm at another point."""
+        return self.may_restart and not self.asked.textbook_steps
+
+    def reset_model(self) -> None:
+        """Make the method forget its model, but not the variables' sizes that the steps showed."""
+        if self.secant_model is not None:
+            self.secant_model.reset()
+            self.objective.learn_metric(self.history.recent)

@@ -58,7 +58,7 @@ def backtracking_search(
     step : float
         The first step length to try.
     c1, shrink : float
-        Between 0 and 1. f must fall by `c1` times what its slope promises.
+        Between 0 and 1. The condition is ``f(x + t p) <= f(x) + c1 * t * g @ p``.
 
     Examples
     --------

@@ -18,7 +18,7 @@ from .secant import curvature_correction
 from .secant_fit import fit_to_pairs
 
 LOWER = IN_PLACE = 1
-TOO_SMALL = 1.5  # a lesser shortfall is left to the update; enlarging H for it overshoots
+TOO_SMALL = 1.5  # H is enlarged if s^T H^-1 s / s^T y exceeds this; for less, that overshoots
 OVERSHOOT, PERSISTENT = 1e-2, 4  # so many steps in a row this short show that H is too large
 FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
@@ -85,8 +85,8 @@ class DenseInverse:
         hy = inverse @ y
         return symmetric_from_lower(self._formula(inverse, 1.0, s, hy, dot(s, y), dot(y, hy)))
 
-    def _take_shape(self, face: Face) -> None:
-        """Make the stored matrix that of steepest descent in the variables' own units."""
+    def _start_from_metric(self, face: Face) -> None:
+        """Start from D^2 on the face, where D holds the variables' sizes."""
         if (metric := self._units.metric) is not None:
             self._lower = np.diag(metric**2).T
             if face.rows is not None:
@@ -108,9 +108,9 @@ class DenseInverse:
             held = np.flatnonzero(~face.free)
             factor = cholesky(np.asfortranarray(self._lower[np.ix_(held, held)]))
             if factor is not None:
-                reaction = np.zeros_like(step)
-                reaction[held] = cholesky_solve(factor, step[held])
-                step -= _times(1.0, self._lower, reaction)
+                multipliers = np.zeros_like(step)
+                multipliers[held] = cholesky_solve(factor, step[held])
+                step -= _times(1.0, self._lower, multipliers)
         return step
 
     def update(self, old: Point, new: Point) -> None:
@@ -125,9 +125,11 @@ class DenseInverse:
             gs = blas.ddot(old.reduced, s)
             weight = curvature_correction(old, new, gs, sy)
             if not self.is_updated:
-                moved = old.face.project(y)
-                self._scale = FIRST_SCALE * sy / -dot(moved, self._units.steepest(old.face, moved))
-                self._take_shape(old.face)
+                y_on_face = old.face.project(y)
+                self._scale = (
+                    FIRST_SCALE * sy / -dot(y_on_face, self._units.steepest(old.face, y_on_face))
+                )
+                self._start_from_metric(old.face)
             elif (too_small := -(new.step or 0.0) * gs / sy) > TOO_SMALL:  # s^T H^-1 s / s^T y
                 self._scale *= too_small
             self._overshoots = self._overshoots + 1 if (new.step or 1.0) < OVERSHOOT else 0

@@ -15,7 +15,7 @@ from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
 from ..problem.units import Units
 
-REVISE_AFTER = 10  # steps, the pairs are held against the metric; ever more rarely if it fits
+REVISE_AFTER = 10  # steps between tests of the metric on the pairs; doubled whenever it fits
 SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
 TRANSPOSED = 1  # follows dgemv's offsets and strides; a keyword would be slower
 
@@ -122,7 +122,7 @@ class LimitedInverse:
         return self._dot(scaled, scaled)
 
     def to_operator(self) -> InverseHessianOperator:
-        """Return H for the result. The model is spent afterwards."""
+        """Return H for the result. The model cannot be used afterwards."""
         steps, changes = self._steps[: self._count], self._changes[: self._count]
         oldest = self._count % len(steps) if self._count else 0
         for pairs in (steps, changes):

@@ -14,7 +14,7 @@ from ..subproblems.ball import BallSolution
 from ..subproblems.krylov import solve_in_krylov_space
 from ..subproblems.linear_cg import conjugate_gradients
 
-# The search for negative curvature is cut short on large problems, where products are dear.
+# The search for negative curvature is cut short on large problems, where products are costly.
 SEARCH_PRODUCTS, SEARCH_PRODUCTS_LARGE, LARGE = 300, 20, 10_000
 SEARCH_TOLERANCE = 1e-3  # of the share that a random vector has in any one eigenvector
 NEWTON_TOLERANCE = 1e-10

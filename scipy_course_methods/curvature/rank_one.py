@@ -38,7 +38,7 @@ class SymmetricRankOne:
         self._last_pair: tuple[Vector, Vector] | None = None
 
     def guess_scale(self, point: Point, radius: float, metric: Vector | None) -> None:
-        """Give a B that has learnt nothing yet a step as long as the radius, in a metric."""
+        """Before any update, set B = |g| / radius * I in the metric: its step is the radius."""
         self._shape = 1.0 if metric is None else metric
         self._set_scale(norm(point.reduced * self._shape) / radius)
 
@@ -62,8 +62,8 @@ class SymmetricRankOne:
         """Learn from a step, whether it was taken or not."""
         s, y = new.x - old.x, new.gradient - old.gradient
         if not self.is_updated:
-            moved = old.face.project(y) * self._shape
-            self._set_scale(0.5 * dot(moved, moved) / abs(dot(s, y)))
+            y_on_face = old.face.project(y) * self._shape
+            self._set_scale(0.5 * dot(y_on_face, y_on_face) / abs(dot(s, y)))
             self.is_updated = True
         if self._tuned:
             self._last_pair = s, y
@@ -77,11 +77,13 @@ class SymmetricRankOne:
         return self.matrix
 
     def learn(self, s: Vector, y: Vector) -> None:
-        """Make B obey the secant equation B s = y, unless that needs a huge change."""
-        miss = y - blas.dsymv(1.0, self.matrix, s)
-        denominator = dot(miss, s)
-        if abs(denominator) > self._skip_below * norm(s / self._shape) * norm(miss * self._shape):
-            root = miss / np.sqrt(abs(denominator))  # so that the update is exactly symmetric
+        """Add r r^T / r^T s to B, with r = y - B s, unless |r^T s| <= skip_below |r| |s|."""
+        residual = y - blas.dsymv(1.0, self.matrix, s)
+        denominator = dot(residual, s)
+        if abs(denominator) > self._skip_below * norm(s / self._shape) * norm(
+            residual * self._shape
+        ):
+            root = residual / np.sqrt(abs(denominator))  # so that the update is exactly symmetric
             if norm(root) < LARGEST_ROOT:
                 sign = np.sign(denominator)
                 self.matrix = blas.dger(sign, root, root, a=self.matrix, overwrite_a=1)

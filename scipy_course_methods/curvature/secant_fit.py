@@ -1,7 +1,7 @@
 """A better inverse Hessian for the result, fitted to the steps that a run has taken anyway.
 
-BFGS makes H agree with the last step only, and self-scaling blurs what earlier steps showed. That
-does no harm to the iteration, but users read error bars from H.
+BFGS makes H agree with the last step only, and self-scaling spoils the earlier secant equations.
+That does no harm to the iteration, but users read error bars from H.
 """
 
 from __future__ import annotations
@@ -36,14 +36,14 @@ def fit_to_pairs(inverse: Matrix, pairs: Sequence[tuple[Vector, Vector]]) -> Mat
     distances = row_norms(steps[::-1].cumsum(axis=0))[::-1] + lengths
     steps, changes = steps / lengths[:, None], changes / lengths[:, None]
     weights = PRIOR_ERROR / _errors(steps @ changes.T, distances)
-    steps, misses = steps * weights[:, None], (changes - steps) * weights[:, None]
-    if not np.isfinite(misses).all():
+    steps, residuals = steps * weights[:, None], (changes - steps) * weights[:, None]
+    if not np.isfinite(residuals).all():
         return inverse
     # B = I + D, where D A + A D = M^T S + S^T M and A = I + S^T S: diagonal in A's eigenvectors.
-    spread, basis = eigen(steps.T @ steps)
-    spread = 1 + np.maximum(spread, 0.0)
-    pull = (misses @ basis).T @ (steps @ basis)
-    values, vectors = eigen((pull + pull.T) / np.add.outer(spread, spread))
+    gram_values, basis = eigen(steps.T @ steps)
+    gram_values = 1 + np.maximum(gram_values, 0.0)
+    right_side = (residuals @ basis).T @ (steps @ basis)
+    values, vectors = eigen((right_side + right_side.T) / np.add.outer(gram_values, gram_values))
     curvatures = np.where(values > 1 / MOST_CHANGE - 1, np.minimum(1 + values, MOST_CHANGE), 1.0)
     root = factor @ basis @ vectors / np.sqrt(curvatures)
     fitted: Matrix = root @ root.T

@@ -22,7 +22,7 @@ from .differenced import differenced_hessian, gradient_change
 from .model import Model
 from .sparse import SparseModel
 
-CHEAP_UP_TO = 200
+CHEAP_UP_TO = 200  # variables, for which a product with a dense Hessian takes next to no time
 
 
 class HessianNotFinite(Exception):

@@ -42,7 +42,7 @@ class SparseModel(Model):
     @property
     def is_cheap_to_factorise(self) -> bool:
         """Whether the pattern shows that the factor will not fill in much."""
-        return self.face.rows is None and self._price < MANY_PRODUCTS
+        return self.face.rows is None and self._cost_in_products < MANY_PRODUCTS
 
     def is_definite(self) -> bool:
         """Return whether B is positive definite on the face."""
@@ -71,7 +71,7 @@ class SparseModel(Model):
             least = max(0.0, -self._on_free_variables.diagonal().min())
             return solve_by_shifts(self.times, self._kept_solver, least, gradient, radius)
 
-        if (products := self._price) < FEW_PRODUCTS:
+        if (products := self._cost_in_products) < FEW_PRODUCTS:
             return by_factors()
         return solve_in_krylov_space(
             self.times, gradient, radius, tolerance, (int(products), by_factors)
@@ -99,7 +99,7 @@ class SparseModel(Model):
         return sparse.csr_array(inside + sparse.diags((np.abs(kept).max(initial=0) or 1.0) * ~free))
 
     @cached_property
-    def _price(self) -> float:
+    def _cost_in_products(self) -> float:
         """The number of Lanczos steps that take as long as a factorisation."""
         operations = self.factoriser.operations(self.matrix)
         return operations / float(PER_PRODUCT + PER_ENTRY * self.matrix.nnz)

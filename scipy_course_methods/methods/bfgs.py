@@ -31,9 +31,10 @@ from ..subproblems.factor import cholesky
 def quasi_newton(
     objective: Objective, inverse: SecantModel, search: Search, scaled: bool, point: Point
 ) -> Iterator[Point]:
-    """Search along -H g, then teach H what the step showed.
+    """Take x+ = x - t H g, then update H so that H+ y = s, for s = x+ - x and y = g+ - g.
 
-    If `scaled`, an H that has learnt nothing yet is not trusted with the step length.
+    The updates are in `curvature/inverse.py` and `curvature/limited.py`. The search starts from
+    t = 1; but if `scaled`, from `first_step` until H has been updated.
     """
     while True:
         direction = feasible_direction(
@@ -85,6 +86,11 @@ def course_bfgs(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise by BFGS, in O(n^2) time an iteration. Replaces SciPy's BFGS.
+
+    Each iteration takes ``x+ = x - t H g``, with t from a line search. With ``s = x+ - x`` and
+    ``y = g+ - g``, the inverse Hessian H is then updated::
+
+        H+ = (I - s y^T / s^T y) H (I - y s^T / s^T y) + s s^T / s^T y
 
     Parameters
     ----------

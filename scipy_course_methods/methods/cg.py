@@ -30,13 +30,13 @@ BetaRule = Callable[[Vector, Vector, Vector], float]
 ORTHOGONAL = 0.2  # Powell's bound on g^T g_old / |g|^2
 DESCENT = 1e-3  # a direction must keep this share of the steepest one's slope
 LEARN_FROM, LEARN_UP_TO = 10, 3000  # iterates that test the metric, and variables
-MOST_STRETCH = 10.0  # a first trial goes at most this many times as far as the last step
+MOST_GROWTH = 10.0  # a first trial goes at most this many times as far as the last step
 
 
 def conjugate_descent(
     objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
 ) -> Iterator[Point]:
-    """Search along -g + beta d; restart from -g every `restart` steps, or sooner if need be."""
+    """Take x+ = x + t d and d+ = -g+ + beta d. Restart from -g every `restart` steps, or sooner."""
     units = objective.units
     path: list[Point] = []
     gradient = units.scaled_gradient(point.face, point.reduced)  # directions are scaled likewise
@@ -54,14 +54,14 @@ def conjugate_descent(
             direction = objective.feasible.inward(point.x, direction)
         if rescaled or age >= restart or has_lost_conjugacy(gradient, previous, direction):
             direction, age = -gradient, 0
-        # The first trial promises the same decrease as the last step did.
+        # The first trial has the same t g^T d as the last step.
         same_decrease = line.origin.slope / dot(gradient, direction)
-        stretch = math.inf if rescaled else MOST_STRETCH * norm(last) / norm(direction)
-        step = (point.step or 1.0) * min(same_decrease, stretch)
+        most_growth = math.inf if rescaled else MOST_GROWTH * norm(last) / norm(direction)
+        step = (point.step or 1.0) * min(same_decrease, most_growth)
 
 
 def _revises_metric(objective: Objective, path: list[Point], point: Point) -> bool:
-    """Add an iterate to the path, and hold a full path against the metric."""
+    """Add an iterate to the path, and test the metric on the path once that is full."""
     if point.x.size <= LEARN_UP_TO:
         path.append(point)
     if len(path) < LEARN_FROM:
@@ -131,6 +131,9 @@ def course_cg(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise by nonlinear conjugate gradients, in the least memory. Replaces SciPy's CG.
+
+    Each iteration takes ``x+ = x + t d``, with t from a line search, and then the direction
+    ``d+ = -g+ + beta d``. By default ``beta = max(0, g+ @ (g+ - g) / (g @ g))``.
 
     Parameters
     ----------

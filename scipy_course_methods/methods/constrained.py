@@ -41,9 +41,19 @@ def course_constrained(
     It takes every form of constraint that either takes, mixed. It uses the Hessians that are
     given, and a quasi-Newton model for the rest. Sparse Jacobians keep the algebra sparse.
 
-    Under constraints, success needs a violation of at most 1e-8, and a predicted gain in f too
+    For ``lower <= c(x) <= upper`` with the Jacobian J, and B the Hessian of the Lagrangian, SQP
+    searches along the p that solves::
+
+        minimise  g^T p + p^T B p / 2  subject to  lower <= c + J p <= upper
+
+    The interior-point method takes Newton steps on the KKT conditions of the barrier problem, while
+    mu falls to 0. With d the distances of x and the slacks s from their bounds, that is::
+
+        minimise  f(x) - mu sum(log d)  subject to  c(x) = s
+
+    Under constraints, success needs a violation of at most 1e-8, and a predicted decrease in f too
     small to matter or to see. `gtol` bounds the Lagrangian's gradient instead, and `ftol` bounds
-    the gain absolutely, as in SLSQP. Either is then the tolerance on the violation, up to 1e-6.
+    the decrease absolutely, as in SLSQP. Either is then the tolerance on the violation, up to 1e-6.
     `xtol` and `xrtol` have no effect. `maxiter` defaults to 3000.
 
     Parameters

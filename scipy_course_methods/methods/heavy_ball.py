@@ -32,7 +32,7 @@ PairRule = Callable[[Point, Vector, Vector], tuple[float, float]]
 def heavy_ball(
     objective: Objective, pair: PairRule, search: Search, point: Point
 ) -> Iterator[Point]:
-    """Move by -step * g + momentum * (the last move). The search may shorten or stretch that."""
+    """Take x+ = x + t (-step g + momentum (x - x_old)), with t from a search that starts at 1."""
     previous = point
     while True:
         last = point.face.project(point.x - previous.x)
@@ -57,12 +57,12 @@ def optimal_pair(
     if not 0 < g_curvature < math.inf:
         return first_step(objective, point, -g), 0.0
     # Solve the 2 x 2 system in ratios, which cannot overflow.
-    lean = cross / last_curvature
-    across = g_curvature - lean * cross
-    if not (last_curvature > 0 and across > 1e-10 * g_curvature):
+    coupling = cross / last_curvature
+    schur_complement = g_curvature - coupling * cross
+    if not (last_curvature > 0 and schur_complement > 1e-10 * g_curvature):
         return gg / g_curvature, 0.0
-    step = (gg - lean * gl) / across
-    return step, step * lean - gl / last_curvature
+    step = (gg - coupling * gl) / schur_complement
+    return step, step * coupling - gl / last_curvature
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -51,6 +51,11 @@ def course_lbfgs(
 ) -> OptimizeResult:
     """Minimise by limited-memory BFGS, in O(n) time and memory. Replaces SciPy's L-BFGS-B.
 
+    Each iteration takes ``x+ = x - t H g``, with t from a line search. H is never formed. It is a
+    diagonal matrix, updated for each of the latest `maxcor` steps s and gradient changes y by::
+
+        H+ = (I - s y^T / s^T y) H (I - y s^T / s^T y) + s s^T / s^T y
+
     Parameters
     ----------
     {arguments}

@@ -36,7 +36,11 @@ EIGENVALUES_UP_TO = 200  # variables; above, an eigendecomposition costs ten fac
 def newton(
     objective: Objective, hessians: Hessians, solve: NewtonRule, search: Search, point: Point
 ) -> Iterator[Point]:
-    """Search along the Newton step, trying the full step first."""
+    """Take x+ = x + t p with B p = -g, and t from a search that starts at 1.
+
+    B is the Hessian, made positive definite if need be. `newton_step` in `curvature/dense.py` and
+    `curvature/sparse.py` solves the system.
+    """
     while True:
         rule = solve(hessians.at(point))
         direction = feasible_direction(objective.feasible, point, rule)
@@ -103,6 +107,9 @@ def course_newton(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise by Newton's method with a line search. Replaces SciPy's dogleg.
+
+    Each iteration solves ``B p = -g`` and takes ``x+ = x + t p``, trying t = 1 first. B is the
+    Hessian, modified if it is not positive definite.
 
     A sparse Hessian is factorised sparsely. Without `hess`, a dense one is built from `hessp` or
     from differences of the gradient.

@@ -40,7 +40,7 @@ def newton_cg(
     search: Search,
     point: Point,
 ) -> Iterator[Point]:
-    """Search along a Newton step that is only as accurate as the forcing sequence asks."""
+    """Take x+ = x + t p with |B p + g| <= eta |g|, where eta = forcing(g) and B is the Hessian."""
     while True:
         inner = partial(solve, forcing(point.reduced))
         rule = hessians.at(point).matrix_free().rule(objective.units.metric, inner)
@@ -56,13 +56,13 @@ def truncated_cg(
     hessian: Model,
     gradient: Vector,
 ) -> Vector:
-    """Run conjugate gradients on the face until the residual is met or the curvature turns."""
+    """Run conjugate gradients on the face until the residual is met or the curvature is <= 0."""
     precondition = preconditioner and (lambda vector: hessian.face.project(preconditioner(vector)))
     return hessian.truncated_step(gradient, residual, maxiter, precondition)
 
 
 LOOSEST, TIGHTEST = 0.25, 1e-10  # relative residuals
-MARGIN = 0.2  # the share of gtol that the last step aims at
+MARGIN = 0.2  # the last system is solved to a residual of this share of gtol
 POWERS = {"superlinear": 0.5, "quadratic": 1.0}
 
 
@@ -72,7 +72,7 @@ def printed_forcing(power: float, gradient: Vector) -> float:
 
 
 class RelativeForcing:
-    """The same orders with |g| measured against the largest so far, so that f's scale is moot.
+    """The same orders with |g| measured against the largest so far, so free of f's scale.
 
     The last system is solved little further than `gtol` needs, if that is not None.
     """
@@ -152,6 +152,10 @@ def course_newton_cg(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise by Newton steps from conjugate gradients. Replaces SciPy's Newton-CG and TNC.
+
+    Each iteration runs conjugate gradients on ``B p = -g``, for the Hessian B, until
+    ``|B p + g| <= eta |g|`` or the curvature is negative. It then takes ``x+ = x + t p``, with t
+    from a line search. `forcing` sets eta.
 
     Only products with the Hessian are needed: from `hess`, `hessp` or differences of the gradient.
     As in Newton-CG, `tol` stands for `xtol`, and either replaces the default test of the gradient.

@@ -29,7 +29,7 @@ from ..steps.searches import Search
 def steepest_descent(
     objective: Objective, metric: Metric, search: Search, guess: StepGuess, point: Point
 ) -> Iterator[Point]:
-    """Search along the steepest direction, starting from a guess at the step length."""
+    """Take x+ = x + t p, with t from a search. p = -g, or -P^-1 g in the norm of a matrix P."""
     previous = None
     while True:
         direction = feasible_direction(objective.feasible, point, metric(objective, point))
@@ -43,7 +43,7 @@ StepGuess = Callable[[Point | None, Point, Vector], float]
 
 
 def longer_than_last(shrink: float, previous: Point | None, point: Point, _: Vector) -> float:
-    """The text's guess: 1 at first, then one notch longer than the last step."""
+    """The text's guess: 1 at first, then the last step length divided by `shrink`."""
     return 1.0 if previous is None or point.step is None else point.step / shrink
 
 
@@ -87,6 +87,9 @@ def course_steepest_descent(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise by steepest descent. Simple, and slow unless the problem is well conditioned.
+
+    Each iteration takes ``x+ = x - t g``, with t from a line search. In the norm of a matrix P,
+    the direction is ``-inv(P) @ g``.
 
     Parameters
     ----------

@@ -15,7 +15,7 @@ from ..subproblems.ball import BallSolution
 
 ROUNDS = 4  # of holding more variables and solving again
 FEW = 4  # up to so many variables that meet their bounds are dealt with one by one
-AT_ONCE = 0.1  # a variable that meets its bound within this share of the step is held
+BLOCKING_SHARE = 0.1  # a variable that meets its bound within this share of the step is held
 MODEL_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step that crosses bounds, tried on the model
 CAUCHY_TRIALS = 40
 
@@ -25,12 +25,12 @@ BallSolver = Callable[[Model, Vector, float], BallSolution]  # (model, gradient,
 def feasible_direction(
     feasible: FeasibleSet, point: Point, rule: DirectionRule, linear: bool = False
 ) -> Vector:
-    """Return the rule's direction on the point's face, without the variables it would jam.
+    """Return the rule's direction on the point's face, holding variables that are next to a bound.
 
-    The other variables' moves count on each variable moving. If a bound stops one at once, they
+    The direction assumes that every variable moves. If a bound stops one at once, the others' moves
     are wrong, so that variable is held (or sent to its bound, if downhill) and the rule is asked
-    again. Bounds met later are left to the line, which bends along them. A `linear` rule, such as
-    a quasi-Newton model's, can do better if the bounds in the way are few.
+    again. Bounds met later are left to the projected line search. For a `linear` rule, such as
+    -H g, a few blocking bounds are handled exactly.
     """
     face = point.face
     direction = rule(face, point.reduced)
@@ -38,20 +38,20 @@ def feasible_direction(
         direction = face.project(direction)
     if not feasible.has_bounds:
         return direction
-    snap: Vector | None = None
+    to_bounds: Vector | None = None
     for _ in range(ROUNDS):
         reach = feasible.reach(point.x, direction)
         if reach is None:
             break
-        if linear and snap is None and np.count_nonzero(reach < 1) <= FEW:
+        if linear and to_bounds is None and np.count_nonzero(reach < 1) <= FEW:
             return _onto_bounds(feasible, point, rule, direction, reach)
-        if not (jammed := reach < AT_ONCE).any():
+        if not (blocked := reach < BLOCKING_SHARE).any():
             break
-        downhill = np.where(jammed & (direction * point.gradient < 0), direction, 0.0)
-        snap = downhill * reach if snap is None else snap + downhill * reach
-        face = FreeVariables(~jammed if face.free is None else face.free & ~jammed)
+        downhill = np.where(blocked & (direction * point.gradient < 0), direction, 0.0)
+        to_bounds = downhill * reach if to_bounds is None else to_bounds + downhill * reach
+        face = FreeVariables(~blocked if face.free is None else face.free & ~blocked)
         direction = face.project(rule(face, face.project(point.gradient)))
-    return direction if snap is None else direction + snap
+    return direction if to_bounds is None else direction + to_bounds
 
 
 def _onto_bounds(
@@ -59,28 +59,28 @@ def _onto_bounds(
 ) -> Vector:
     """Walk towards the model's minimiser; at each bound on the way, hold that variable there.
 
-    The rule is linear in the gradient, so its answer to a push on one variable says how the
-    others give way.
+    The rule is -H g, so rule(e_i) gives column i of H. Holding variable i changes the minimiser by
+    a multiple of that column.
     """
     step = np.zeros_like(direction)
-    reactions: list[tuple[int, Vector]] = []
+    columns: list[tuple[int, Vector]] = []
     for _ in range(2 * FEW):
         first = int(reach.argmin())
         step = step + reach[first] * (direction - step)
-        push = np.zeros_like(step)
-        push[first] = 1.0
-        reaction = point.face.project(rule(point.face, push))
-        for held, earlier in reactions:
-            reaction -= reaction[held] * earlier
-        if not reaction[first] < 0:
+        unit = np.zeros_like(step)
+        unit[first] = 1.0
+        column = point.face.project(rule(point.face, unit))
+        for held, earlier in columns:
+            column -= column[held] * earlier
+        if not column[first] < 0:
             break
-        reactions.append((first, reaction := reaction / reaction[first]))
-        direction = direction + (step[first] - direction[first]) * reaction
+        columns.append((first, column := column / column[first]))
+        direction = direction + (step[first] - direction[first]) * column
         direction[first] = step[first]
         if (found := feasible.reach(point.x + step, direction - step)) is None:
             break
         reach = found
-        reach[[held for held, _ in reactions]] = 1.0
+        reach[[held for held, _ in columns]] = 1.0
         if not reach.min() < 1:
             break
     return direction
@@ -109,7 +109,7 @@ def _along_bounds(
     solve: BallSolver,
     target: Vector,
 ) -> tuple[Vector, float]:
-    """Bend a step that crosses bounds, hold the variables that met them, and solve for the rest."""
+    """Project a step onto the bounds, hold the variables that met them, and solve for the rest."""
     x = point.x
     best, most = _cauchy_step(feasible, point, model, radius)
     free = np.ones(x.size, dtype=bool) if point.face is EVERY_DIRECTION else point.face.free
@@ -132,11 +132,11 @@ def _along_bounds(
         )
         face = FreeVariables(free := free & ~(met & (reach < 1)))
         held = step * ~free
-        room = np.sqrt(radius**2 - dot(held, held))
-        if not (free.any() and room > 0):
+        remaining_radius = np.sqrt(radius**2 - dot(held, held))
+        if not (free.any() and remaining_radius > 0):
             break
         gradient = face.project(point.gradient + model.times(held))
-        target = held + face.project(solve(model.restrict(face), gradient, room).step)
+        target = held + face.project(solve(model.restrict(face), gradient, remaining_radius).step)
     return best, most
 
 

@@ -1,4 +1,4 @@
-"""f along a direction. Where the line would leave the bounds, it bends to run along them."""
+"""f along a direction, projected onto the bounds: step -> f(P(x + step * direction))."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import numpy as np
 from ..problem.arrays import TINY, Mask, Vector, dot, largest
 from ..problem.objective import Objective, Point, Stalled
 
-VISIBLE = 1e3  # times the noise
+VISIBLE = 1e3  # a change in f of this many times the noise can be measured
 
 
-class Trial:
+class LineTrial:
     """One step length that was tried. Its slope is NaN until `Line.slope` is asked for it."""
 
     __slots__ = ("point", "slope", "step", "stopped", "value", "x")
@@ -33,7 +33,7 @@ class Line:
     def __init__(self, objective: Objective, start: Point, direction: Vector) -> None:
         self.objective, self.start, self.direction = objective, start, direction
         self.noise = objective.noise(start.value)
-        self.origin = Trial(0.0, start.x, start.value)
+        self.origin = LineTrial(0.0, start.x, start.value)
         self.origin.slope = dot(start.reduced, direction)
 
     def require_descent(self) -> None:
@@ -41,13 +41,13 @@ class Line:
         if not -math.inf < self.origin.slope < 0:
             raise Stalled
 
-    def probe(self, step: float) -> Trial:
+    def probe(self, step: float) -> LineTrial:
         """Evaluate f at a step length."""
         move = self.direction if step == 1 else step * self.direction
         x, stopped = self.objective.feasible.move(self.start.x, move)
-        return Trial(step, x, self.objective.value(x), stopped)
+        return LineTrial(step, x, self.objective.value(x), stopped)
 
-    def slope(self, trial: Trial) -> float:
+    def slope(self, trial: LineTrial) -> float:
         """Evaluate the gradient at a trial. If it is not finite, the trial's value becomes inf."""
         if trial.point is None and trial.value < math.inf:
             point = trial.point = self.objective.point(trial.x, trial.value)
@@ -58,26 +58,26 @@ class Line:
                 trial.value, trial.slope = math.inf, math.nan
         return trial.slope
 
-    def usable(self, trial: Trial) -> Point | None:
+    def usable(self, trial: LineTrial) -> Point | None:
         """Return the trial as a point, unless f or its gradient is not finite there."""
         return trial.point if math.isfinite(self.slope(trial)) else None
 
-    def linear_change(self, trial: Trial) -> float:
+    def linear_change(self, trial: LineTrial) -> float:
         """Return g^T s, for the step s to a trial."""
         if trial.stopped is None:
             return trial.step * self.origin.slope
         return min(dot(self.start.reduced, trial.x - self.start.x), -TINY)
 
-    def decreases_enough(self, trial: Trial, c1: float) -> bool:
+    def decreases_enough(self, trial: LineTrial, c1: float) -> bool:
         """Test the Armijo condition f(x + s) <= f(x) + c1 g^T s."""
         return trial.value <= self.start.value + c1 * self.linear_change(trial)
 
-    def has_ended(self, trial: Trial) -> bool:
+    def has_ended(self, trial: LineTrial) -> bool:
         """Return whether bounds have stopped every variable by this trial."""
         return trial.stopped is not None and not self.direction[~trial.stopped].any()
 
-    def is_level(self, trial: Trial) -> bool:
-        """Return whether f is flat to rounding up to a trial, so that only slopes can judge it."""
+    def is_flat(self, trial: LineTrial) -> bool:
+        """Return whether f is flat to rounding up to a trial, so only slopes can test it."""
         value, noise = self.start.value, self.noise
         flat = value - noise <= trial.value <= value + noise
         return flat and self.objective.level_with(trial.value, self.start)
@@ -90,8 +90,8 @@ class Line:
 def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     """Return a step length for a direction whose own length means nothing.
 
-    The step is modest beside x, but shows in f. It is cut, at most a hundredfold, if a parabola
-    with this slope and the least value 0 would turn sooner.
+    The step is small beside x, but changes f by more than its noise. It is cut, at most a
+    hundredfold, to 2 f / |slope|: the minimiser of a parabola with this slope and least value 0.
     """
     slope = -dot(point.reduced, direction)
     whole = objective.units.length(point.x, direction)
@@ -101,7 +101,7 @@ def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)
 
 
-def interpolate(low: Trial, high: Trial, noise: float) -> float:
+def interpolate(low: LineTrial, high: LineTrial, noise: float) -> float:
     """Return the minimiser of a polynomial through two trials; `low` has a slope. May be NaN."""
     width = high.step - low.step
     chord = (high.value - low.value) / width
@@ -109,8 +109,8 @@ def interpolate(low: Trial, high: Trial, noise: float) -> float:
         return low.step - 0.5 * width * low.slope / (chord - low.slope)
     if abs(high.value - low.value) <= 100 * noise:  # the values say nothing: a secant on the slopes
         return low.step + width * low.slope / (low.slope - high.slope)
-    bend = low.slope + high.slope - 3 * chord
-    scale = max(abs(bend), abs(low.slope), abs(high.slope))
-    root = scale * np.sqrt((bend / scale) ** 2 - low.slope / scale * high.slope / scale)
-    share = (root + bend - low.slope) / (high.slope - low.slope + 2 * root)
+    theta = low.slope + high.slope - 3 * chord
+    scale = max(abs(theta), abs(low.slope), abs(high.slope))
+    root = scale * np.sqrt((theta / scale) ** 2 - low.slope / scale * high.slope / scale)
+    share = (root + theta - low.slope) / (high.slope - low.slope + 2 * root)
     return cast(float, low.step + width * share)

@@ -10,16 +10,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..problem.objective import Point, Stalled
-from .line import Line, Trial, interpolate
+from .line import Line, LineTrial, interpolate
 
 Search = Callable[[Line, float], Point]
 
 TRIALS = 60
 LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # of the step, while no upper end is known
 INEXACT = 0.05  # a smaller c2 asks for the minimum along the line, even at a kink
-JUMP_ZOOM, KINK_ZOOM = 100.0, 10.0  # a break is one that outlasts an interval's shrinking by this
-BLIND_TRIALS = 3  # moves made on values alone, before the gradient is asked for
-LEVEL_TRIALS = 6  # slopes that do not settle in so many trials on level ground are noise
+# f has a jump, or a kink, if the change in f, or in its slope, over an interval stays the same
+# while the interval shrinks by this factor.
+JUMP_ZOOM, KINK_ZOOM = 100.0, 10.0
+VALUE_ONLY_TRIALS = 3  # moves made on values alone, before the gradient is asked for
+FLAT_TRIALS = 6  # slopes that do not settle in so many trials where f is flat are noise
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Backtracking:
         line.require_descent()
         for _ in range(self.trials):
             trial = line.probe(step)
-            if line.is_level(trial):  # the Armijo condition as it reads for a parabola
+            if line.is_flat(trial):  # the Armijo condition as it reads for a parabola
                 good = line.slope(trial) <= (2 * self.c1 - 1) * line.origin.slope
             else:
                 good = line.decreases_enough(trial, self.c1)
@@ -52,9 +54,9 @@ class StrongWolfe:
     """Find a step where f has fallen enough and the slope has shrunk by the factor `c2`.
 
     A tiny `c2` makes this an exact search, and `longest` a limited one. The gradient is evaluated
-    only where the value leaves hope. If no step meets both conditions, the lowest one that meets
-    the first is returned. At a kink no slope is small, so a step just beyond it is returned, from
-    which a quasi-Newton model can learn.
+    only where the Armijo condition holds, or f is flat to rounding. If no step meets both
+    conditions, the lowest one that meets the first is returned. At a kink no slope is small, so a
+    step just beyond it is returned, from which a quasi-Newton model can learn.
     """
 
     c1: float = 1e-4
@@ -67,23 +69,23 @@ class StrongWolfe:
         trial = self._first_trial(line, step if step < self.longest else self.longest)
         return self._acceptable(line, trial, line.origin) or self._bracket_and_zoom(line, trial)
 
-    def _acceptable(self, line: Line, trial: Trial, low: Trial) -> Point | None:
+    def _acceptable(self, line: Line, trial: LineTrial, low: LineTrial) -> Point | None:
         """Return the trial's point if it meets both conditions."""
-        hopeful = line.decreases_enough(trial, self.c1) or line.is_level(trial)
-        if not (hopeful and trial.value <= low.value + line.noise):
+        low_enough = line.decreases_enough(trial, self.c1) or line.is_flat(trial)
+        if not (low_enough and trial.value <= low.value + line.noise):
             return None
         slope = line.slope(trial)
-        # At a bend in the line the slope jumps, and may never be small.
+        # Where the line meets a bound the slope jumps, and may never be small.
         ends = trial.stopped is not None if slope > 0 else slope < 0 and trial.step >= self.longest
         return trial.point if abs(slope) <= -self.c2 * line.origin.slope or ends else None
 
-    def _bracket_and_zoom(self, line: Line, trial: Trial) -> Point:
+    def _bracket_and_zoom(self, line: Line, trial: LineTrial) -> Point:
         """Lengthen the step until it overshoots, then narrow the interval around the minimum."""
         before = low = line.origin
-        high: Trial | None = None
+        high: LineTrial | None = None
         widths = (math.inf, math.inf)
-        level_trials = 0
-        breaks = _Breaks(line.noise)
+        flat_trials = 0
+        discontinuities = _Discontinuities(line.noise)
         for remaining in range(self.trials - 1, -1, -1):
             if trial.slope < 0:
                 before, low = low, trial
@@ -93,14 +95,14 @@ class StrongWolfe:
                 step = min(_extrapolated(before, low, line.noise), self.longest)
             else:
                 width = high.step - low.step
-                level_trials += 1 if line.is_level(trial) else 0  # adding a NumPy bool is slow
-                if line.negligible(width) or level_trials > LEVEL_TRIALS:
+                flat_trials += 1 if line.is_flat(trial) else 0  # adding a NumPy bool is slow
+                if line.negligible(width) or flat_trials > FLAT_TRIALS:
                     break
-                if breaks.is_jump(low, high):
+                if discontinuities.is_jump(low, high):
                     break
                 if (
                     self.c2 >= INEXACT
-                    and breaks.is_kink(low, high)
+                    and discontinuities.is_kink(low, high)
                     and line.decreases_enough(high, self.c1)
                 ):
                     return line.usable(high) or _lowest(line, low, high, line.noise)
@@ -111,18 +113,19 @@ class StrongWolfe:
                 return point
         return _lowest(line, low, high, line.noise)
 
-    def _first_trial(self, line: Line, step: float) -> Trial:
+    def _first_trial(self, line: Line, step: float) -> LineTrial:
         """Probe `step`. While values alone show that the slope is too steep, move on."""
         trial = line.probe(step)
-        for _ in range(BLIND_TRIALS):
-            fall = line.start.value - trial.value
-            steepness = -2 * fall / line.linear_change(trial) - 1  # the parabola's, relatively
-            if abs(steepness) <= self.c2 or not fall > 100 * line.noise:
+        for _ in range(VALUE_ONLY_TRIALS):
+            decrease = line.start.value - trial.value
+            # The slope at the trial over that at the start, for the parabola through the values.
+            slope_ratio = -2 * decrease / line.linear_change(trial) - 1
+            if abs(slope_ratio) <= self.c2 or not decrease > 100 * line.noise:
                 break
-            if steepness >= 1 or (steepness > self.c2 and trial.stopped is not None):
+            if slope_ratio >= 1 or (slope_ratio > self.c2 and trial.stopped is not None):
                 step = MOST_GROWTH * trial.step
             elif trial.stopped is None:
-                step = trial.step * min(1 / (1 - steepness), MOST_GROWTH)
+                step = trial.step * min(1 / (1 - slope_ratio), MOST_GROWTH)
             else:
                 break
             if step > self.longest or line.has_ended(trial):
@@ -133,41 +136,46 @@ class StrongWolfe:
         return trial
 
 
-def _extrapolated(before: Trial, low: Trial, noise: float) -> float:
+def _extrapolated(before: LineTrial, low: LineTrial, noise: float) -> float:
     guess = interpolate(before, low, noise)
     if not guess > low.step:
         return MOST_GROWTH * low.step
     return min(max(guess, LEAST_GROWTH * low.step), MOST_GROWTH * low.step)
 
 
-class _Breaks:
+class _Discontinuities:
     """Watches a shrinking interval for a change in f, or in its slope, that does not shrink too."""
 
     def __init__(self, noise: float) -> None:
         self._noise = noise
-        self._rise = self._turn = (math.nan, math.inf)  # each with the width over which it was seen
+        # Each change is kept with the width over which it was seen.
+        self._rise = self._slope_change = (math.nan, math.inf)
 
-    def is_jump(self, low: Trial, high: Trial) -> bool:
+    def is_jump(self, low: LineTrial, high: LineTrial) -> bool:
         rise, width = high.value - low.value, high.step - low.step
         if not 0.8 * self._rise[0] < rise < 1.25 * self._rise[0]:
             self._rise = rise, width
         return width < self._rise[1] / JUMP_ZOOM and rise > 100 * self._noise
 
-    def is_kink(self, low: Trial, high: Trial) -> bool:
-        turn, width = high.slope - low.slope, high.step - low.step
-        if high.slope > 0 and self._turn[1] == math.inf:
-            self._turn = turn, width
-        return high.slope > 0 and width < self._turn[1] / KINK_ZOOM and turn > 0.7 * self._turn[0]
+    def is_kink(self, low: LineTrial, high: LineTrial) -> bool:
+        slope_change, width = high.slope - low.slope, high.step - low.step
+        if high.slope > 0 and self._slope_change[1] == math.inf:
+            self._slope_change = slope_change, width
+        return (
+            high.slope > 0
+            and width < self._slope_change[1] / KINK_ZOOM
+            and slope_change > 0.7 * self._slope_change[0]
+        )
 
 
-def _inside(low: Trial, high: Trial, noise: float) -> float:
+def _inside(low: LineTrial, high: LineTrial, noise: float) -> float:
     """Interpolate, but keep clear of the ends; less so if both slopes are known."""
     width = high.step - low.step
     margin = (0.1 if math.isnan(high.slope) else 1e-3) * width
     return min(high.step - margin, max(low.step + margin, interpolate(low, high, noise)))
 
 
-def _lowest(line: Line, low: Trial, high: Trial | None, noise: float) -> Point:
+def _lowest(line: Line, low: LineTrial, high: LineTrial | None, noise: float) -> Point:
     if high is not None and high.slope > 0 and high.value < low.value:
         low = high
     if low.point is None or not low.value < line.start.value - noise:

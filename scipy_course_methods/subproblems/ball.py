@@ -31,17 +31,18 @@ class BallSolution(NamedTuple):
     """"hard" if p needed an eigenvector of the lowest eigenvalue to reach the boundary."""
 
 
-# Finds how far the multiplier lies above its least value, from (gaps, gradient, radius).
+# Finds how far the multiplier lies above its least value, from (shifted_values, gradient,
+# radius). The shifted values are the eigenvalues of B plus that least multiplier.
 RootFinder = Callable[[Vector, Vector, float], float]
 
 
 def secular_root(
-    gaps: Vector, gradient: Vector, radius: float, tolerance: float = 4 * EPS
+    shifted_values: Vector, gradient: Vector, radius: float, tolerance: float = 4 * EPS
 ) -> float:
-    """Solve |gradient / (gaps + t)| = radius by Newton steps, which rise to the root."""
-    excess = max(0.0, (np.abs(gradient) / radius - gaps).max())
+    """Solve |gradient / (shifted_values + t)| = radius by Newton steps, which rise to the root."""
+    excess = max(0.0, (np.abs(gradient) / radius - shifted_values).max())
     for _ in range(NEWTON_STEPS):
-        shifted = gaps + excess
+        shifted = shifted_values + excess
         step = gradient / shifted / radius
         length = norm(step)
         if not length > 1 + tolerance:
@@ -50,14 +51,14 @@ def secular_root(
     return excess
 
 
-def bisection_root(gaps: Vector, gradient: Vector, radius: float) -> float:
+def bisection_root(shifted_values: Vector, gradient: Vector, radius: float) -> float:
     """Solve the same equation as in Algorithm 12: bracket the root by doubling, then bisect."""
     low, high = 0.0, 1.0
-    while norm(gradient / (gaps + high)) > radius:
+    while norm(gradient / (shifted_values + high)) > radius:
         low, high = high, 2 * high
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        length = norm(gradient / (gaps + middle))
+        length = norm(gradient / (shifted_values + middle))
         if 0 <= radius - length < BISECTION_PRECISION * radius:
             return middle
         low, high = (middle, high) if length > radius else (low, middle)
@@ -74,19 +75,21 @@ def solve_diagonal(
     """
     lowest = int(values.argmin())
     least = max(0.0, -values[lowest])
-    gaps = values + least
+    shifted_values = values + least
     # A part of the gradient that is mere rounding must not count as a slope along a flat direction.
-    present = (gradient != 0) & ((gaps > 0) | (np.abs(gradient) > EPS**2 * largest(gradient)))
+    present = (gradient != 0) & (
+        (shifted_values > 0) | (np.abs(gradient) > EPS**2 * largest(gradient))
+    )
     step = np.zeros_like(gradient)
-    step[present] = -gradient[present] / gaps[present]
+    step[present] = -gradient[present] / shifted_values[present]
     length = norm(step)
     if length <= radius:
         if least == 0:
             return BallSolution(step, 0.0, "interior")
         step[lowest] = radius * np.sqrt(1 - (length / radius) ** 2)
         return BallSolution(step, least, "hard")
-    excess = root(gaps[present], gradient[present], radius)
-    step[present] = -gradient[present] / (gaps[present] + excess)
+    excess = root(shifted_values[present], gradient[present], radius)
+    step[present] = -gradient[present] / (shifted_values[present] + excess)
     return BallSolution(step, least + excess, "boundary")
 
 

@@ -108,7 +108,7 @@ def solve_in_krylov_space(
 def solve_globally(
     times: Product, gradient: Vector, radius: float, tolerance: float
 ) -> BallSolution:
-    """Solve in a Krylov space, then mend the hard case, whose eigenvector that space lacks."""
+    """Solve in a Krylov space, then treat the hard case, whose eigenvector that space lacks."""
     found = solve_in_krylov_space(times, gradient, radius, tolerance)
     lanczos = Lanczos(times, pseudo_random(gradient.size))
     lanczos.grow(lanczos.capacity)

@@ -18,7 +18,7 @@ SHIFTS, SOLVES = 5, 3  # shifts that prove definite, and solves with each
 NEAR = 3.0  # a shift within this factor of the multiplier serves as well as the multiplier
 GROWTH, ATTEMPTS = 4.0, 60  # of a shift that leaves the matrix indefinite
 SHORTENINGS = 6  # each by a factor of 10
-ENOUGH = 1e-2  # the share of the model's decrease that may be left
+TOLERANCE = 1e-2  # the share of the model's decrease that may be left
 
 ShiftedSolver = Callable[[float], Product | None]  # None if B + shift I is not positive definite
 
@@ -47,11 +47,11 @@ class _Space:
         """Return the solution in the space, its residual (B + m I) p + g, and its decrease."""
         basis, products, g = self._basis[: self._size], self._products[: self._size], self._gradient
         small = solve_in_ball(basis @ products.T, basis @ g, radius)
-        step, bent = small.step @ basis, small.step @ products
+        step, product = small.step @ basis, small.step @ products
         return (
             small._replace(step=step),
-            g + bent + small.multiplier * step,
-            -dot(g + bent / 2, step),
+            g + product + small.multiplier * step,
+            -dot(g + product / 2, step),
         )
 
 
@@ -77,7 +77,7 @@ def solve_by_shifts(
         found, residual, decrease = space.solve(radius)
         correction = solve(residual)
         better = max(found.multiplier, math.sqrt(least * shift), EPS * slope)
-        if shift <= NEAR * better and not dot(correction, residual) > ENOUGH * decrease:
+        if shift <= NEAR * better and not dot(correction, residual) > TOLERANCE * decrease:
             break
         if not shift / NEAR <= better <= NEAR * shift:
             solve, shift = None, better
@@ -87,11 +87,11 @@ def solve_by_shifts(
 def _no_longer_than_useful(
     space: _Space, found: BallSolution, decrease: float, radius: float
 ) -> BallSolution:
-    """Negative curvature draws the step to the boundary, however little is to be gained there."""
-    matters = found.multiplier * radius**2 > 10 * ENOUGH * decrease  # d gain / d log radius
+    """Shorten a step that negative curvature took to the boundary for next to no decrease."""
+    matters = found.multiplier * radius**2 > 10 * TOLERANCE * decrease  # d decrease / d log radius
     for _ in range(0 if matters else SHORTENINGS):
-        shorter, _, gain = space.solve(radius := radius / 10)
-        if not gain >= (1 - ENOUGH) * decrease:
+        shorter, _, shorter_decrease = space.solve(radius := radius / 10)
+        if not shorter_decrease >= (1 - TOLERANCE) * decrease:
             break
         found = shorter._replace(case="interior")
     return found

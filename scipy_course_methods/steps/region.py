@@ -117,7 +117,6 @@ class TunedTrustRegion(TrustRegion):
 
     _first_slope = 0.0
     _level_rejections = 0
-    tightest = 1.0  # the largest relative residual to which a Krylov subproblem is solved
 
     def _guess_radius(self, point: Point, model: Model | None) -> float:
         """Return 1 where that suits the size of x, and a radius over which f changes visibly."""
@@ -134,7 +133,7 @@ class TunedTrustRegion(TrustRegion):
     def _solve(self, model: Model, gradient: Vector, radius: float) -> BallSolution:
         slope = norm(gradient)
         self._first_slope = max(self._first_slope, slope)
-        forcing = min(0.1, self.tightest, math.sqrt(slope / self._first_slope)) if slope else 0.0
+        forcing = min(0.1, math.sqrt(slope / self._first_slope)) if slope else 0.0
         return model.ball_step(gradient, radius, forcing)
 
     def _review(self, attempt: Attempt, point: Point, predicted: float) -> None:

@@ -15,7 +15,7 @@ from ..problem.calls import Calls
 from ..problem.feasible import Box
 from ..problem.function import Function
 from ..problem.objective import Objective, Point, Stalled
-from ..steps.region import TunedTrustRegion
+from ..steps.region import GOOD, POOR, TunedTrustRegion
 from .interior.feasibility import least_violation
 from .point import ConstrainedPoint
 from .program import Program
@@ -71,6 +71,17 @@ class Violation:
         return gradient
 
 
+def _trust_region_step(region: TunedTrustRegion, point: Point, model: Model) -> Point | None:
+    """Make one iteration of `methods/trust_region.py`; return None if its step is rejected."""
+    trial = region.try_step(point, model)
+    ratio = region.safeguard((point.value - trial.value) / trial.predicted, point, trial)
+    if ratio < POOR:
+        region.radius = region.shrink_factor(point, trial) * trial.length
+    elif ratio > GOOD and trial.on_boundary:
+        region.radius *= region.growth_factor(ratio)
+    return trial.point if ratio > region.eta else None
+
+
 def minimise_violation(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector:
     """Return a point whose violation, in these units, is far below x's or locally least."""
     if not program.constraints.dense:
@@ -84,10 +95,10 @@ def minimise_violation(program: Program, x: Vector, units: Vector, sizes: Vector
     target, slow_steps = REDUCTION**2 * point.value, 0
     model, hessians = violation.gauss_newton(), Hessians(objective, form_up_to=FORM_UP_TO)
     region = TunedTrustRegion(objective, 1e-3, None, math.inf)
-    region.open(point)
+    region.start(point)
     with contextlib.suppress(Stalled, HessianNotFinite):
         for _ in range(ITERATIONS if point.finite else 0):
-            if (new := region.attempt(point, model).accepted) is None:
+            if (new := _trust_region_step(region, point, model)) is None:
                 continue
             kept, point = new.value / point.value, new
             slow_steps = slow_steps + 1 if kept > SLOW else 0

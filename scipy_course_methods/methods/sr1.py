@@ -20,24 +20,28 @@ from ..interface.step_options import (
     TrustRegionOptions,
 )
 from ..problem.objective import Point
-from ..steps.region import TrustRegion
+from ..steps.region import RegionTrial, TrustRegion
+from .trust_region import trust_region
 
-WILD = -1.0  # a step with a lower ratio went where f says nothing about the region
+LEAST_RATIO = -1.0  # a step with a lower ratio went too far to show the curvature near x
 FACTORISE_UP_TO = 100  # variables; above, the subproblem is solved in a Krylov space
 
 
 def sr1(
-    hessian: SymmetricRankOne, region: TrustRegion, learn_above: float, point: Point
+    hessian: SymmetricRankOne, region: TrustRegion, least_ratio: float, point: Point
 ) -> Iterator[Point]:
-    """Try the model's best step within the region, and learn from it even if it is rejected."""
-    region.open(point)
+    """Run the trust-region loop with B+ = B + r r^T / r^T s, where r = y - B s.
+
+    s is the step and y the change in g over it. B is updated after rejected steps too.
+    """
+
+    def update(point: Point, trial: RegionTrial, ratio: float) -> None:
+        if ratio > least_ratio and (new := region.differentiate(trial)):
+            hessian.update(point, new)
+
+    region.start(point)
     hessian.guess_scale(point, region.radius, region.metric)
-    while True:
-        attempt = region.attempt(point, hessian.model())
-        if attempt.ratio > learn_above and (trial := region.complete(attempt)):
-            hessian.update(point, trial)
-        point = attempt.accepted or point
-        yield point
+    yield from trust_region(region, lambda _: hessian.model(), point, update)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -63,7 +67,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
         return {**kkt_fields(point, calls, "course_sr1"), "tr_radius": region.radius}
 
     return Plan(
-        partial(sr1, hessian, region, WILD if tuned else -math.inf),
+        partial(sr1, hessian, region, LEAST_RATIO if tuned else -math.inf),
         secant_model=hessian,
         state_fields=state,
         result_fields=lambda point: {**state(point), "hess": hessian.estimate()},
@@ -78,6 +82,11 @@ def course_sr1(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise in a trust region with an SR1 model. Replaces trust-constr without constraints.
+
+    The iteration is that of `course_trust_region`, with a model B for the Hessian. For a step s,
+    taken or not, and the change y in the gradient over it::
+
+        B+ = B + (y - B s) (y - B s)^T / (y - B s)^T s
 
     Parameters
     ----------

@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ..curvature.model import Model
 from ..curvature.source import Hessians
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.step_options import (
@@ -17,18 +18,40 @@ from ..interface.step_options import (
     TrustRegionOptions,
 )
 from ..problem.objective import Point
-from ..steps.region import TrustRegion
+from ..steps.region import GOOD, POOR, RegionTrial, TrustRegion
 
 FORM_UP_TO = 30  # variables, for which a Hessian by differences is formed as a dense matrix
 
 
-def trust_region(hessians: Hessians, region: TrustRegion, point: Point) -> Iterator[Point]:
-    """Try the quadratic model's best step within the region, and take it if f agrees enough."""
-    region.open(point, hessians.at(point))
+def trust_region(
+    region: TrustRegion,
+    model_at: Callable[[Point], Model],
+    point: Point,
+    update_model: Callable[[Point, RegionTrial, float], None] = lambda *_: None,
+) -> Iterator[Point]:
+    """Minimise m(p) = f + g^T p + p^T B p / 2 over |p| <= radius, and compare f with m.
+
+    This is Algorithm 13, in which POOR = 1/4, GOOD = 3/4, and the two factors are 1/4 and 2.
+    With an `update_model`, which is given each trial and its ratio, it is Algorithm 14.
+    """
     while True:
-        attempt = region.attempt(point, hessians.at(point))
-        point = attempt.accepted or point
+        trial = region.try_step(point, model_at(point))
+        ratio = (point.value - trial.value) / trial.predicted
+        ratio = region.safeguard(ratio, point, trial)
+        if ratio < POOR:
+            region.radius = region.shrink_factor(point, trial) * trial.length
+        elif ratio > GOOD and trial.on_boundary:
+            region.radius = min(region.growth_factor(ratio) * region.radius, region.max_radius)
+        update_model(point, trial, ratio)
+        if ratio > region.eta and trial.point:
+            point = trial.point
         yield point
+
+
+def with_hessians(hessians: Hessians, region: TrustRegion, point: Point) -> Iterator[Point]:
+    """Run the loop with the Hessian as B."""
+    region.start(point, hessians.at(point))
+    yield from trust_region(region, hessians.at, point)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,7 +66,7 @@ def plan(problem: Problem, options: ExactTrustRegionOptions) -> Plan:
     hessians = problem.hessians(
         form_up_to=min(FORM_UP_TO, problem.max_dense_size) if differenced else 0
     )
-    algorithm = partial(trust_region, hessians, options.region(problem.objective))
+    algorithm = partial(with_hessians, hessians, options.region(problem.objective))
     return Plan(algorithm, hessians, result_fields=hessians.result_fields)
 
 
@@ -55,6 +78,11 @@ def course_trust_region(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise in a trust region. Replaces SciPy's trust-exact, trust-ncg and trust-krylov.
+
+    Each iteration minimises ``m(p) = f + g @ p + p @ B @ p / 2`` over ``|p| <= radius``, for the
+    Hessian B. With ``ratio = (f(x) - f(x + p)) / (m(0) - m(p))``, the step is taken if
+    ``ratio > eta``. The radius shrinks if ``ratio < 1/4``, and grows if ``ratio > 3/4`` and p is on
+    the boundary.
 
     With a dense `hess` the subproblem is solved globally. A sparse one is factorised where that
     pays. With `hessp` or an operator it is solved in a Krylov space. With neither, the gradient is

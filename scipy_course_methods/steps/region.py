@@ -1,4 +1,4 @@
-"""The trust region: trying a step, and adapting the radius (text 1, Algorithm 13)."""
+"""The parts of a trust-region iteration. Their loop is in `methods/trust_region.py`."""
 
 from __future__ import annotations
 
@@ -19,70 +19,81 @@ from .line import VISIBLE
 
 POOR, GOOD = 0.25, 0.75  # ratios of actual to predicted decrease that shrink and grow the radius
 REJECTIONS = 100  # in a row; the radius has then shrunk by 1e60
-LEVEL_REJECTIONS = 5  # in a row with f flat to rounding: the gradient is noise too
+FLAT_REJECTIONS = 5  # in a row with f flat to rounding: the gradient is noise too
 
 
 @dataclass(slots=True)
-class Attempt:
-    """A step that was tried."""
+class RegionTrial:
+    """The solution p of the subproblem, and f at x + p."""
 
+    step: Vector
+    length: float  # |p|, in the region's metric
+    on_boundary: bool  # whether the radius limited p
+    predicted: float  # m(0) - m(p), which is positive
     x: Vector
-    value: float
-    ratio: float  # of the actual decrease to the predicted one; -inf where f is not finite
-    point: Point | None  # x with its gradient, if that has been evaluated
-    accepted: Point | None = None  # that point, if the step is taken
+    value: float  # inf where f is not finite
+    point: Point | None = None  # x with its gradient, once that has been evaluated and is finite
 
 
 class TrustRegion:
-    """Algorithm 13 as printed: solve the subproblem, compare with f, adapt the radius."""
+    """The radius, with the subproblem solver and the factors of text 1, Algorithms 12 and 13."""
 
     def __init__(
         self, objective: Objective, eta: float, first_radius: float | None, max_radius: float
     ) -> None:
-        self.objective = objective
+        self.objective, self.eta, self.max_radius = objective, eta, max_radius
         self.radius = math.nan
         self.metric: Vector | None = None  # the region is a ball in x / metric
-        self._eta, self._first_radius, self._max_radius = eta, first_radius, max_radius
+        self._first_radius = first_radius
         self._rejections = 0
 
-    def open(self, point: Point, model: Model | None = None) -> None:
+    def start(self, point: Point, model: Model | None = None) -> None:
         """Set the radius for a run that starts, or starts again, at a point."""
-        if self._first_radius is None and self._max_radius == math.inf:  # given radii are in x
+        if self._first_radius is None and self.max_radius == math.inf:  # given radii are in x
             self.metric = self.objective.units.metric
-        self.radius = min(self._first_radius or self._guess_radius(point, model), self._max_radius)
+        self.radius = min(self._first_radius or self._guess_radius(point, model), self.max_radius)
         self._rejections = 0
 
-    def attempt(self, point: Point, model: Model) -> Attempt:
-        """Try the model's best step within the region, and adapt the radius to how it went."""
-        objective = self.objective
-        step, length, predicted, held_back = self._best_step(point, model)
+    def try_step(self, point: Point, model: Model) -> RegionTrial:
+        """Minimise m(p) = f + g^T p + p^T B p / 2 over |p| <= radius, and evaluate f at x + p."""
+        step, length, predicted, on_boundary = self._best_step(point, model)
         if not 0 < predicted < math.inf:
             raise Stalled
-        x = objective.feasible.move(point.x, step)[0]
-        value = objective.value(x)
-        attempt = Attempt(x, value, (point.value - value) / predicted, None)
-        self._review(attempt, point, predicted)
-        if attempt.ratio > self._eta:
-            attempt.accepted = self.complete(attempt)
-        self._rejections = 0 if attempt.accepted else self._rejections + 1
-        if self._rejections > REJECTIONS or (self._rejections and objective.negligible(step, x)):
-            raise Stalled
-        (attempt.accepted or point).radius = self.radius
-        if attempt.ratio < POOR:
-            self.radius = self._shrinkage(point, attempt, step) * length
-        elif attempt.ratio > GOOD and held_back:
-            self.radius = min(self._growth(attempt) * self.radius, self._max_radius)
-        return attempt
+        x = self.objective.feasible.move(point.x, step)[0]
+        return RegionTrial(step, length, on_boundary, predicted, x, self.objective.value(x))
 
-    def complete(self, attempt: Attempt) -> Point | None:
-        """Return the attempt's point with its gradient, unless one of them is not finite."""
-        if attempt.point is None and attempt.ratio > -math.inf:
-            point = self.objective.point(attempt.x, attempt.value)
-            if point.finite:
-                attempt.point = point
-            else:
-                attempt.ratio = -math.inf
-        return attempt.point
+    def safeguard(self, ratio: float, point: Point, trial: RegionTrial) -> float:
+        """Return the ratio to act on. If it exceeds eta, `trial.point` is the next iterate.
+
+        It is -inf if the gradient there is not finite. Raise `Stalled` if rejections go on and on,
+        or a rejected step is too short to change x. The radius is recorded for the history.
+        """
+        ratio = self._corrected_ratio(ratio, point, trial)
+        if ratio > self.eta and not self.differentiate(trial):
+            ratio = -math.inf
+        accepted = trial.point if ratio > self.eta else None
+        self._rejections = 0 if accepted else self._rejections + 1
+        if not accepted and (
+            self._rejections > REJECTIONS or self.objective.negligible(trial.step, trial.x)
+        ):
+            raise Stalled
+        (accepted or point).radius = self.radius
+        return ratio
+
+    def differentiate(self, trial: RegionTrial) -> Point | None:
+        """Return the trial's point with its gradient, unless that is not finite."""
+        if trial.point is None:
+            point = self.objective.point(trial.x, trial.value)
+            trial.point = point if point.finite else None
+        return trial.point
+
+    def shrink_factor(self, point: Point, trial: RegionTrial) -> float:
+        """Return the next radius over |p|, after a poor ratio."""
+        return 0.25
+
+    def growth_factor(self, ratio: float) -> float:
+        """Return the factor on the radius, after a good ratio on the boundary."""
+        return 2.0
 
     def _best_step(self, point: Point, model: Model) -> tuple[Vector, float, float, bool]:
         """Return the step, its length, its predicted decrease, and whether the radius held it."""
@@ -93,8 +104,10 @@ class TrustRegion:
             face = point.face.scaled(metric)
             point = Point(point.x / metric, point.value, point.reduced * metric, face)
             model = model.scaled(metric)
-        step, predicted, held_back = feasible_step(feasible, point, model, self.radius, self._solve)
-        return step if metric is None else metric * step, norm(step), predicted, held_back
+        step, predicted, on_boundary = feasible_step(
+            feasible, point, model, self.radius, self._solve
+        )
+        return step if metric is None else metric * step, norm(step), predicted, on_boundary
 
     def _guess_radius(self, point: Point, model: Model | None) -> float:
         return 1.0
@@ -102,21 +115,23 @@ class TrustRegion:
     def _solve(self, model: Model, gradient: Vector, radius: float) -> BallSolution:
         return solve_by_eigenvalues(eigen(model.to_array()), gradient, radius, bisection_root)
 
-    def _review(self, attempt: Attempt, point: Point, predicted: float) -> None:
-        """Correct the ratio; the text takes it as it is."""
-
-    def _shrinkage(self, point: Point, attempt: Attempt, step: Vector) -> float:
-        return 0.25
-
-    def _growth(self, attempt: Attempt) -> float:
-        return 2.0
+    def _corrected_ratio(self, ratio: float, point: Point, trial: RegionTrial) -> float:
+        return ratio
 
 
 class TunedTrustRegion(TrustRegion):
     """The same scheme, made free of the problem's scale and safe where f is flat to rounding."""
 
     _first_slope = 0.0
-    _level_rejections = 0
+    _flat_rejections = 0
+
+    def shrink_factor(self, point: Point, trial: RegionTrial) -> float:
+        """Shrink to the minimiser of the parabola through f along the step, within limits."""
+        slope = dot(point.reduced, trial.step)
+        return min(0.5, max(0.2, -0.5 * slope / (trial.value - point.value - slope)))
+
+    def growth_factor(self, ratio: float) -> float:
+        return 4.0 if abs(ratio - 1) < 0.05 else 2.0
 
     def _guess_radius(self, point: Point, model: Model | None) -> float:
         """Return 1 where that suits the size of x, and a radius over which f changes visibly."""
@@ -136,25 +151,21 @@ class TunedTrustRegion(TrustRegion):
         forcing = min(0.1, math.sqrt(slope / self._first_slope)) if slope else 0.0
         return model.ball_step(gradient, radius, forcing)
 
-    def _review(self, attempt: Attempt, point: Point, predicted: float) -> None:
-        """Where the change in f is lost in rounding, take it from the gradients instead."""
+    def _corrected_ratio(self, ratio: float, point: Point, trial: RegionTrial) -> float:
+        """Where the decrease in f is lost in noise, take it as -(g + g+)^T p / 2 instead."""
         objective = self.objective
         noise = objective.noise(point.value)
-        if predicted > 10 * noise or attempt.value < point.value - 10 * noise:
-            self._level_rejections = 0
-            return
-        if objective.level_with(attempt.value, point) and (new := self.complete(attempt)):
-            slopes = point.reduced + point.face.project(new.gradient)
-            attempt.ratio = -0.5 * dot(slopes, new.x - point.x) / predicted
-        self._level_rejections = 0 if attempt.ratio > self._eta else self._level_rejections + 1
-        if self._level_rejections > LEVEL_REJECTIONS:
-            self._level_rejections = 0
+        if trial.predicted > 10 * noise or trial.value < point.value - 10 * noise:
+            self._flat_rejections = 0
+            return ratio
+        if objective.level_with(trial.value, point) and ratio > -math.inf:
+            if new := self.differentiate(trial):
+                slopes = point.reduced + point.face.project(new.gradient)
+                ratio = -0.5 * dot(slopes, new.x - point.x) / trial.predicted
+            else:
+                ratio = -math.inf
+        self._flat_rejections = 0 if ratio > self.eta else self._flat_rejections + 1
+        if self._flat_rejections > FLAT_REJECTIONS:
+            self._flat_rejections = 0
             raise Stalled
-
-    def _shrinkage(self, point: Point, attempt: Attempt, step: Vector) -> float:
-        """Shrink to the minimiser of the parabola through f along the step, within limits."""
-        slope = dot(point.reduced, step)
-        return min(0.5, max(0.2, -0.5 * slope / (attempt.value - point.value - slope)))
-
-    def _growth(self, attempt: Attempt) -> float:
-        return 4.0 if abs(attempt.ratio - 1) < 0.05 else 2.0
+        return ratio

@@ -24,13 +24,20 @@ FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H sta
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
 
 
+def bfgs_update(h: Matrix, s: Vector, y: Vector) -> Matrix:
+    """Return (I - s y^T / s^T y) H (I - y s^T / s^T y) + s s^T / s^T y, multiplied out."""
+    hy, sy = h @ y, s @ y
+    change = (1 + y @ hy / sy) * np.outer(s, s) - (np.outer(hy, s) + np.outer(s, hy))
+    return h + change / sy
+
+
 # A formula is given M, c, s, M y, s^T y and y^T M y, for H = c M. It changes M's lower triangle in
 # place. The BLAS arguments are positional because keywords would double the time of a small update.
 Formula = Callable[[Matrix, float, Vector, Vector, float, float], Matrix]
 
 
 def bfgs_formula(m: Matrix, c: float, s: Vector, my: Vector, sy: float, ymy: float) -> Matrix:
-    """H + (s^T y + y^T H y) s s^T / (s^T y)^2 - (H y s^T + s y^T H) / s^T y, in one pass."""
+    """Do what `bfgs_update` does, in one pass over the triangle."""
     n = s.size
     other = blas.daxpy(s, my, n, -0.5 * (1 / c + ymy / sy))
     updated: Matrix = blas.dsyr2(-1 / sy, s, other, LOWER, 1, 0, 1, 0, n, m, IN_PLACE)
@@ -136,10 +143,24 @@ class DenseInverse:
             if self._overshoots >= PERSISTENT:
                 self._scale, self._overshoots = self._scale * (new.step or 1.0), 0
         self.is_updated = True
+        self._apply_formula(s, y, sy, weight)
+
+    def _apply_formula(self, s: Vector, y: Vector, sy: float, weight: float) -> None:
+        """Update H for the pair (s, weight * y)."""
         my = _times(weight, self._lower, y)
         self._lower = self._formula(
             self._lower, self._scale, s, my, weight * sy, weight * dot(y, my)
         )
+
+
+class TextbookBFGS(DenseInverse):
+    """The whole of H, never rescaled, and updated as the text prints it."""
+
+    def __init__(self, units: Units, first: Matrix | None = None) -> None:
+        super().__init__(units, bfgs_formula, False, first)
+
+    def _apply_formula(self, s: Vector, y: Vector, sy: float, weight: float) -> None:
+        self._lower = np.asfortranarray(bfgs_update(self._lower, s, y))
 
 
 def symmetric_from_lower(lower: Matrix) -> Matrix:

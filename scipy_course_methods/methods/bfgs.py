@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.inverse import FORMULAS, DenseInverse
+from ..curvature.inverse import FORMULAS, DenseInverse, TextbookBFGS
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import TextbookOptions, option
@@ -33,7 +33,7 @@ def quasi_newton(
 ) -> Iterator[Point]:
     """Take x+ = x - t H g, then update H so that H+ y = s, for s = x+ - x and y = g+ - g.
 
-    The updates are in `curvature/inverse.py` and `curvature/limited.py`. The search starts from
+    `bfgs_update` in `curvature/inverse.py` is that update in plain NumPy. The search starts from
     t = 1; but if `scaled`, from `first_step` until H has been updated.
     """
     while True:
@@ -59,8 +59,12 @@ class BFGSOptions(LineSearchOptions, TextbookOptions):
 def plan(problem: Problem, options: BFGSOptions) -> Plan:
     problem.require_dense()
     first = None if options.hess_inv0 is None else _definite(options.hess_inv0, problem.size)
-    tuned = not options.textbook
-    inverse = DenseInverse(problem.objective.units, FORMULAS[options.update], tuned, first)
+    units, tuned = problem.objective.units, not options.textbook
+    inverse = (
+        TextbookBFGS(units, first)
+        if options.textbook and options.update == "bfgs"
+        else DenseInverse(units, FORMULAS[options.update], tuned, first)
+    )
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
         secant_model=inverse,

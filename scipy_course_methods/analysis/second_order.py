@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..curvature.source import HessianNotFinite
-from ..problem.affine import Affine
 from ..problem.arrays import EPS, Mask, Matrix, Vector, largest, norm
 from ..problem.feasible import EVERY_DIRECTION
+from ..subproblems.affine import Affine
 from .first_order import DEPENDENT, FirstOrder, first_order
 from .measured_hessian import Lagrangian
 from .subject import Subject

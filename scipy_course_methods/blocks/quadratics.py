@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from ..interface import checks
 from ..interface.arguments import read_operator
-from ..problem.affine import Affine
 from ..problem.arrays import (
     EPS,
     Matrix,
@@ -22,6 +21,7 @@ from ..problem.arrays import (
     require_finite,
 )
 from ..problem.calls import Calls
+from ..subproblems.affine import Affine
 from ..subproblems.ball import BallSolution, solve_in_ball
 from ..subproblems.krylov import solve_globally
 from ..subproblems.linear_cg import CGResult, conjugate_gradients

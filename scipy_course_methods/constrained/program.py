@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from ..problem.affine import Affine
 from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, dot, is_finite, largest
 from ..problem.objective import Objective
+from ..subproblems.affine import Affine
 from .constraints import Constraints
 from .point import ConstrainedPoint
 from .qp.kkt_system import row_sizes

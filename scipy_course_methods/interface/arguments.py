@@ -14,13 +14,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..curvature.model import Model
 from ..curvature.source import model_of
-from ..problem.affine import Affine
 from ..problem.arrays import Vector, as_matrix, as_real, as_vector, describe, require_finite
 from ..problem.calls import Calls, MapLike
 from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import Box, FeasibleSet
 from ..problem.function import Function
 from ..problem.objective import Objective
+from ..subproblems.affine import Affine
 from .checks import refuse
 from .options import Options
 

@@ -12,7 +12,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
-from ..problem.affine import for_superlu
 from ..problem.arrays import Product, Sparse, Vector
 from .banded import Band, as_band, breadth, in_given_order
 
@@ -130,7 +129,7 @@ class _Pattern:
     def _ordered(self) -> tuple[NDArray[np.intp], Sparse, NDArray[np.intp]]:
         """An order with little fill, the matrix in that order, and where its entries come from."""
         order = _minimum_degree(self.holding(np.ones(self.keys.size)))
-        ordered = for_superlu(self.holding(np.arange(1.0, self.keys.size + 1))[order][:, order])
+        ordered = _for_superlu(self.holding(np.arange(1.0, self.keys.size + 1))[order][:, order])
         ordered.sum_duplicates()
         return order, ordered, ordered.data.astype(np.intp) - 1
 
@@ -155,7 +154,7 @@ def _minimum_degree(pattern: Sparse) -> NDArray[np.intp]:
     kept, rest = _without_dense_rows(pattern)
     dense = np.setdiff1d(np.arange(pattern.shape[0]), kept, assume_unique=True)
     if kept.size:
-        dominant = for_superlu(rest + sparse.diags(1.0 + np.diff(rest.indptr)))
+        dominant = _for_superlu(rest + sparse.diags(1.0 + np.diff(rest.indptr)))
         factor = spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", **SYMMETRIC)
         kept = kept[np.argsort(factor.perm_c)]
     return np.concatenate([kept, dense])
@@ -168,13 +167,21 @@ def _without_dense_rows(pattern: Sparse) -> tuple[NDArray[np.intp], Sparse]:
     return kept, pattern if kept.size == counts.size else pattern[kept][:, kept]
 
 
+def _for_superlu(matrix: Sparse) -> Sparse:
+    """Return the matrix as SuperLU wants it: by columns, with 32-bit indices."""
+    columns = sparse.csc_array(matrix)
+    columns.indices = columns.indices.astype(np.intc, copy=False)
+    columns.indptr = columns.indptr.astype(np.intc, copy=False)
+    return columns
+
+
 def _superlu(matrix: Sparse, **settings: Any) -> Any:
     """Return SuperLU's factorisation, or None for a singular matrix.
 
     SuperLU reads outside its arrays if the pattern of nonzeros alone makes the matrix singular,
     which can end the process. Such a matrix must not reach it.
     """
-    columns = matrix if matrix.format == "csc" else for_superlu(matrix)
+    columns = matrix if matrix.format == "csc" else _for_superlu(matrix)
     if not columns.diagonal().all():
         columns = columns.copy()
         columns.eliminate_zeros()

@@ -10,11 +10,11 @@ from typing import cast
 import numpy as np
 
 from ...curvature.source import model_of
-from ...problem.affine import Affine
 from ...problem.arrays import Mask, Matrix, Sparse, Vector, dot, largest, norm
 from ...problem.calls import LimitReached
 from ...problem.feasible import EVERY_DIRECTION, Face
 from ...stopping.saddles import escape_lengths
+from ...subproblems.affine import Affine
 from ..point import ConstrainedPoint
 from ..program import Program
 from ..qp.convexify import is_definite_along

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
-from .arrays import EPS, Matrix, Sparse, Vector, largest
-from .feasible import Face, FeasibleSet
+from ..problem.arrays import EPS, Matrix, Sparse, Vector, largest
+from ..problem.feasible import Face, FeasibleSet
+from .symmetric import Factoriser
 
 REGULARISATION = 1e-13  # makes redundant sparse rows solvable; refinement removes its effect
 REFINEMENTS = 30
+LONGEST_COLUMN = 50  # entries; a column of k entries puts a dense k x k block into A A^T
 CONSISTENT = 1e-9  # a larger relative residual at the nearest point means that no point fits
 
 # Maps a residual r to the shortest step p with A p = r, and to the weights w with p = A^T w.
@@ -82,11 +83,11 @@ class Affine(FeasibleSet, Face):
         return -self._solve(gradient, 0.0)[1] / self._lengths
 
     def conflict(self, x: Vector) -> str | None:
-        miss = np.abs(self.rows @ x - self._target)
-        if largest(miss) <= CONSISTENT * max(largest(self._target), largest(x)):
+        violation = np.abs(self.rows @ x - self._target)
+        if largest(violation) <= CONSISTENT * max(largest(self._target), largest(x)):
             return None
-        worst = int(miss.argmax())
-        return f"row {worst} is still off by {miss[worst] * self._lengths[worst]:.3g}"
+        worst = int(violation.argmax())
+        return f"row {worst} is still off by {violation[worst] * self._lengths[worst]:.3g}"
 
     def result_fields(self, x: Vector, gradient: Vector) -> dict[str, Any]:
         multipliers = self.multipliers(gradient)
@@ -110,20 +111,22 @@ def _dense_least_norm(rows: Matrix) -> LeastNorm:
 
 
 def _sparse_least_norm(rows: Sparse) -> LeastNorm:
+    """Solve (A A^T + REGULARISATION I) w = r, by Cholesky if that matrix is sparse."""
+    if rows.nnz and np.bincount(rows.indices).max() <= LONGEST_COLUMN:
+        columns = sparse.csr_array(rows.T)
+        if solve := Factoriser().cholesky(rows @ columns, REGULARISATION):
+            return lambda residual: (columns @ (weights := solve(residual)), weights)
+    return _augmented_least_norm(rows)
+
+
+def _augmented_least_norm(rows: Sparse) -> LeastNorm:
+    """Solve the same by [[I, A^T], [A, -REGULARISATION I]], whose tiny pivots need an LU."""
     m, n = rows.shape
-    blocks = [[sparse.identity(n), rows.T], [rows, -REGULARISATION * sparse.identity(m)]]
-    factor = splu(for_superlu(sparse.bmat(blocks)), diag_pivot_thresh=1e-3)
+    system = sparse.bmat([[None, rows.T], [rows, None]], format="coo")
+    solve = Factoriser().lu(system, np.repeat([1.0, -REGULARISATION], [n, m]))
 
     def least_norm(residual: Vector) -> tuple[Vector, Vector]:
-        solution = factor.solve(np.concatenate([np.zeros((n, *residual.shape[1:])), residual]))
+        solution = solve(np.concatenate([np.zeros((n, *residual.shape[1:])), residual]))
         return solution[:n], -solution[n:]
 
     return least_norm
-
-
-def for_superlu(matrix: Sparse) -> Sparse:
-    """Return the matrix as SuperLU wants it: by columns, with 32-bit indices."""
-    columns = sparse.csc_array(matrix)
-    columns.indices = columns.indices.astype(np.intc, copy=False)
-    columns.indptr = columns.indptr.astype(np.intc, copy=False)
-    return columns

@@ -18,10 +18,17 @@ from .secant import curvature_correction
 from .secant_fit import fit_to_pairs
 
 LOWER = IN_PLACE = 1
-TOO_SMALL = 1.5  # a lesser shortfall is left to the update; enlarging H for it overshoots
+TOO_SMALL = 1.5  # H is enlarged if s^T H^-1 s / s^T y exceeds this; for less, that overshoots
 OVERSHOOT, PERSISTENT = 1e-2, 4  # so many steps in a row this short show that H is too large
 FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
+
+
+def bfgs_update(h: Matrix, s: Vector, y: Vector) -> Matrix:
+    """Return (I - s y^T / s^T y) H (I - y s^T / s^T y) + s s^T / s^T y, multiplied out."""
+    hy, sy = h @ y, s @ y
+    change = (1 + y @ hy / sy) * np.outer(s, s) - (np.outer(hy, s) + np.outer(s, hy))
+    return h + change / sy
 
 
 # A formula is given M, c, s, M y, s^T y and y^T M y, for H = c M. It changes M's lower triangle in
@@ -30,7 +37,7 @@ Formula = Callable[[Matrix, float, Vector, Vector, float, float], Matrix]
 
 
 def bfgs_formula(m: Matrix, c: float, s: Vector, my: Vector, sy: float, ymy: float) -> Matrix:
-    """H + (s^T y + y^T H y) s s^T / (s^T y)^2 - (H y s^T + s y^T H) / s^T y, in one pass."""
+    """Do what `bfgs_update` does, in one pass over the triangle."""
     n = s.size
     other = blas.daxpy(s, my, n, -0.5 * (1 / c + ymy / sy))
     updated: Matrix = blas.dsyr2(-1 / sy, s, other, LOWER, 1, 0, 1, 0, n, m, IN_PLACE)
@@ -85,8 +92,8 @@ class DenseInverse:
         hy = inverse @ y
         return symmetric_from_lower(self._formula(inverse, 1.0, s, hy, dot(s, y), dot(y, hy)))
 
-    def _take_shape(self, face: Face) -> None:
-        """Make the stored matrix that of steepest descent in the variables' own units."""
+    def _start_from_metric(self, face: Face) -> None:
+        """Start from D^2 on the face, where D holds the variables' sizes."""
         if (metric := self._units.metric) is not None:
             self._lower = np.diag(metric**2).T
             if face.rows is not None:
@@ -108,9 +115,9 @@ class DenseInverse:
             held = np.flatnonzero(~face.free)
             factor = cholesky(np.asfortranarray(self._lower[np.ix_(held, held)]))
             if factor is not None:
-                reaction = np.zeros_like(step)
-                reaction[held] = cholesky_solve(factor, step[held])
-                step -= _times(1.0, self._lower, reaction)
+                multipliers = np.zeros_like(step)
+                multipliers[held] = cholesky_solve(factor, step[held])
+                step -= _times(1.0, self._lower, multipliers)
         return step
 
     def update(self, old: Point, new: Point) -> None:
@@ -125,19 +132,35 @@ class DenseInverse:
             gs = blas.ddot(old.reduced, s)
             weight = curvature_correction(old, new, gs, sy)
             if not self.is_updated:
-                moved = old.face.project(y)
-                self._scale = FIRST_SCALE * sy / -dot(moved, self._units.steepest(old.face, moved))
-                self._take_shape(old.face)
+                y_on_face = old.face.project(y)
+                self._scale = (
+                    FIRST_SCALE * sy / -dot(y_on_face, self._units.steepest(old.face, y_on_face))
+                )
+                self._start_from_metric(old.face)
             elif (too_small := -(new.step or 0.0) * gs / sy) > TOO_SMALL:  # s^T H^-1 s / s^T y
                 self._scale *= too_small
             self._overshoots = self._overshoots + 1 if (new.step or 1.0) < OVERSHOOT else 0
             if self._overshoots >= PERSISTENT:
                 self._scale, self._overshoots = self._scale * (new.step or 1.0), 0
         self.is_updated = True
+        self._apply_formula(s, y, sy, weight)
+
+    def _apply_formula(self, s: Vector, y: Vector, sy: float, weight: float) -> None:
+        """Update H for the pair (s, weight * y)."""
         my = _times(weight, self._lower, y)
         self._lower = self._formula(
             self._lower, self._scale, s, my, weight * sy, weight * dot(y, my)
         )
+
+
+class TextbookBFGS(DenseInverse):
+    """The whole of H, never rescaled, and updated as the text prints it."""
+
+    def __init__(self, units: Units, first: Matrix | None = None) -> None:
+        super().__init__(units, bfgs_formula, False, first)
+
+    def _apply_formula(self, s: Vector, y: Vector, sy: float, weight: float) -> None:
+        self._lower = np.asfortranarray(bfgs_update(self._lower, s, y))
 
 
 def symmetric_from_lower(lower: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.inverse import FORMULAS, DenseInverse
+from ..curvature.inverse import FORMULAS, DenseInverse, TextbookBFGS
 from ..curvature.secant_model import SecantModel
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
@@ -31,9 +31,10 @@ from ..subproblems.factor import cholesky
 def quasi_newton(
     objective: Objective, inverse: SecantModel, search: Search, scaled: bool, point: Point
 ) -> Iterator[Point]:
-    """Search along -H g, then teach H what the step showed.
+    """Take x+ = x - t H g, then update H so that H+ y = s, for s = x+ - x and y = g+ - g.
 
-    If `scaled`, an H that has learnt nothing yet is not trusted with the step length.
+    `bfgs_update` in `curvature/inverse.py` is that update in plain NumPy. The search starts from
+    t = 1; but if `scaled`, from `first_step` until H has been updated.
     """
     while True:
         direction = feasible_direction(
@@ -58,8 +59,12 @@ class BFGSOptions(LineSearchOptions, TextbookOptions):
 def plan(problem: Problem, options: BFGSOptions) -> Plan:
     problem.require_dense()
     first = None if options.hess_inv0 is None else _definite(options.hess_inv0, problem.size)
-    tuned = not options.textbook
-    inverse = DenseInverse(problem.objective.units, FORMULAS[options.update], tuned, first)
+    units, tuned = problem.objective.units, not options.textbook
+    inverse = (
+        TextbookBFGS(units, first)
+        if options.textbook and options.update == "bfgs"
+        else DenseInverse(units, FORMULAS[options.update], tuned, first)
+    )
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
         secant_model=inverse,
@@ -85,6 +90,11 @@ def course_bfgs(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), **options: Any
 ) -> OptimizeResult:
     """Minimise by BFGS, in O(n^2) time an iteration. Replaces SciPy's BFGS.
+
+    Each iteration takes ``x+ = x - t H g``, with t from a line search. With ``s = x+ - x`` and
+    ``y = g+ - g``, the inverse Hessian H is then updated::
+
+        H+ = (I - s y^T / s^T y) H (I - y s^T / s^T y) + s s^T / s^T y
 
     Parameters
     ----------

@@ -31,10 +31,8 @@ class ConstrainedPoint(Point):
 
     # These come with the derivatives.
     sizes: Vector  # the unit in which to measure a change in each variable
-    scaled_row_norms: (
-        Vector  # the most that each constraint changes if one variable moves by its size
-    )
-    scaled_gradient_norm: float  # the same for f
+    row_scales: Vector  # the most that each constraint changes if one variable moves by its size
+    gradient_scale: float  # the same for f
     below: Vector  # the limits on the change in (c, x)
     above: Vector
 
@@ -78,8 +76,8 @@ class ConstrainedPoint(Point):
 
     def take_sizes(self, sizes: Vector) -> None:
         """Measure the derivatives in these sizes, and forget what followed from earlier ones."""
-        self.sizes, self.scaled_gradient_norm = sizes, largest(self.gradient * sizes)
-        self.scaled_row_norms = row_sizes(rescaled(self.jacobian, None, sizes))
+        self.sizes, self.gradient_scale = sizes, largest(self.gradient * sizes)
+        self.row_scales = row_sizes(rescaled(self.jacobian, None, sizes))
         self.prediction = self._errors = None
 
     def set_multipliers(self, multipliers: Vector) -> None:

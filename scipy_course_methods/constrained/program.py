@@ -36,8 +36,8 @@ class Program:
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
         self.keeps_any = bool(np.count_nonzero(constraints.keep))
-        self.firmness = np.full(self.lower.size, FIRM * constraints.keep.size)
-        self.firmness[:-n][~constraints.keep] = 1.0
+        self.penalty_weights = np.full(self.lower.size, FIRM * constraints.keep.size)
+        self.penalty_weights[:-n][~constraints.keep] = 1.0
         self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
         self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
         widths = (self.upper - self.lower)[-n:]
@@ -99,7 +99,7 @@ class Program:
         """Let the scales learn from an iterate."""
         descent = self.objective.start_value - point.value
         self.scales.note(
-            point.value, descent, point.gradient, point.scaled_gradient_norm, point.scaled_row_norms
+            point.value, descent, point.gradient, point.gradient_scale, point.row_scales
         )
 
     def note_noisy_block(self, index: int, noise: NoiseLevel) -> None:
@@ -132,7 +132,7 @@ class Program:
         # A slope of 0 comes out of finite differences as their error.
         if differences is not None:
             change = np.abs(gradient) * differences.steps
-            gradient = gradient * (change > 10 * self.objective.noise(point.value))
+            gradient = gradient * (change > 10 * self.objective.resolution(point.value))
         if self.constraints.differences and self.constraints.dense:
             effects = np.abs(jacobian) * self.scales.sizes(point.x)
             jacobian = jacobian * (effects > BLUR * row_sizes(effects)[:, None])

@@ -30,8 +30,8 @@ class Scales:
         self._units, self._widths = units, widths  # the widths lie between the bounds
         self.balanced = False
         self.guessed = np.zeros(x0.size, bool)  # those of uneven units whose start said nothing
-        self.scaled_row_norms = np.zeros(rows)  # of the constraints
-        self.largest_gradient_norm = self.value_range = (
+        self.row_scales = np.zeros(rows)  # of the constraints
+        self.gradient_scale = self.value_range = (
             0.0  # the span of f, and its distance from its first value
         )
         self.slopes = np.zeros(x0.size)  # the entries of its gradient
@@ -45,19 +45,19 @@ class Scales:
         value: float,
         descent: float,
         gradient: Vector,
-        scaled_gradient_norm: float,
-        scaled_row_norms: Vector,
+        gradient_scale: float,
+        row_scales: Vector,
     ) -> None:
         """Learn from an iterate's f, its distance from the first f, its gradient and its spans."""
         self.value_range = max(self.value_range, abs(descent))
-        self.scaled_row_norms = np.maximum(self.scaled_row_norms, scaled_row_norms)
-        if not scaled_gradient_norm > WILD * max(self.largest_gradient_norm, abs(value)) > 0:
+        self.row_scales = np.maximum(self.row_scales, row_scales)
+        if not gradient_scale > WILD * max(self.gradient_scale, abs(value)) > 0:
             self.slopes = np.maximum(self.slopes, np.abs(gradient))
-            self.largest_gradient_norm = max(self.largest_gradient_norm, scaled_gradient_norm)
+            self.gradient_scale = max(self.gradient_scale, gradient_scale)
 
-    def note_gradient_norm(self, size: float) -> None:
+    def note_gradient_scale(self, size: float) -> None:
         """Take in the scaled norm of a gradient other than f's, such as a barrier's."""
-        self.largest_gradient_norm = max(self.largest_gradient_norm, size)
+        self.gradient_scale = max(self.gradient_scale, size)
 
     def balance(self, x: Vector, effects: Effects) -> None:
         """Revise the sizes that a start near 0 would make too small.
@@ -106,8 +106,8 @@ class Scales:
             self._units.revise(i, shown[i], x)
         if which.size:
             self._units.limit_step_floor(np.where(np.isin(np.arange(x.size), which), 0.0, np.inf))
-            self.scaled_row_norms, self.largest_gradient_norm = (
-                np.zeros(self.scaled_row_norms.size),
+            self.row_scales, self.gradient_scale = (
+                np.zeros(self.row_scales.size),
                 0.0,
             )
         return bool(which.size)
@@ -121,8 +121,8 @@ class Scales:
         units.set_typical(
             np.where(guessed, np.exp(effects.rival_sizes(logs, seen, most)), units.typical)
         )
-        self.scaled_row_norms, self.largest_gradient_norm = (
-            np.zeros(self.scaled_row_norms.size),
+        self.row_scales, self.gradient_scale = (
+            np.zeros(self.row_scales.size),
             0.0,
         )
 

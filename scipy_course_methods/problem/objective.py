@@ -138,7 +138,7 @@ class Objective:
         self.start_value = value
         self.function.noise.forget()
 
-    def noise(self, value: float) -> float:
+    def resolution(self, value: float) -> float:
         """Return the difference in f below which two values near this one cannot be ranked."""
         return FLAT * self.function.noise(value)
 
@@ -151,7 +151,7 @@ class Objective:
 
         Such steps are judged by gradients. They may not add up to a climb, or pass the start.
         """
-        noise = self.noise(point.value)
+        noise = self.resolution(point.value)
         return value <= min(point.value + noise, self.lowest_value + 3 * noise, self.start_value)
 
     def scale(self, value: float) -> float:

@@ -32,7 +32,7 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
     from_jumps = known.from_jumps(point.value)
     changed = known.record(max(level, from_jumps), point.value)
     # Noise that is a small share of |f| and yet beyond rounding cannot come from cancellation.
-    is_minor = objective.noise(point.value) < NOISE_TO_SIGNAL * abs(point.value)
+    is_minor = objective.resolution(point.value) < NOISE_TO_SIGNAL * abs(point.value)
     if level >= from_jumps and is_minor and objective.is_noisy(point):
         known.confirm()
     return changed

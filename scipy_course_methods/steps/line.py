@@ -32,7 +32,7 @@ class Line:
 
     def __init__(self, objective: Objective, start: Point, direction: Vector) -> None:
         self.objective, self.start, self.direction = objective, start, direction
-        self.noise = objective.noise(start.value)
+        self.noise = objective.resolution(start.value)
         self.origin = LineTrial(0.0, start.x, start.value)
         self.origin.slope = dot(start.reduced, direction)
 
@@ -96,7 +96,7 @@ def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     slope = -dot(point.reduced, direction)
     whole = objective.units.length(point.x, direction)
     step = objective.units.modest_share(point.x) * whole
-    visible = min(VISIBLE * objective.noise(point.value) / slope, 1 / largest(direction))
+    visible = min(VISIBLE * objective.resolution(point.value) / slope, 1 / largest(direction))
     to_zero = 2 * point.value / slope
     return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)
 

@@ -142,7 +142,7 @@ class TunedTrustRegion(TrustRegion):
             radius *= math.sqrt(point.x.size)
             if (model := model.restrict(point.face)).is_cheap_to_factorise and model.solve:
                 radius = max(radius, 2 * norm(model.solve(point.reduced) / shape))  # Newton's step
-        visible = VISIBLE * self.objective.noise(point.value) / norm(point.reduced * shape)
+        visible = VISIBLE * self.objective.resolution(point.value) / norm(point.reduced * shape)
         return max(radius, min(1.0, visible))
 
     def _solve(self, model: Model, gradient: Vector, radius: float) -> BallSolution:
@@ -154,7 +154,7 @@ class TunedTrustRegion(TrustRegion):
     def _corrected_ratio(self, ratio: float, point: Point, trial: RegionTrial) -> float:
         """Where the decrease in f is lost in noise, take it as -(g + g+)^T p / 2 instead."""
         objective = self.objective
-        noise = objective.noise(point.value)
+        noise = objective.resolution(point.value)
         if trial.predicted > 10 * noise or trial.value < point.value - 10 * noise:
             self._flat_rejections = 0
             return ratio

@@ -21,7 +21,7 @@ def lowest_along(
     The step grows while f does not rise, and otherwise shrinks. `slope` is -g^T step.
     """
     longest = 1 / largest(step / np.maximum(objective.size(point.x), 1.0))
-    length, noise = min(1.0, longest), objective.noise(point.value)
+    length, noise = min(1.0, longest), objective.resolution(point.value)
     best, lowest, factor = point.x, point.value, EXPANSION
     for trial in range(MOST_TRIALS if slope > 0 else 0):
         x = objective.feasible.move(point.x, length * step)[0]
@@ -49,7 +49,7 @@ def poll(
 
     No gradient with entries up to `slope` could explain that. `enough` is at least the noise.
     """
-    margin = 10 * max(objective.noise(point.value), enough)
+    margin = 10 * max(objective.resolution(point.value), enough)
     for step in steps:
         x = objective.feasible.move(point.x, step)[0]
         if (x != point.x).any() and (allowed is None or allowed(x)):

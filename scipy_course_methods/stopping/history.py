@@ -61,7 +61,7 @@ class History:
         """Return the lowest iterate, or a trial point that is clearly lower still."""
         objective = self._objective
         best = self._best if self._best.value < latest.value else latest
-        if not objective.lowest_value < best.value - objective.noise(best.value):
+        if not objective.lowest_value < best.value - objective.resolution(best.value):
             return best
         unknown = np.full(best.x.size, np.nan)
         lowest = Point(objective.lowest_x, objective.lowest_value, unknown, EVERY_DIRECTION)
@@ -76,7 +76,7 @@ class History:
         """
         objective, previous, point = self._objective, self.previous, self.latest
         if point.value < self._record:
-            self._record = point.value - objective.noise(point.value)
+            self._record = point.value - objective.resolution(point.value)
             self._least_gradient, self._idle = point.optimality, 0
         elif objective.is_noisy(point):  # a new low in the gradient would be luck
             self._idle += PATIENCE // 4

@@ -34,7 +34,7 @@ def leave_saddle(objective: Objective, point: Point, model: Model) -> Point | No
         return None
     direction = point.face.project(direction)
     direction *= np.copysign(1 / norm(direction), -dot(point.reduced, direction))
-    curvature, noise = dot(direction, model.times(direction)), objective.noise(point.value)
+    curvature, noise = dot(direction, model.times(direction)), objective.resolution(point.value)
     for length in escape_lengths(point, curvature, noise):
         for sign in (1.0, -1.0):
             x, stopped = objective.feasible.move(point.x, sign * length * direction)

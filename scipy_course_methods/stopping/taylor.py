@@ -30,7 +30,7 @@ def slope_mismatch(
     harmless = max(
         AGREEMENT * abs(claimed),
         tolerance * float(np.abs(step).sum()),
-        10 * objective.noise(point.value),
+        10 * objective.resolution(point.value),
     )
 
     def changes(*multiples: int) -> list[float]:
@@ -44,7 +44,7 @@ def slope_mismatch(
     shown, shown_wide = 2 * near - middle / 2, middle - far / 4
     mismatch = abs(shown - claimed)
     least = max(abs(shown - shown_wide) / AGREEMENT, AGREEMENT**2 * abs(far), harmless)
-    smooth = abs(shown - shown_wide) <= AGREEMENT * abs(near) + objective.noise(point.value)
+    smooth = abs(shown - shown_wide) <= AGREEMENT * abs(near) + objective.resolution(point.value)
     return (claimed / length, shown / length) if smooth and least < mismatch < np.inf else None
 
 
@@ -53,7 +53,7 @@ def fails_trapezoid_rule(objective: Objective, old: Point, new: Point) -> bool:
     step = new.x - old.x
     before, after = (dot(old.face.project(end.gradient), step) for end in (old, new))
     error = abs(new.value - old.value - (before + after) / 2)
-    return error > 0.25 * max(abs(before), abs(after)) + 10 * objective.noise(new.value)
+    return error > 0.25 * max(abs(before), abs(after)) + 10 * objective.resolution(new.value)
 
 
 def wrong_jac(

@@ -57,9 +57,7 @@ def first_curvatures(point: ConstrainedPoint) -> Vector:
     """Return a diagonal Hessian whose step against the gradient is about as long as x."""
     sizes, magnitude = point.sizes, abs(point.value)
     curvatures: Vector = (
-        point.scaled_gradient_norm
-        if point.scaled_gradient_norm > FLAT * magnitude
-        else magnitude or 1.0
+        point.gradient_scale if point.gradient_scale > FLAT * magnitude else magnitude or 1.0
     ) / sizes**2
     return curvatures
 

@@ -64,12 +64,12 @@ class Magnitudes(NamedTuple):
 
 def magnitudes_at(point: ConstrainedPoint, least_f: float = 0.0) -> Magnitudes:
     """Return the variables' sizes, and the change in each row and in f over those sizes."""
-    rows = np.maximum(point.scaled_row_norms, np.abs(point.excess) / MOST_SCALED_VIOLATION)
+    rows = np.maximum(point.row_scales, np.abs(point.excess) / MOST_SCALED_VIOLATION)
     rows[~(rows > LEAST_ROW_NORM)] = 1.0
     movable = point.below[rows.size :] < point.above[rows.size :]
-    scaled_gradient_norm = max(largest(point.gradient * point.sizes * movable), least_f)
+    gradient_scale = max(largest(point.gradient * point.sizes * movable), least_f)
     return Magnitudes(
-        np.concatenate([rows, point.sizes]), scaled_gradient_norm or abs(point.value) or 1.0
+        np.concatenate([rows, point.sizes]), gradient_scale or abs(point.value) or 1.0
     )
 
 

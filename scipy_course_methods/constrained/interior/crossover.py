@@ -48,9 +48,7 @@ def crossover(
         active = (active | crossed) & ~released
     else:
         return None
-    allowed = np.maximum(
-        old.violation, FEASIBLE * np.minimum(old.scaled_row_norms, 1.0) + old.rounding
-    )
+    allowed = np.maximum(old.violation, FEASIBLE * np.minimum(old.row_scales, 1.0) + old.rounding)
     for _ in range(ROUNDS):
         x = program.objective.feasible.nearest(w[barrier.rows :])
         values = program.constraints.values(x)
@@ -65,7 +63,7 @@ def _if_no_worse(
     program: Program, old: ConstrainedPoint, new: ConstrainedPoint, multipliers: Vector
 ) -> ConstrainedPoint | None:
     """Give the new point its multipliers. Return it if it is as low and as stationary."""
-    m, noise = old.values.size, program.objective.noise(old.value)
+    m, noise = old.values.size, program.objective.resolution(old.value)
     if not (
         new.value <= old.value + 2 * old.complementarity + noise and program.differentiate(new)
     ):

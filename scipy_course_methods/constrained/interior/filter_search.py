@@ -90,7 +90,7 @@ class FilterSearch:
         """Return the next iterate, or None if no step along the direction is acceptable."""
         old, barrier = newton_step.equations.iterate, self._barrier
         here, slope = self.measured(old), barrier.slope(old, newton_step.direction, self._mu)
-        noise = self._program.objective.noise(old.point.value) + 10 * EPS * abs(here.phi)
+        noise = self._program.objective.resolution(old.point.value) + 10 * EPS * abs(here.phi)
         noise += dot(np.abs(old.y), old.point.rounding) / 10
         for trial, direction, length, armijo_length in self._trials(newton_step, here):
             if self._accepts(here, trial, slope, armijo_length, noise):

@@ -28,9 +28,9 @@ def first_iterate(
     warm_factor = WARM_START if point.multipliers.any() else 1.0
     point = _off_the_bounds(barrier, point, BOUND_PUSH * warm_factor)
     scales = barrier.program.scales
-    typical = magnitudes_at(point, least_f=WARM_START * scales.largest_gradient_norm)
+    typical = magnitudes_at(point, least_f=WARM_START * scales.gradient_scale)
     # The barrier's gradient is this large even where f is flat.
-    scales.note_gradient_norm(typical.f)
+    scales.note_gradient_scale(typical.f)
     margins = BOUND_PUSH * warm_factor * typical.w
     margins[barrier.rows :] = 0.0
     w = barrier.inside(np.concatenate([point.values, point.x]), margins, BOUND_PUSH * warm_factor)

@@ -129,11 +129,8 @@ class InteriorPoint:
         equations = self._newton.at(iterate, self._hessian.at(point), typical)
         self._step = self._mu_update.next_step(equations, exact=not self._hessian.definite)
         # Where an active row's gradient vanishes, its multiplier inflates the model's curvature.
-        vanishing = point.scaled_row_norms < VANISHING * self._program.scales.scaled_row_norms
-        if (
-            not largest(iterate.y * point.scaled_row_norms * vanishing)
-            > VANISHING * point.scaled_gradient_norm
-        ):
+        vanishing = point.row_scales < VANISHING * self._program.scales.row_scales
+        if not largest(iterate.y * point.row_scales * vanishing) > VANISHING * point.gradient_scale:
             step = self._step.affine.w[self._barrier.rows :]
             decrease = abs(dot(point.reduced, step)) / 2
             point.prediction = Prediction(step, decrease, convex=not equations.system.shift)

@@ -69,7 +69,7 @@ class MeritSearch:
         program, objective, point = self._program, self._program.objective, model.point
         predicted = self._adapt_weights(model, proposal)
         start = self._merit(point)
-        noise = objective.noise(point.value) + dot(self._weights, point.rounding)
+        noise = objective.resolution(point.value) + dot(self._weights, point.rounding)
         if not predicted > -noise:
             raise Stalled
         most_violation = max(program.most_violation, point.violation and norm(point.excess))

@@ -63,12 +63,10 @@ def carry_multipliers(
     would inflate the next multipliers. An `exact` Hessian also needs better ones after a shortened
     step.
     """
-    largest_term = largest(
-        proposal.multipliers[: point.scaled_row_norms.size] * point.scaled_row_norms
-    )
+    largest_term = largest(proposal.multipliers[: point.row_scales.size] * point.row_scales)
     if (
         (point.step == 1 or not exact)
-        and largest_term < MODERATE * point.scaled_gradient_norm
+        and largest_term < MODERATE * point.gradient_scale
         and not proposal.is_elastic
     ):
         point.set_multipliers(proposal.multipliers)

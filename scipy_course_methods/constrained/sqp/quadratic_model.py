@@ -49,11 +49,11 @@ class ScaledJacobian(NamedTuple):
 def scaling_at(point: ConstrainedPoint, sizes: Vector) -> ScaledJacobian:
     """Return the units for a point, given those of the variables."""
     rows = rescaled(point.jacobian, None, sizes)
-    scaled_row_norms = point.scaled_row_norms if sizes is point.sizes else row_sizes(rows)
+    row_scales = point.row_scales if sizes is point.sizes else row_sizes(rows)
     units = (
-        np.maximum(scaled_row_norms, np.abs(point.excess) / MOST_SCALED_VIOLATION)
+        np.maximum(row_scales, np.abs(point.excess) / MOST_SCALED_VIOLATION)
         if point.violation
-        else scaled_row_norms
+        else row_scales
     )
     units = units + (units < 1e-150)  # a flat row that holds has no unit
     rows = rescaled(rows, np.reciprocal(units), None)
@@ -67,7 +67,7 @@ def equilibrated_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vecto
     """
     sizes = point.sizes
     curvatures = diagonal * sizes * sizes
-    most_curvature, usual = largest(curvatures), UNEVEN * point.scaled_gradient_norm
+    most_curvature, usual = largest(curvatures), UNEVEN * point.gradient_scale
     if most_curvature > usual:
         curvatures = np.abs(curvatures)
         usual = max(usual, UNEVEN * np.sort(curvatures)[(sizes.size - 1) // 2])
@@ -140,7 +140,7 @@ class Linearisation:
         """
         program, point, units, m = self.program, self.point, self._units, self.point.values.size
         below, above = self._limits(error, uncertainty)
-        penalties = penalty * program.firmness
+        penalties = penalty * program.penalty_weights
         qp = ElasticQP(self._quadratic, below / units, above / units, program.equality, penalties)
         step, self._guess, self._states, meets_all = solve_elastic_qp(qp, self._states, self._guess)
         step, multipliers = step * units[m:], self._guess * self._multiplier_units

@@ -36,7 +36,7 @@ class KKTTest:
             tolerances.gtol_rel * self.gradient_norm(start) if tolerances.gtol_rel else 0.0,
         )
         # An x that runs away must not excuse any violation as rounding.
-        first = start.rounding + EPS * (np.abs(start.excess) + start.scaled_row_norms)
+        first = start.rounding + EPS * (np.abs(start.excess) + start.row_scales)
         first[program.constraints.linear] = np.inf
         self._most_rounding = np.maximum(NEARLY_FEASIBLE / 2, 1e6 * first)
         self._measured: tuple[ConstrainedPoint | None, float] = None, 0.0
@@ -47,9 +47,7 @@ class KKTTest:
             worst = point.violation
             if worst:
                 excess = np.abs(point.excess) - np.minimum(point.rounding, self._most_rounding)
-                worst = largest(
-                    np.fmax(excess / np.minimum(self._scales.scaled_row_norms, 1.0), 0.0)
-                )
+                worst = largest(np.fmax(excess / np.minimum(self._scales.row_scales, 1.0), 0.0))
             self._measured = point, worst
         return self._measured[1]
 
@@ -59,21 +57,21 @@ class KKTTest:
 
     def remainder(self, point: ConstrainedPoint) -> Remainder:
         """Return what the algorithm's model expects, or else |D grad L|^2 / scale(f)."""
-        if not point.scaled_gradient_norm:  # with no multipliers at all, the Lagrangian is flat
+        if not point.gradient_scale:  # with no multipliers at all, the Lagrangian is flat
             return Remainder(0.0, 0.0)
         if point.prediction is not None:
             move = largest(point.prediction.step / point.sizes)
             return Remainder(0.0 if move < UNMOVED else point.prediction.decrease, move)
         slopes = point.reduced * point.sizes
         curvature = max(
-            point.scaled_gradient_norm, abs(self._program.objective.start_value - point.value)
+            point.gradient_scale, abs(self._program.objective.start_value - point.value)
         )
         return Remainder(dot(slopes, slopes) / curvature, largest(slopes) / curvature)
 
     def noise(self, point: ConstrainedPoint) -> float:
         """Return the decrease that errors in f and in the constraints would hide."""
         of_constraints = dot(np.abs(point.multipliers[: point.values.size]), point.rounding)
-        return self._program.objective.noise(point.value) + of_constraints
+        return self._program.objective.resolution(point.value) + of_constraints
 
     def violation_cost(self, point: ConstrainedPoint) -> float:
         """Return |multipliers|^T |violation|: the change in f if the violations were removed."""
@@ -86,7 +84,7 @@ class KKTTest:
             allowed = max(
                 allowed,
                 min(
-                    LOOSE.of_descent * point.scaled_gradient_norm,
+                    LOOSE.of_descent * point.gradient_scale,
                     LOOSE.relative * self._scales.value_range,
                 ),
             )
@@ -101,7 +99,7 @@ class KKTTest:
     ) -> Estimate[ConstrainedPoint]:
         """Return the model's decrease plus the complementarity, and the tolerance on that."""
         decrease, move = self.remainder(point)
-        decrease += point.complementarity if point.scaled_gradient_norm else 0.0
+        decrease += point.complementarity if point.gradient_scale else 0.0
         return Estimate(point, stalled, decrease, self.tolerance(point, move))
 
     def is_accurate(self, point: ConstrainedPoint) -> bool:
@@ -109,13 +107,13 @@ class KKTTest:
 
         For an f of ordinary size, that takes a slope which SciPy's methods would call small.
         """
-        if not point.scaled_gradient_norm:
+        if not point.gradient_scale:
             return True
         (decrease, move), objective = self.remainder(point), self._program.objective
         if self.violation_cost(point) > self.tolerance(point, move):
             return False
         height, descent = abs(point.value), abs(objective.start_value - point.value)
-        slope, scale = largest(point.reduced * point.sizes), max(point.scaled_gradient_norm, height)
+        slope, scale = largest(point.reduced * point.sizes), max(point.gradient_scale, height)
         if point.optimality <= SCIPYS_GTOL and slope <= SMALL * max(scale, descent):
             return True
         inexact = self._program.differences or objective.function.noise.measured
@@ -134,8 +132,7 @@ class KKTTest:
         before = np.maximum(self._scales.slopes, point.terms()) * point.sizes
         allowed = np.maximum(REDUCED * before, 3 * np.sqrt(self.noise(point) * before))
         return not (
-            point.scaled_gradient_norm
-            and (slopes > np.maximum(allowed, self.tolerance(point))).any()
+            point.gradient_scale and (slopes > np.maximum(allowed, self.tolerance(point))).any()
         )
 
     def tolerates(self, point: ConstrainedPoint, slope: float, decrease: float) -> bool:
@@ -150,12 +147,8 @@ class KKTTest:
 
     def multiplier_ratio(self, point: ConstrainedPoint) -> float:
         """Return max |multiplier_i| |D grad c_i| over the largest |D g| so far."""
-        terms = point.multipliers[: point.values.size] * point.scaled_row_norms
-        return (
-            largest(terms) / self._scales.largest_gradient_norm
-            if self._scales.largest_gradient_norm
-            else 0.0
-        )
+        terms = point.multipliers[: point.values.size] * point.row_scales
+        return largest(terms) / self._scales.gradient_scale if self._scales.gradient_scale else 0.0
 
     def gradient_norm(self, point: ConstrainedPoint) -> float:
         if self._tolerances.norm == math.inf:

@@ -18,7 +18,7 @@ FAR_FROM_FEASIBLE = 1e-3
 def restored(run: ConstrainedRun, point: ConstrainedPoint) -> ConstrainedPoint | None:
     """Look for a less infeasible point, in several measures of violation and of distance."""
     program, violation = run.program, norm(point.excess)
-    scales = np.maximum(point.scaled_row_norms, 1e-3 * program.scales.scaled_row_norms)
+    scales = np.maximum(point.row_scales, 1e-3 * program.scales.row_scales)
     scales, plain = np.where(scales > 0, scales, 1.0), np.ones(scales.size)
     for units, relative in ((scales, False), (plain, False), (plain, True)):
         if found := less_infeasible(program, point, units, relative=relative):

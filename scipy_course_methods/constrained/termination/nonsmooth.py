@@ -55,14 +55,14 @@ class Bundle:
             return None
         if not (test.by_default and test.is_feasible(point, NEARLY_FEASIBLE)):
             return None
-        flat = point.scaled_row_norms < VANISHED * self._program.scales.scaled_row_norms
+        flat = point.row_scales < VANISHED * self._program.scales.row_scales
         if point.multipliers[: flat.size][flat].any():  # near there, normals point every way
             return None
         allowed = LENIENCE * test.tolerance(point)
         least = self._least_slope(point, allowed)
         if least is None or point.complementarity + test.violation_cost(point) > allowed:
             return None
-        own = min(largest(point.reduced * point.sizes), point.scaled_gradient_norm)
+        own = min(largest(point.reduced * point.sizes), point.gradient_scale)
         if not test.is_reliable(point, least):
             return None
         tests = (
@@ -110,11 +110,9 @@ class Bundle:
     def _generators(self, each: ConstrainedPoint, point: ConstrainedPoint) -> Matrix:
         """Return a neighbour's gradient, alone and plus each long generator of the normal cone."""
         m = point.values.size
-        multipliers, flat = point.multipliers[:m], point.scaled_row_norms == 0
-        reach = ROOM * max(
-            dot(np.abs(multipliers), point.scaled_row_norms), point.scaled_gradient_norm
-        )
-        normals = each.jacobian * (reach / np.where(flat, np.inf, point.scaled_row_norms))[:, None]
+        multipliers, flat = point.multipliers[:m], point.row_scales == 0
+        reach = ROOM * max(dot(np.abs(multipliers), point.row_scales), point.gradient_scale)
+        normals = each.jacobian * (reach / np.where(flat, np.inf, point.row_scales))[:, None]
         equality = self._program.equality[:m]
         up, down = (multipliers > 0) | equality, (multipliers < 0) | equality
         cone: Matrix = np.vstack([np.zeros(point.x.size), normals[up], -normals[down]])

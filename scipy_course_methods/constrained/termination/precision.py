@@ -31,9 +31,7 @@ class Precision:
         program, test, sizes = self._program, self._test, point.sizes
         noisy = program.objective.is_noisy(point)
         descent = abs(program.objective.start_value - point.value)
-        curvature = max(
-            point.scaled_gradient_norm, min(abs(point.value), descent), FLATTEST * descent
-        )
+        curvature = max(point.gradient_scale, min(abs(point.value), descent), FLATTEST * descent)
         for each in program.differences:
             if each.scheme == "cs" or (each.scheme == "3-point" and noisy):
                 continue  # nothing better is to be had
@@ -58,7 +56,7 @@ class Precision:
             step[reach < 1] *= -1
         x = box.move(point.x, step)[0]
         error = constraints.values(x) - point.values - point.jacobian @ (x - point.x)
-        return not (np.abs(error) <= AGREEMENT * FARTHER * point.scaled_row_norms)[active].all()
+        return not (np.abs(error) <= AGREEMENT * FARTHER * point.row_scales)[active].all()
 
     def update_constraint_noise(self, point: ConstrainedPoint) -> bool:
         """Take on any noise in the constraints that is well beyond their rounding."""

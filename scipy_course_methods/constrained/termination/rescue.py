@@ -64,7 +64,7 @@ def least_squares_multipliers(
     if not (_is_feasible_stall(run, estimate) and run.algorithm.has_active_set):
         return None
     refit_multipliers(run.program, point)
-    error, bound = largest(point.reduced * point.sizes), EXACT * point.scaled_gradient_norm
+    error, bound = largest(point.reduced * point.sizes), EXACT * point.gradient_scale
     if (
         error <= bound
         and point.complementarity <= test.tolerance(point)
@@ -134,7 +134,7 @@ def reset_hessian(
     progressed = point.value < run.value_at_reset - PROGRESS * test.tolerance(point)
     run.resets, run.value_at_reset = 1 if progressed else run.resets + 1, point.value
     error = largest(point.reduced * point.sizes)
-    plausible = error <= PLAUSIBLE * run.program.scales.largest_gradient_norm
+    plausible = error <= PLAUSIBLE * run.program.scales.gradient_scale
     if not progressed and plausible and (estimate := test.estimate(point, True)).is_small:
         return run.claim(estimate)
     if run.resets > MOST_RESETS:

@@ -30,7 +30,9 @@ class Stagnation:
         """
         violation = self._test.infeasibility(point)
         near = violation <= ROUGHLY_FEASIBLE
-        margin = self._program.objective.noise(point.value) if near else 1e-3 * abs(point.value)
+        margin = (
+            self._program.objective.resolution(point.value) if near else 1e-3 * abs(point.value)
+        )
         self._idle += 1
         if point.value < self._value - margin:
             self._value, self._idle = point.value, 0

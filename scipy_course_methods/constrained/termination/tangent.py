@@ -59,7 +59,7 @@ def leave_constrained_saddle(
     direction /= norm(direction)
     curvature = dot(direction, hessian @ direction)
     error = point.rounding + np.abs(point.excess)
-    noise = program.objective.noise(point.value) + dot(
+    noise = program.objective.resolution(point.value) + dot(
         np.abs(point.multipliers[: error.size]), error
     )
     for length in islice(escape_lengths(point, curvature, noise), ESCAPE_TRIALS):

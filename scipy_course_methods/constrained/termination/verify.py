@@ -81,7 +81,7 @@ def above_the_start(
         return None
     if largest((point.x - start.x) / point.sizes) <= SAME:
         return estimate.at(start)
-    if not point.value > start.value + run.objective.noise(point.value):
+    if not point.value > start.value + run.objective.resolution(point.value):
         return None
     found = new_start(run, point)
     return Restart(found) if found else run.diagnose(estimate)

@@ -116,7 +116,7 @@ class Cost(Objective):
     def gradient(self, x: Vector, value: float | None = None) -> Vector:
         return self.point(x, value).gradient
 
-    def noise(self, value: float) -> float:
+    def resolution(self, value: float) -> float:
         return FLAT * max(self.function.noise(value), self._iterate_error)
 
     def accept(self, point: FitPoint) -> None:

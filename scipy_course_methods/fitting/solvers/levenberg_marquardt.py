@@ -71,7 +71,7 @@ def _descend(
     cost: Cost, point: FitPoint, model: Linearised, radius: float, longest: float
 ) -> DampedTrial:
     """Shrink the radius until a step is accepted. Its trial then has a model."""
-    noise, flat_rejections = cost.noise(point.value), 0
+    noise, flat_rejections = cost.resolution(point.value), 0
     for rejections in range(REJECTIONS):
         tried = _try_step(cost, point, model, radius)
         if tried.predicted <= 10 * noise and tried.trial.value >= point.value - 10 * noise:

@@ -35,7 +35,7 @@ class ResidualCurvature:
         if decrease > SLOW * old.value or not isinstance(old.model, Factored):
             self._matrix, self._predicts_better = None, False
             return
-        if decrease <= self._cost.noise(old.value) or new.jacobian is old.jacobian:
+        if decrease <= self._cost.resolution(old.value) or new.jacobian is old.jacobian:
             return
         step = new.x - old.x
         slopes = self._cost.loss.derivatives(new.residuals, 1.0)[0]

@@ -93,7 +93,7 @@ def failed_step(run: FitRun, point: FitPoint) -> Outcome[FitPoint] | None:
         return None
     if point.by_forward_differences != previous.by_forward_differences or not _is_short(point):
         return None
-    explicable = FLAT * max(cost.noise(point.value), noise_floor(cost, point))
+    explicable = FLAT * max(cost.resolution(point.value), noise_floor(cost, point))
     failed = max(run.stagnation.last_decrease, explicable) < FAILED * before
     if not (failed or decrease < TIGHT.relative * point.value):
         return None

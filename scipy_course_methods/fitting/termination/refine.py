@@ -30,7 +30,7 @@ def central_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[Fi
     """Restart with differences of higher order if the errors of J could change the verdict."""
     cost, point, (ftol, xtol, _) = run.cost, estimate.point, run.asked
     if estimate.claim is None:
-        needed = _is_flat(run, point) and point.value > cost.noise(point.value)
+        needed = _is_flat(run, point) and point.value > cost.resolution(point.value)
     elif (criterion := estimate.claim.criterion) in (
         criteria.GTOL,
         criteria.EXACT,
@@ -44,4 +44,4 @@ def central_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[Fi
 
 
 def _is_flat(run: FitRun, point: FitPoint) -> bool:
-    return point.model.gauss_newton.decrease <= run.cost.noise(point.value)
+    return point.model.gauss_newton.decrease <= run.cost.resolution(point.value)

@@ -38,7 +38,7 @@ def gradient_sampling(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitP
 def better_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
     """Restart with differences of higher order, in case the errors of J caused the stall."""
     cost, point = run.cost, estimate.point
-    visible = point.value > cost.noise(point.value)
+    visible = point.value > cost.resolution(point.value)
     return Restart(point) if visible and refine_jacobian(cost, point) else None
 
 

@@ -74,13 +74,13 @@ class FitRun:
             return False
         if point.by_forward_differences != previous.by_forward_differences:
             self.stagnation.restart()
-        noise, is_noisy = cost.noise(point.value), cost.residual_noise.beyond_rounding > 0
+        noise, is_noisy = cost.resolution(point.value), cost.residual_noise.beyond_rounding > 0
         return self.stagnation.count(point.value, self.remainder, noise, is_noisy)
 
     def measure(self, estimate: Estimate[FitPoint]) -> Estimate[FitPoint]:
         cost, point = self.cost, estimate.point
         step, decrease, _ = point.model.gauss_newton
-        if decrease <= (noise := cost.noise(point.value)):
+        if decrease <= (noise := cost.resolution(point.value)):
             criterion = criteria.with_noise(criteria.ROUNDING, cost, point)
             return Estimate(point, estimate.stalled, decrease, noise, step).meets(criterion)
         tolerance = max(self.asked.ftol, NEGLIGIBLE) * point.value
@@ -91,7 +91,7 @@ class FitRun:
 
     def best(self, latest: FitPoint) -> FitPoint:
         cost = self.cost
-        if not cost.lowest.value < latest.value - cost.noise(latest.value):
+        if not cost.lowest.value < latest.value - cost.resolution(latest.value):
             return latest
         with contextlib.suppress(LimitReached):
             cost.refresh(cost.lowest)

@@ -126,7 +126,7 @@ def plateau(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | No
 
 
 def _is_root(cost: Cost, point: FitPoint) -> bool:
-    return point.value <= cost.noise(point.value)
+    return point.value <= cost.resolution(point.value)
 
 
 def _all_differences_lost(cost: Cost, point: FitPoint) -> bool:
@@ -146,7 +146,7 @@ def _singular_model(run: FitRun, estimate: Estimate[FitPoint]) -> Linearised | N
 
 def _enough(run: FitRun, point: FitPoint) -> float:
     """Return the decrease that refutes a claim."""
-    return run.least_share * point.value + 10 * run.cost.noise(point.value)
+    return run.least_share * point.value + 10 * run.cost.resolution(point.value)
 
 
 def _first_lower(run: FitRun, point: FitPoint, steps: Iterable[Vector]) -> Restart[FitPoint] | None:

@@ -67,7 +67,7 @@ class Decrement:
             return math.inf
         tolerance = max(self._accuracy.tolerance(point.value, point.optimality, move), self._ftol)
         if stalled or objective.differences is not None or objective.is_noisy(point):
-            return max(tolerance, objective.noise(point.value) / (1 if stalled else FLAT))
+            return max(tolerance, objective.resolution(point.value) / (1 if stalled else FLAT))
         return tolerance  # an exact gradient resolves more than the values of f do
 
     def budget(self, stalled: bool = False) -> int:
@@ -86,7 +86,7 @@ class Decrement:
             return True
         rate = min(1.0, point.optimality / previous.optimality) / SAFETY**0.5
         guess, value = abs(float(previous.value) - float(point.value)) * rate**2, point.value
-        if guess > self._accuracy.upper_bound(value) and guess > self._objective.noise(value):
+        if guess > self._accuracy.upper_bound(value) and guess > self._objective.resolution(value):
             return False
         step = point.x - previous.x  # one that overshot has hardly changed f, and says nothing
         guess = max(guess, -0.5 * dot(previous.reduced, step) * rate**2)
@@ -123,7 +123,9 @@ class Decrement:
         objective, value, noisy = self._objective, point.value, self._objective.is_noisy(point)
         thorough = stalled or noisy
         model_step, for_any_step = self.model_step(point), self.tolerance(point, None, thorough)
-        times, free = self._hessian_times(point, 10 * max(for_any_step, objective.noise(value)))
+        times, free = self._hessian_times(
+            point, 10 * max(for_any_step, objective.resolution(value))
+        )
         most = FREE_PRODUCTS if free else self.budget(thorough or bool(self._xtol))
         # A model that has learnt from steps may be believed, unless some size is a mere guess.
         modelled = self._secant_model is not None and self._secant_model.is_updated and not thorough

@@ -41,5 +41,5 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         return WITHDRAW
     # Finite differences are dear, and cannot resolve a decrease that the values of f do not show.
     next_decrease = (previous.value - point.value) * point.optimality / previous.optimality
-    in_vain = objective.differences and not next_decrease > objective.noise(point.value)
+    in_vain = objective.differences and not next_decrease > objective.resolution(point.value)
     return None if in_vain or left < 0 or point.optimality <= SCIPYS_GTOL else CONTINUE

@@ -128,7 +128,7 @@ def search_along(
     objective, point, step = run.objective, estimate.point, estimate.step
     if step is None or not run.may_move:
         return None
-    enough = max(estimate.tolerance, objective.noise(point.value))
+    enough = max(estimate.tolerance, objective.resolution(point.value))
     slope, convex = -dot(point.reduced, step), estimate.decrease < math.inf
     length = 1.0 if convex else min(1.0, FIRST_TRIAL * enough / slope)
     found = lowest_along(objective, point, length * step, enough, length * slope)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..interface import checks
+from ..interface.callbacks import parameters_of
 from ..interface.options import warn
 from ..problem.arrays import (
     Matrix,
@@ -146,11 +147,7 @@ def _read_settings(kwargs: dict[str, Any]) -> dict[str, Any]:
 
 
 def _parameter_names(f: Any) -> list[str]:
-    try:
-        parameters = inspect.signature(f).parameters.values()
-    except (TypeError, ValueError):  # some built-ins have no signature
-        return []
-    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
+    return [each.name for each in parameters_of(f) if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
 
 
 def _default_start(size: int, bounds: Any) -> Vector:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable
 from inspect import Parameter
 from typing import Any
@@ -54,12 +55,19 @@ def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> C
     return calls.guard("callback", call)
 
 
-def parameters_of(callback: Any) -> list[Parameter]:
-    """Return the parameters of a callback. Some built-ins have no signature, and so none."""
+def parameters_of(function: Any) -> list[Parameter]:
+    """Return the parameters of a user's function. Some built-ins have no signature, and so none."""
     try:
-        return list(inspect.signature(callback).parameters.values())
+        if sys.version_info >= (3, 14):
+            from annotationlib import Format
+
+            # An annotation is evaluated now, and may name what only a type checker imports.
+            signature = inspect.signature(function, annotation_format=Format.FORWARDREF)
+        else:
+            signature = inspect.signature(function)
     except (TypeError, ValueError):
         return []
+    return list(signature.parameters.values())
 
 
 def takes_result(parameters: list[Parameter]) -> bool:

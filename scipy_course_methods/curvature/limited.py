@@ -13,6 +13,7 @@ from scipy.optimize import LbfgsInvHessProduct
 from ..problem.arrays import THREADED_FROM, Matrix, Vector, dot
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
+from ..problem.operators import BatchedOperator
 from ..problem.units import Units
 
 REVISE_AFTER = 10  # steps, the pairs are held against the metric; ever more rarely if it fits
@@ -133,24 +134,18 @@ class LimitedInverse:
         )
 
 
-class InverseHessianOperator(LbfgsInvHessProduct):  # type: ignore[misc]
+class InverseHessianOperator(BatchedOperator, LbfgsInvHessProduct):  # type: ignore[misc]
     """SciPy's operator for `hess_inv`, but built on the diagonal matrix that the method used."""
 
     def __init__(self, steps: Matrix, changes: Matrix, scale: Vector | float) -> None:
         super().__init__(steps, changes)
         self.scale = scale
 
-    def _matvec(self, x: Any) -> Any:
-        return self._matmat(np.reshape(x, (-1, 1)))[:, 0]
-
-    def _matmat(self, x: Any) -> Any:
+    def _times(self, x: Any) -> Any:
         # H built on D^2 from pairs (s, y) is D H' D, with H' built on I from pairs (s / D, y D).
         root = np.sqrt(np.full(self.shape[0], self.scale))
         unscaled = LbfgsInvHessProduct(self.sk / root, self.yk * root)
         return root[:, None] * unscaled.matmat(root[:, None] * np.asarray(x))
-
-    def _adjoint(self) -> InverseHessianOperator:
-        return self
 
     def todense(self) -> Matrix:
         """Return H as an array."""

@@ -22,7 +22,7 @@ from ..problem.calls import Calls
 from ..problem.function import Function
 from ..stopping import statuses
 from . import arguments
-from .linear.jacobians import scale_rows
+from .linear.jacobians import for_result
 from .residuals.cost import Cost, FitPoint
 from .solvers.gauss_newton import gauss_newton
 from .solvers.levenberg_marquardt import levenberg_marquardt
@@ -232,7 +232,7 @@ def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
         x=x,
         cost=np.float64(point.value),
         fun=point.residuals,
-        jac=None if point.jacobian is None else scale_rows(point.jacobian, weights),
+        jac=None if point.jacobian is None else for_result(point.jacobian, weights),
         grad=point.gradient,
         optimality=point.optimality,
         active_mask=np.where(x == box.lower, -1, x == box.upper),

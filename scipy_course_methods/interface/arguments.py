@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import sys
+import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, cast
@@ -141,15 +143,37 @@ def read_operator(name: str, value: Any, size: int, calls: Calls) -> Model:
     return model_of(matrix)
 
 
-def open_workers(workers: Any, cleanup: ExitStack) -> MapLike | None:
-    """Return a map-like callable for the option `workers`. `cleanup` shuts down our own pool."""
+def open_workers(workers: Any, cleanup: ExitStack, may_fork: bool = True) -> MapLike | None:
+    """Return a map-like callable for the option `workers`. `cleanup` shuts down our own pool.
+
+    A start method that the program has set is kept, whatever `may_fork` says.
+    """
     if workers is None or callable(workers):
         return cast(MapLike | None, workers)
     if workers == 1:
         return None
-    from multiprocessing import Pool  # slow to import, and seldom needed
+    import multiprocessing  # slow to import, and seldom needed
 
-    return cleanup.enter_context(Pool(os.cpu_count() if workers == -1 else int(workers))).map
+    chosen = multiprocessing.get_start_method(allow_none=True)
+    method = chosen or multiprocessing.get_all_start_methods()[0]  # the first is the default
+    if chosen is None and method == "fork" and not (may_fork and _fork_is_best()):
+        method = "forkserver"
+    try:
+        pool = multiprocessing.get_context(method).Pool(None if workers == -1 else int(workers))
+    finally:
+        # Starting a process fixes the default, which the next run would take for a choice.
+        multiprocessing.set_start_method(chosen, force=True)
+    return cleanup.enter_context(pool).map
+
+
+def _fork_is_best() -> bool:
+    """Return whether to fork, which takes milliseconds where a new interpreter takes a second.
+
+    Python 3.12 deprecates it beside other threads, whose locks the child would inherit. But
+    nothing else can carry a function that was defined in a notebook or at the prompt.
+    """
+    is_deprecated = sys.version_info >= (3, 12) and threading.active_count() > 1
+    return not (is_deprecated and os.path.isfile(getattr(sys.modules["__main__"], "__file__", "")))
 
 
 def make_differences(

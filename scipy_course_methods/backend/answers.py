@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
-from scipy.sparse.linalg import LinearOperator
 
 from ..interface.arguments import read_bounds
 from ..interface.monitor import print_summary
 from ..interface.options import warn
 from ..problem.arrays import Matrix, largest
+from ..problem.operators import BatchedOperator
 from ..stopping import statuses
 from .dialects import Dialect
+from .versions import LBFGSB_IS_FORTRAN
 
 COMMON_FIELDS = ("x", "fun", "nit", "nfev", "allvecs", "history")
 
@@ -84,7 +85,10 @@ def announce(dialect: Dialect, answer: OptimizeResult, options: Mapping[str, Any
         wanted = wanted and options.get("iprint", 1) >= 1
     elif dialect.name == "trust-constr":
         wanted = options.get("verbose") == 1 or (wanted and not options.get("verbose"))
-    if not wanted or dialect.name == "L-BFGS-B":  # which has been silent since SciPy 1.15
+    elif dialect.name == "L-BFGS-B":
+        level = options.get("iprint", -1) if wanted is None else wanted or -1
+        wanted = LBFGSB_IS_FORTRAN and level >= 0
+    if not wanted:
         return
     if dialect.warns is not None and not answer.success:
         warn(answer.message, dialect.warns)
@@ -112,15 +116,15 @@ def _without_fixed(dialect: Dialect, result: OptimizeResult, problem: Mapping[st
     return np.where(box.lower == box.upper, np.nan, result.jac)
 
 
-class _InverseHessian(LinearOperator):  # type: ignore[misc]
+class _InverseHessian(BatchedOperator):
     """A matrix in the shape of L-BFGS-B's `hess_inv`."""
 
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(float, matrix.shape)
         self._matrix = matrix
 
-    def _matvec(self, vector: Any) -> Any:
-        return self._matrix @ vector
+    def _times(self, columns: Matrix) -> Matrix:
+        return self._matrix @ columns
 
     def todense(self) -> Matrix:
         return np.array(self._matrix)

@@ -14,6 +14,7 @@ from ..methods.lbfgs import course_lbfgs
 from ..methods.newton_cg import course_newton_cg
 from ..methods.trust_region import course_trust_region
 from ..stopping.statuses import CALLBACK, INFEASIBLE, LIMIT, NO_PROGRESS, NOT_FINITE, SUCCESS
+from .versions import LBFGSB_IS_FORTRAN, before, since
 
 Method = Callable[..., OptimizeResult]
 
@@ -24,6 +25,7 @@ class Dialect:
 
     name: str
     twin: Method | None  # None leaves it to SciPy, unless the user maps it
+    options: tuple[str, ...]  # all that it knows, in the installed SciPy
     takes: tuple[str, ...] = ()  # of hess, hessp, bounds and constraints; others get a warning
     tol_sets: tuple[str, ...] = ("gtol",)
     tuning: tuple[str, ...] = ()  # options about its own algorithm, which only the twin is given
@@ -41,11 +43,28 @@ class Dialect:
 
 
 _WOLFE = ("c1", "c2")
+_COMMON = ("maxiter", "disp")
+_WORKERS = since((1, 16), "workers")
+_DIFFERENCES = ("eps", "finite_diff_rel_step", *_WORKERS)
+_DESCENT = (*_COMMON, *_DIFFERENCES, "gtol", "norm", "return_all", *since((1, 12), *_WOLFE))
+_RADIUS = ("initial_trust_radius", "max_trust_radius", "eta", "inexact")
+_TNC = ("maxCGit", "scale", "offset", "eta", "stepmx", "accuracy", "minfev", "rescale")
+_BARRIER = (
+    *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_tr_radius"),
+    *("initial_constr_penalty", "initial_barrier_parameter", "initial_barrier_tolerance"),
+)
+_SIMPLEX = ("xatol", "fatol", "adaptive", "initial_simplex")
+_SWEEP = ("xtol", "ftol", "direc")
+_OF, _F_AND_G = ("of", "f AND g") if LBFGSB_IS_FORTRAN else ("OF", "F,G")
 _TRUST = Dialect(
     "trust-ncg",
     course_trust_region,
+    options=(
+        *(*_COMMON, *_WORKERS, *_RADIUS, "gtol", "return_all"),
+        *since((1, 17), "subproblem_maxiter"),
+    ),
     takes=("hess", "hessp"),
-    tuning=("initial_trust_radius", "max_trust_radius", "eta", "inexact", "subproblem_maxiter"),
+    tuning=(*_RADIUS, "subproblem_maxiter"),
     fields=("jac", "njev", "hess", "nhev"),
     warns=RuntimeWarning,
     gtol=1e-4,
@@ -53,9 +72,10 @@ _TRUST = Dialect(
 _BY_VALUES = Dialect(
     "Nelder-Mead",
     None,
+    options=(*_COMMON, *_SIMPLEX, "maxfev", "return_all"),
     takes=("bounds",),
     tol_sets=(),  # their tolerances measure a simplex or a sweep, and say nothing of a gradient
-    tuning=("xatol", "fatol", "xtol", "ftol", "adaptive", "initial_simplex", "direc"),
+    tuning=(*_SIMPLEX, *_SWEEP),
     fields=("final_simplex",),
     statuses={LIMIT: 2, NO_PROGRESS: 3},
     warns=RuntimeWarning,
@@ -64,15 +84,17 @@ _LISTED = (
     Dialect(
         "BFGS",
         course_bfgs,
+        options=(*_DESCENT, "xrtol", *since((1, 12), "hess_inv0")),
         tuning=(*_WOLFE, "hess_inv0"),
         fields=("jac", "njev", "hess_inv"),
         warns=OptimizeWarning,
         gtol=1e-5,
     ),
-    Dialect("CG", course_cg, tuning=_WOLFE, warns=OptimizeWarning, gtol=1e-5),
+    Dialect("CG", course_cg, options=_DESCENT, tuning=_WOLFE, warns=OptimizeWarning, gtol=1e-5),
     Dialect(
         "Newton-CG",
         course_newton_cg,
+        options=(*_COMMON, *_WORKERS, "xtol", "eps", "return_all", *since((1, 12), *_WOLFE)),
         takes=("hess", "hessp"),
         tol_sets=("xtol",),
         tuning=_WOLFE,
@@ -83,14 +105,18 @@ _LISTED = (
     Dialect(
         "L-BFGS-B",
         course_lbfgs,
+        options=(
+            *(*_DIFFERENCES, "maxiter", "maxfun", "ftol", "gtol", "maxcor", "maxls"),
+            *before((1, 18), "disp", "iprint"),
+        ),
         takes=("bounds",),
         tol_sets=("ftol", "gtol"),
         tuning=("maxcor", "maxls"),
         fields=("jac", "njev", "hess_inv"),
         statuses={NOT_FINITE: 2},
         on_success="CONVERGENCE: {}",
-        on_maxiter="STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
-        on_maxfun="STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+        on_maxiter=f"STOP: TOTAL NO. {_OF} ITERATIONS REACHED LIMIT",
+        on_maxfun=f"STOP: TOTAL NO. {_OF} {_F_AND_G} EVALUATIONS EXCEEDS LIMIT",
         on_failure="ABNORMAL: {}",
         gtol=1e-5,
         ftol=2.22e-9,
@@ -98,9 +124,10 @@ _LISTED = (
     Dialect(
         "TNC",
         course_newton_cg,
+        options=(*_DIFFERENCES, *_TNC, "disp", "mesg_num", "maxfun", "xtol", "ftol", "gtol"),
         takes=("bounds",),
         tol_sets=("xtol", "ftol", "gtol"),
-        tuning=("maxCGit", "scale", "offset", "eta", "stepmx", "accuracy", "minfev", "rescale"),
+        tuning=_TNC,
         fields=("jac",),
         statuses={LIMIT: 3, NO_PROGRESS: 4, NOT_FINITE: 6, CALLBACK: 7},
         on_success="Local minimum reached (|pg| ~= 0)",
@@ -114,6 +141,7 @@ _LISTED = (
     Dialect(
         "SLSQP",
         course_constrained,
+        options=(*_COMMON, *_DIFFERENCES, "ftol", "iprint"),
         takes=("bounds", "constraints"),
         tol_sets=("ftol",),
         fields=("jac", "njev", "multipliers"),
@@ -125,12 +153,10 @@ _LISTED = (
     Dialect(
         "trust-constr",
         course_constrained,
+        options=(*_COMMON, *_WORKERS, *_BARRIER, "xtol", "gtol", "verbose", "finite_diff_rel_step"),
         takes=("hess", "hessp", "bounds", "constraints"),
         tol_sets=("xtol", "gtol"),
-        tuning=(
-            *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_tr_radius"),
-            *("initial_constr_penalty", "initial_barrier_parameter", "initial_barrier_tolerance"),
-        ),
+        tuning=_BARRIER,
         fields=(
             *("jac", "njev", "nhev", "niter", "grad", "lagrangian_grad", "optimality", "v"),
             *("constr", "constr_nfev", "constr_njev", "constr_nhev", "constr_violation"),
@@ -144,6 +170,16 @@ _LISTED = (
         gtol=1e-8,
     ),
     _BY_VALUES,
-    replace(_BY_VALUES, name="Powell", fields=("direc",)),
+    replace(
+        _BY_VALUES,
+        name="Powell",
+        options=(*_COMMON, *_SWEEP, "maxfev", "return_all"),
+        fields=("direc",),
+    ),
 )
 DIALECTS = {dialect.name.lower(): dialect for dialect in _LISTED}
+# The options of any of these methods in any version. Others are ours alone, or misspelt.
+SCIPYS_OPTIONS = {name for each in _LISTED for name in each.options + each.tuning} | {
+    "workers",
+    "tol",
+}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..interface.options import warn
 from ..problem.arrays import Matrix
 from .fronts import Declined, Given, Reply
 from .log import Attempt
+from .versions import LM_COUNTS_DIFFERENCES, start_workers
 
 XTOL = 3  # the status of `least_squares` for a step too short to matter
 IER = {1: 4, 2: 1, XTOL: 2, 4: 3, LIMIT: 5, FAILED: 6}  # that status -> the code of `leastsq`
@@ -39,11 +41,15 @@ class LeastSquares:
         checks.one_of("trf", "dogbox", "lm")("method", given.get("method", "trf"))
         settings = {**given, "method": method}
         by_differences = not callable(given.get("jac"))
-        if by_differences and given.get("max_nfev") is not None:  # which leaves differences out
+        by_steps = by_differences and not (LM_COUNTS_DIFFERENCES and given.get("method") == "lm")
+        if by_steps and given.get("max_nfev") is not None:  # which leaves differences out
             settings["maxiter"] = checks.count(1)("max_nfev", settings.pop("max_nfev")) - 1
-        result, attempt = self._solve(settings)
+        with ExitStack() as cleanup:
+            if by_differences:
+                start_workers(settings, cleanup)
+            result, attempt = self._solve(settings)
         iterations = result.pop("nit")
-        if by_differences:
+        if by_steps:
             result["nfev"] = iterations + 1
         return Reply(result, attempt)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from .answers import announce, meets_scipys_test, restate
 from .dialects import DIALECTS, Dialect, Method
 from .log import Attempt
 from .questions import Watcher, named_method, read_options, read_problem
+from .versions import start_workers
 
 Given = Mapping[str, Any]  # the arguments that the caller passed, by name
 
@@ -70,7 +72,10 @@ def minimize_as(dialect: Dialect, method: Method, given: Given) -> Reply:
     watcher = Watcher(dialect, given.get("callback"), x0)
     if given.get("callback") is not None or (is_limited and dialect.ftol):
         problem["callback"] = watcher
-    result = method(given["fun"], x0, args=given.get("args", ()), **problem, **options)
+    with ExitStack() as cleanup:
+        if not (callable(problem["jac"]) or problem["jac"] is True):
+            start_workers(options, cleanup)
+        result = method(given["fun"], x0, args=given.get("args", ()), **problem, **options)
     if not (result.nit or np.isfinite(result.fun)):
         raise Declined(result.message)
     if (

@@ -57,7 +57,8 @@ class Legacy:
         if self.name == "SLSQP":
             level = given.get("iprint", 1) if given.get("disp") is None else given["disp"]
             options.update(disp=level != 0, iprint=level)
-        options.setdefault("disp", self.name != "TNC")
+        if self.name not in ("TNC", "L-BFGS-B"):
+            options.setdefault("disp", True)
         return problem | {
             "fun": given[self.objective],
             "x0": np.ravel(given["x0"]),

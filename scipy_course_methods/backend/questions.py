@@ -15,7 +15,8 @@ from ..interface.checks import refuse
 from ..interface.options import warn
 from ..problem.differences import SCHEMES
 from .answers import with_constraint_jacobians
-from .dialects import Dialect, Method
+from .dialects import SCIPYS_OPTIONS, Dialect, Method
+from .versions import LBFGSB_PRINTING_IS_DEPRECATED, SLSQP_PASSES_RESULT
 
 # What SciPy says, word for word because programs filter on it, before it goes on without these.
 UNUSED = {
@@ -24,6 +25,10 @@ UNUSED = {
     "constraints": "cannot handle constraints",
     "bounds": "cannot handle bounds",
 }
+DEPRECATED_PRINTING = (
+    "scipy.optimize: The `disp` and `iprint` options of the L-BFGS-B solver are deprecated and "
+    "will be removed in SciPy 1.18.0."
+)
 PRINTING = ("disp", "iprint", "mesg_num")  # the dialect prints, once it has settled the status
 
 
@@ -58,7 +63,7 @@ def read_options(
     SciPy's default limits and tolerances are no choice of the caller's, so ours stand instead.
     The exception is the gtol of trust-constr, which is stricter, and which its status 1 promises.
     """
-    options = dict(given.get("options") or {})
+    options = _without_unknown(dialect, given.get("options") or {})
     if given.get("tol") is not None:
         options = dict.fromkeys(dialect.tol_sets, given["tol"]) | options
     for name in (*PRINTING, *(() if method is dialect.twin else dialect.tuning)):
@@ -78,6 +83,20 @@ def read_options(
         if options.get("verbose") == 1:
             del options["verbose"]  # a summary only
     return options
+
+
+def _without_unknown(dialect: Dialect, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options less those of SciPy's other methods and versions, and warn as it does.
+
+    A program that passes TNC a `maxiter`, or BFGS an `ftol`, works because they are ignored.
+    """
+    unknown = [name for name in options if name in SCIPYS_OPTIONS and name not in dialect.options]
+    if unknown:
+        warn(f"Unknown solver options: {', '.join(unknown)}")
+    if dialect.name == "L-BFGS-B" and LBFGSB_PRINTING_IS_DEPRECATED:
+        for _ in options.keys() & {"disp", "iprint"}:
+            warn(DEPRECATED_PRINTING, DeprecationWarning)
+    return {name: value for name, value in options.items() if name not in unknown}
 
 
 class Watcher:
@@ -100,7 +119,8 @@ class Watcher:
 
 
 def _teller(dialect: Dialect, callback: Any) -> Callable[[OptimizeResult], Any]:
-    by_keyword = dialect.name != "TNC" and takes_result(parameters_of(callback))
+    only_x = dialect.name == "TNC" or (dialect.name == "SLSQP" and not SLSQP_PASSES_RESULT)
+    by_keyword = not only_x and takes_result(parameters_of(callback))
 
     def tell_plainly(state: OptimizeResult) -> Any:
         return callback(intermediate_result=state) if by_keyword else callback(state.x)

@@ -11,10 +11,13 @@ from .feasible import FeasibleSet
 from .function import Function
 
 SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative to x; widened until the values differ
+OFFSET, DIFFERENCE_SPACING = 1e-6, 1e-8  # relative to x
 SAMPLES = 8
-ORDER, GAIN = 3, 10.0  # third differences remove a parabola; the result is 1.4 deviations
-WILD = 100.0
-INFLECTION = 0.25  # a smooth bend that changes sign is below this share of the greatest one there
+# Third differences remove a parabola, and have 20 times the variance of the noise. Dividing their
+# mean square by 10 gives 1.4 standard deviations.
+ORDER, VARIANCE_RATIO = 3, 10.0
+OUTLIER = 100.0  # times the lower quartile of the differences
+INFLECTION = 0.25  # of the greatest second difference: a smooth f has less where that changes sign
 HALVINGS = 12  # of the interval that seems to hold a jump
 WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
 
@@ -22,12 +25,11 @@ WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not th
 def measure_noise(
     function: Function, feasible: FeasibleSet, x: Vector, value: Any, sizes: Vector
 ) -> float:
-    """Return the scatter of the values near x; for a vector function, the norm of the scatter.
+    """Return the noise in the values near x; for a vector function, the norm of the noise.
 
     This is the error that every value has, as from rounding, float32 or sampling.
     """
     direction = np.where(x != 0, np.minimum(np.abs(x), sizes), sizes) * pseudo_random(x.size)
-    stair = 0.0  # values that are rounded coarsely can climb so evenly that no difference shows it
     for spacing in SPACINGS:
         reach = feasible.reach(x, SAMPLES * spacing * direction)
         step = spacing * (
@@ -35,18 +37,33 @@ def measure_noise(
         )
         table = _table(function, feasible, x, value, step)
         rises = row_norms(np.diff(table, axis=0))
-        if 1 < np.count_nonzero(rises) < rises.size:
-            stair = float(rises[rises > 0].min())
         if np.count_nonzero(rises) > SAMPLES // 2:
             if (table.astype(np.float32) == table).all():  # single precision, returned as double
                 return float(row_norms(np.spacing(np.abs(table).astype(np.float32))).max() / 2)
             differences = np.sort(row_norms(np.diff(table, ORDER, axis=0)))
             if not (differences := differences[differences > 0]).size:
-                return stair
-            # One wild value spoils four differences, but not the lower quartile.
-            tame = differences[differences <= WILD * differences[differences.size // 4]]
-            return float(norm(tame) / np.sqrt(GAIN * tame.size))
+                return 0.0
+            # One outlier spoils four differences, but not the lower quartile.
+            usual = differences[differences <= OUTLIER * differences[differences.size // 4]]
+            return float(norm(usual) / np.sqrt(VARIANCE_RATIO * usual.size))
     return 0.0
+
+
+def measure_quantisation(
+    function: Function, feasible: FeasibleSet, x: Vector, value: Any, sizes: Vector
+) -> float:
+    """Return the noise between values that are as far apart as a forward difference's.
+
+    Cancellation inside f, as in log(1 + z) for a tiny z, makes a staircase that is smooth over the
+    least distances. The table lies a little way off x, and so clear of any kink through it.
+    """
+    direction = feasible.inward(x, sizes * pseudo_random(x.size))
+    start = feasible.move(x, OFFSET * direction)[0]
+    table = _table(function, feasible, start, np.nan * value, DIFFERENCE_SPACING * direction)
+    differences = np.sort(row_norms(np.diff(table, ORDER, axis=0))) if len(table) > ORDER else ()
+    return (
+        float(differences[len(differences) // 2] / VARIANCE_RATIO**0.5) if len(differences) else 0.0
+    )
 
 
 def measure_jumps(
@@ -55,16 +72,17 @@ def measure_jumps(
     """Return the largest jump in the values along a step, which starts just behind x.
 
     An adaptive solver inside the function is smooth over short distances, and jumps where it
-    changes its own steps. A jump bends the table one way and then the other; a kink does not.
+    changes its own steps. A jump gives two second differences of opposite sign, a zigzag, and a
+    kink does not.
     """
     step = step * (min(1.0, WIDEST / np.abs(step / sizes).max()) / SAMPLES)
     if not np.isfinite(step).all():
         return 0.0
     behind = list(function.values([feasible.move(x, -step)[0]], x.size))
     table = _table(function, feasible, x, value, step, behind)
-    bends = np.diff(table, 2, axis=0)
-    zigzag = np.minimum(np.abs(bends[1:]), np.abs(bends[:-1])) * (bends[1:] * bends[:-1] < 0)
-    zigzag *= zigzag >= INFLECTION * np.abs(bends).max(axis=0, initial=0.0)
+    second = np.diff(table, 2, axis=0)
+    zigzag = np.minimum(np.abs(second[1:]), np.abs(second[:-1])) * (second[1:] * second[:-1] < 0)
+    zigzag *= zigzag >= INFLECTION * np.abs(second).max(axis=0, initial=0.0)
     if not (jump := float(row_norms(zigzag).max(initial=0.0))) or len(table) < SAMPLES + 2:
         return jump
     # As the interval is halved a ripple flattens and a pole grows, but a jump stays as it is.

@@ -14,6 +14,7 @@ from .calls import Calls
 from .differences import Differences
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
 from .function import Function
+from .noise_level import VANISHED
 from .units import Units
 
 FLAT = 10.0  # values of f within this many times the noise cannot be ranked
@@ -68,6 +69,7 @@ class Objective:
         feasible: FeasibleSet,
         calls: Calls,
         paired: bool = False,
+        units: Units | None = None,
     ) -> None:
         self.function = function
         self.feasible = feasible
@@ -75,7 +77,7 @@ class Objective:
         self.x0 = x0
         self.jac = jac
         self.differences = jac if isinstance(jac, Differences) else None
-        self.units = (
+        self.units = units or (
             jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
         )
         self.is_scaled = False
@@ -157,6 +159,10 @@ class Objective:
     def scale(self, value: float) -> float:
         """Return the size of f near a value: |f|, or the descent if a constant makes that less."""
         return min(abs(value), abs(self.start_value - value))
+
+    def least_scale(self, value: float) -> float:
+        """Return `scale`, but where f goes to 0 no less than a thousandth of the descent."""
+        return max(self.scale(value), VANISHED * abs(self.start_value - value))
 
     def size(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""

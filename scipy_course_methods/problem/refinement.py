@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from . import noise
 from .arrays import Vector, dot
+from .noise_level import JUMP_TO_NOISE
 from .objective import Objective, Point
 
 NOISE_TO_SIGNAL = 0.1  # noise above this share of f(x0) - f(x) hides the minimum itself
@@ -36,6 +37,16 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
     if level >= from_jumps and is_minor and objective.is_noisy(point):
         known.confirm()
     return changed
+
+
+def find_quantisation(objective: Objective, point: Point) -> bool:
+    """Record a staircase in f as noise, if it is well above the level assumed; say if it is."""
+    function, sizes = objective.function, objective.size(point.x)
+    level = noise.measure_quantisation(function, objective.feasible, point.x, point.value, sizes)
+    if not (level > objective.resolution(point.value) and has_signal(objective, point, level)):
+        return False
+    function.noise.record_jump(JUMP_TO_NOISE * level, point.value)
+    return function.noise.record(level, point.value)
 
 
 def has_signal(objective: Objective, point: Point, level: float) -> bool:

@@ -2,21 +2,44 @@
 
 from __future__ import annotations
 
-from ..problem.arrays import largest
+from collections.abc import Callable
+
+import numpy as np
+
+from ..problem.arrays import Vector, largest
 from ..problem.objective import Objective, Point
 from ..problem.refinement import has_signal
 from . import statuses
 from .statuses import Status
 
-DIVERGED_VALUE, DIVERGED_X = 1e40, 1e18  # times max(1, that of the start)
+DIVERGED_VALUE, DIVERGED_X = 1e40, 1e100  # times max(1, that of the start)
+FAR_OUT = 1e18  # the same for an x that may have diverged, or may just be in small units
 
 
 def has_diverged(objective: Objective, point: Point) -> bool:
-    """Return whether -f or |x| has grown so far beyond its start that f seems unbounded below."""
+    """Return whether -f or |x| has grown so far beyond its start that f must be unbounded below."""
     if point.value < -DIVERGED_VALUE * max(1.0, abs(objective.start_value)):
         return True
+    return _exceeds(objective, point, DIVERGED_X)
+
+
+def falls_outwards(
+    objective: Objective, point: Point, allowed: Callable[[Vector], bool] | None = None
+) -> bool:
+    """Return whether x is 1e18 times its start, and f is no higher twice as far from x0."""
+    if not _exceeds(objective, point, FAR_OUT):
+        return False
+    step = point.x - objective.x0
+    step = objective.feasible.inward(point.x, step * (np.abs(step) > largest(step) / FAR_OUT**0.5))
+    x = objective.feasible.move(point.x, step)[0]
+    if not step.any() or not (allowed is None or allowed(x)):
+        return False
+    return objective.value(x) <= point.value + objective.resolution(point.value)
+
+
+def _exceeds(objective: Objective, point: Point, factor: float) -> bool:
     size = largest(point.x)
-    return size > DIVERGED_X and size > DIVERGED_X * largest(objective.x0)
+    return size > factor and size > factor * largest(objective.x0)
 
 
 def unbounded(point: Point) -> Status:

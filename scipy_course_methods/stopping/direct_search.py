@@ -10,6 +10,7 @@ from ..problem.arrays import Vector, largest, pseudo_random
 from ..problem.objective import Objective, Point
 
 POLL_LENGTHS = (1e-3, 1e-5)  # relative to the variables' sizes
+OFF_A_BOUND = 1e-2  # of a variable's size: far enough for its curvature to show
 EXPANSION, MOST_TRIALS = 4.0, 45  # of `lowest_along`: together they span 27 powers of ten
 
 
@@ -92,3 +93,26 @@ def towards_zero(objective: Objective, point: Point) -> Iterator[Vector]:
     sizes = poll_sizes(objective, point)
     for i in objective.differences.numb(sizes, 0.1 * objective.scale(point.value)):
         yield from (-share * point.x * (np.arange(sizes.size) == i) for share in (0.2, 0.5, 0.8))
+
+
+def off_degenerate_bounds(
+    objective: Objective, x: Vector, gradient: Vector, scale: float, most: int
+) -> Iterator[Vector]:
+    """Yield a step inwards for up to `most` variables that sit on a bound with next to no slope.
+
+    The first-order conditions say nothing there. If f is even in a variable whose bound is 0, as in
+    a standard deviation, the slope at the bound is 0 whether f rises or falls from it.
+    """
+    feasible = objective.feasible
+    if not feasible.has_bounds:
+        return
+    sizes = np.minimum(
+        np.maximum(objective.size(x), np.abs(objective.x0)), feasible.upper - feasible.lower
+    )
+    below, above = x - feasible.lower, feasible.upper - x
+    slopes = np.abs(gradient) * sizes
+    degenerate = (np.minimum(below, above) < OFF_A_BOUND**2 * sizes) & (
+        slopes <= OFF_A_BOUND * scale
+    )
+    for i in sorted(np.flatnonzero(degenerate), key=lambda i: slopes[i])[:most]:
+        yield OFF_A_BOUND * sizes * np.sign(above - below) * (np.arange(x.size) == i)

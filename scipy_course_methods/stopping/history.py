@@ -14,7 +14,7 @@ from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 
 PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
-RECENT_ENTRIES, MOST_RECENT = 30_000, 30  # iterates are kept for their gradients at a kink
+RECENT_ENTRIES, MOST_RECENT = 30_000, 30
 SENTINEL = 1e-12
 CLEAR_CHANGE = 1e-11  # of f
 
@@ -35,14 +35,18 @@ def was_sentinel(start: Point, point: Point) -> bool:
     return abs(dot(start.gradient, point.x - start.x)) < SENTINEL * start.value
 
 
+def recent_points(size: int) -> deque[Point]:
+    """Return a queue for as many of the latest iterates as take little memory."""
+    return deque(maxlen=min(MOST_RECENT, RECENT_ENTRIES // size))
+
+
 class History:
     """Remembers the iterates that the rules need."""
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self._objective = objective
         self.start = self.previous = self.latest = self._best = start
-        self.earlier = start  # the iterate before the last step that changed f clearly
-        self.recent: deque[Point] = deque(maxlen=min(MOST_RECENT, RECENT_ENTRIES // start.x.size))
+        self.recent = recent_points(start.x.size)
         self.iterations = self._idle = 0
         self._record = self._least_gradient = math.inf
 
@@ -50,8 +54,6 @@ class History:
         """Take in an iterate."""
         previous = self.previous = self.latest
         self.latest = point
-        if differ_clearly(previous, point):
-            self.earlier = previous
         if point.value <= self._best.value:
             self._best = point
         self.recent.append(previous)

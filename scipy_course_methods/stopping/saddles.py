@@ -7,43 +7,76 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..curvature.model import Model
-from ..problem.arrays import dot, largest, norm
+from ..problem.arrays import Vector, dot, largest, norm
+from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
 
-ESCAPE_TRIALS = 25
+MOST_TRIALS, FACTOR = 25, 4.0  # lengths, and the ratio between them
 
 
-def escape_lengths(point: Point, curvature: float, noise: float) -> Iterator[float]:
-    """Yield the ever shorter lengths to try along a unit direction with this curvature.
+def negative_curvature(model: Model, face: Face) -> Vector | None:
+    """Return a unit direction on a face along which the model curves downwards, if one is found.
 
-    Beside a valley of minimisers the curvature is slightly negative too. A saddle's curvature
-    outweighs both the noise and the gradient that remains, within a distance like x's own.
+    A matrix is first scaled to a unit diagonal, so that the units of x cannot hide one.
     """
-    shortest = max(np.sqrt(-20 * noise / curvature), -2 * norm(point.reduced) / curvature)
-    length = max(1.0, largest(point.x))
-    for _ in range(ESCAPE_TRIALS if curvature < 0 else 0):
+    lengths = np.ones(model.size)
+    if model.matrix is not None:
+        diagonal = np.abs(model.matrix.diagonal())
+        lengths = np.where(diagonal > 0, diagonal, largest(diagonal) or 1.0) ** -0.5
+        model, face = model.scaled(lengths), face.scaled(lengths)
+    if (found := model.restrict(face).negative_curvature()) is None:
+        return None
+    direction: Vector = lengths * face.project(found)
+    return direction / norm(direction)
+
+
+def escape_lengths(
+    objective: Objective, point: Point, direction: Vector, curvature: float, noise: float
+) -> Iterator[float]:
+    """Yield ever shorter lengths t to try along a unit direction p with this curvature.
+
+    The first moves x by its size, or shows in f if no size is known along p. Beside a valley of
+    minimisers the curvature is slightly negative too, so t ends where -t^2 curvature / 2 no longer
+    outweighs both the noise and t |g^T p|.
+    """
+    visible = np.sqrt(-20 * noise / curvature)
+    shortest = max(visible, -2 * abs(dot(point.reduced, direction)) / curvature)
+    length = max(largest(point.x), 1 / largest(direction / objective.size(point.x)))
+    if not objective.x0[np.abs(direction).argmax()]:
+        length = max(length, FACTOR * visible)
+    for _ in range(MOST_TRIALS if curvature < 0 else 0):
         if length >= shortest:
             yield length
-        length /= 4
+        length /= FACTOR
 
 
 def leave_saddle(objective: Objective, point: Point, model: Model) -> Point | None:
     """Return a lower point along a direction of negative curvature, if there is one."""
-    direction = model.restrict(point.face).negative_curvature()
-    if direction is None:
+    if (direction := negative_curvature(model, point.face)) is None:
         return None
-    direction = point.face.project(direction)
-    direction *= np.copysign(1 / norm(direction), -dot(point.reduced, direction))
+    direction *= np.copysign(1.0, -dot(point.reduced, direction))
     curvature, noise = dot(direction, model.times(direction)), objective.resolution(point.value)
-    for length in escape_lengths(point, curvature, noise):
+    for length in escape_lengths(objective, point, direction, curvature, noise):
         for sign in (1.0, -1.0):
             x, stopped = objective.feasible.move(point.x, sign * length * direction)
-            promised = -0.5 * curvature * length**2
+            predicted = -0.5 * curvature * length**2
             if stopped is not None:
-                promised = -0.5 * dot(x - point.x, model.times(x - point.x))
-            value = objective.value(x) if promised > noise else np.inf
-            if value < point.value - 0.1 * promised and (new := objective.point(x, value)).finite:
-                return new
+                predicted = -0.5 * dot(x - point.x, model.times(x - point.x))
+            value = objective.value(x) if predicted > noise else np.inf
+            if value < point.value - 0.1 * predicted:
+                new = objective.point(*_extended(objective, point, x, value))
+                if new.finite:
+                    return new
             if stopped is None:  # with no bound in the way, the other side is much the same
                 break
     return None
+
+
+def _extended(objective: Objective, point: Point, x: Vector, value: float) -> tuple[Vector, float]:
+    """Lengthen a step while f falls faster than linearly, since the size of x may be far off."""
+    for _ in range(MOST_TRIALS):
+        further = objective.feasible.move(point.x, FACTOR * (x - point.x))[0]
+        if not (found := objective.value(further)) < point.value - FACTOR * (point.value - value):
+            break
+        x, value = further, found
+    return x, value

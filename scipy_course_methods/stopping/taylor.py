@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..problem.arrays import Vector, dot, largest, pseudo_random
 from ..problem.objective import Objective, Point
 from ..problem.refinement import update_noise
 from . import statuses
+from .direct_search import lowest_along
 from .statuses import Status
 
+SLOPE_SHARE = (
+    1e-3  # an error e in the gradient with |D e| below this share of f's scale is harmless
+)
+FIRST_TRIAL = 1e-3  # of a variable's size
 AGREEMENT = 0.1  # two slopes that differ by less than this share are the same
 
 
@@ -79,13 +86,74 @@ def wrong_jac(
     return statuses.WRONG_JAC.format(claimed=slopes[0], shown=slopes[1])
 
 
-def wrong_jac_on_the_way(
-    objective: Objective, start: Point | None, earlier: Point, point: Point, tolerance: float
-) -> Status | None:
-    """Test `jac` at a point if no step has: it is the `start`, or the last step contradicts it."""
-    if point is start:
-        direction = point.gradient + pseudo_random(point.x.size) * (point.gradient == 0)
-        return wrong_jac(objective, point, direction, tolerance)
-    if fails_trapezoid_rule(objective, earlier, point):
-        return wrong_jac(objective, point, earlier.x - point.x, tolerance)
+def is_borne_out(objective: Objective, path: Sequence[Point], scale: float) -> bool:
+    """Return whether the steps of a path have tested every entry of the gradient, at no cost.
+
+    An error d in entry i adds d s_i to the error e of the trapezoid rule over a step s. So the step
+    has tested that entry if |e| is small beside |g_i s_i|, or shows that d size_i is harmless.
+    """
+    if len(path) < 2:
+        return False
+    xs, gradients = np.array([[each.x, each.gradient] for each in path]).transpose(1, 0, 2)
+    values = np.array([each.value for each in path])
+    steps = xs[1:] - xs[:-1]
+    terms = (gradients[1:] + gradients[:-1]) * steps / 2
+    errors = np.abs(values[1:] - values[:-1] - terms.sum(axis=1))
+    errors += objective.resolution(path[-1].value)
+    harmless = np.abs(steps) * (SLOPE_SHARE * scale / objective.size(xs[-1]))
+    tested = (errors[:, None] < np.maximum(AGREEMENT * np.abs(terms), harmless)).any(axis=0)
+    return bool((tested | (objective.feasible.lower == objective.feasible.upper)).all())
+
+
+def refute_gradient(objective: Objective, point: Point, scale: float) -> Status | None:
+    """Blame the user's `jac` at a supposed minimiser if an entry is wrong, and f falls along it."""
+    direction = hidden_slope(objective, point, scale)
+    return None if direction is None else wrong_jac(objective, point, direction)
+
+
+def hidden_slope(objective: Objective, point: Point, scale: float) -> Vector | None:
+    """Return an axis along which the gradient seems wrong, and f falls by over 1e-6 of its `scale`.
+
+    So a gradient that is only approximate passes, as long as x is a minimiser to that accuracy.
+    """
+    if (direction := _most_suspect(objective, point, scale)) is None:
+        return None
+    enough = max(SLOPE_SHARE**2 * scale, 10 * objective.resolution(point.value))
+    for each in (direction, -direction):
+        step = FIRST_TRIAL * objective.feasible.inward(point.x, each)
+        if step.any() and lowest_along(objective, point, step, enough, FIRST_TRIAL * scale):
+            return step
     return None
+
+
+def _most_suspect(objective: Objective, point: Point, scale: float) -> Vector | None:
+    """Return the axis whose entry of `jac` is most in doubt, or None if all seem right.
+
+    One step p moves every variable, away from its bounds. A right gradient leaves the error
+    e(p) = f(x + p) - f(x) - g^T p negligible, which takes one call to see, or two if f is strongly
+    curved. Otherwise e is linear in p, so bisection finds the variable with the largest share.
+    """
+    x, feasible = point.x, objective.feasible
+    length = 10 * objective.function.precision**0.5
+    direction = objective.size(x) * pseudo_random(x.size)
+    direction += np.copysign(objective.size(x), direction)
+    if (reach := feasible.reach(x, 2 * length * direction)) is not None:
+        direction = np.where(reach < 1, -direction, direction)
+
+    def error(step: Vector) -> float:
+        moved = feasible.move(x, length * feasible.inward(x, step))[0]
+        (value,) = objective.function.values([moved], x.size)
+        return float(value - point.value - dot(point.gradient, moved - x))
+
+    negligible = max(SLOPE_SHARE * length * scale, 10 * objective.resolution(point.value))
+    if not abs(whole := error(direction)) > negligible:
+        return None
+    if not abs(2 * whole - error(2 * direction) / 2) > negligible:
+        return None
+    while (left := np.flatnonzero(direction)).size > 1:
+        half = np.where(np.arange(x.size) < left[left.size // 2], direction, 0.0)
+        part = error(half)
+        direction, whole = (
+            (half, part) if 2 * abs(part) >= abs(whole) else (direction - half, whole - part)
+        )
+    return direction / 2

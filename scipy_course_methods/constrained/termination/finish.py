@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from ...problem.arrays import largest
 from ...stopping.sequence import Outcome
 from ...stopping.verdicts import Estimate
 from ..point import ConstrainedPoint
 from .run import ConstrainedRun
 from .tangent import just_inside
+
+SAME = 1e-8  # the relative distance within which two points are one minimiser
 
 
 def crossover(
@@ -22,7 +25,21 @@ def step_inside(
 ) -> Outcome[ConstrainedPoint] | None:
     """Remove what is left of the inequalities' violation, which some callers reject at any size."""
     point, infeasibility = estimate.point, run.test.infeasibility
-    if point is run.start and point is not run.latest:
-        return None
     inside = just_inside(run.program, point)
     return estimate.at(inside) if inside and infeasibility(inside) <= infeasibility(point) else None
+
+
+def back_to_the_start(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Return a feasible x0 if it is the same solution and lower, with the multipliers found."""
+    point, start = estimate.point, run.start
+    if start.violation or not (point.value > start.value and is_the_start(run, point)):
+        return None
+    run.program.set_multipliers(start, point.multipliers)
+    return estimate.at(start)
+
+
+def is_the_start(run: ConstrainedRun, point: ConstrainedPoint) -> bool:
+    """Return whether a point is x0 to within the accuracy of a solution."""
+    return largest((point.x - run.start.x) / point.sizes) <= SAME

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ...problem.arrays import largest
+from ...problem.arrays import largest, pseudo_random
 from ...problem.refinement import update_noise
-from ...stopping import criteria, statuses
+from ...stopping import criteria
 from ...stopping.sequence import Outcome
 from ...stopping.taylor import wrong_jac
 from ...stopping.verdicts import Estimate, Restart
@@ -13,7 +13,7 @@ from ..sqp.multipliers import refit_multipliers
 from .new_starts import new_start, restored
 from .refine import probe_curvature, restart_if_noisy
 from .run import ConstrainedRun
-from .wrong_jacobian import wrong_block
+from .wrong_jacobian import wrong_jacobian
 
 MOST_RESETS = 2  # with no progress between them
 PROGRESS = 100.0  # times the tolerance, between two resets
@@ -83,26 +83,6 @@ def gradient_sampling(
     return found and estimate.meets(criteria.KINK, *found)
 
 
-def jumps(
-    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
-) -> Outcome[ConstrainedPoint] | None:
-    """Take small jumps in f along the model's step for noise, as an adaptive solver makes them."""
-    objective, point = run.objective, estimate.point
-    if not (_is_regular_stall(run, estimate) and point.prediction):
-        return None
-    if not (
-        update_noise(objective, point, point.prediction.step)
-        and objective.function.noise._value_at_jump == point.value
-    ):
-        return None
-    if run.program.differences:
-        run.precision.refresh(point)
-    run.hessian.reset()
-    if run.bundle.seen:
-        probe_curvature(run, point)
-    return Restart(point)
-
-
 def wrong_derivative(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
@@ -110,15 +90,9 @@ def wrong_derivative(
     point = estimate.point
     if not estimate.stalled or run.bundle.seen:  # at a kink, no slope holds on both sides
         return None
-    if block := wrong_block(run.program, point):
-        return statuses.WRONG_JACOBIAN.format(name=block.name)
-    return wrong_jac(run.objective, point, -point.reduced * point.sizes**2)
-
-
-def early_wrong_derivative(
-    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
-) -> Outcome[ConstrainedPoint] | None:
-    return wrong_derivative(run, estimate) if _is_regular_stall(run, estimate) else None
+    anywhere = pseudo_random(point.x.size) * point.sizes
+    downhill = -point.reduced * point.sizes**2
+    return wrong_jacobian(run.program, point, anywhere) or wrong_jac(run.objective, point, downhill)
 
 
 def reset_hessian(

@@ -25,11 +25,9 @@ RULES: Rules[ConstrainedRun, ConstrainedPoint] = Rules(
         rescue.noise_at_stall,
         rescue.least_squares_multipliers,
         rescue.gradient_sampling,
-        rescue.jumps,
-        rescue.early_wrong_derivative,
+        rescue.wrong_derivative,
         rescue.reset_hessian,
         rescue.restoration,
-        rescue.wrong_derivative,
         rescue.start_again,
     ],
     verify=[
@@ -38,7 +36,9 @@ RULES: Rules[ConstrainedRun, ConstrainedPoint] = Rules(
         verify.difference_errors,
         verify.flat_constraints,
         verify.above_the_start,
+        verify.limit_at_infinity,
         verify.taylor_test,
+        verify.degenerate_bounds,
         verify.poll_feasible_points,
         verify.negative_curvature,
         verify.signal_to_noise,
@@ -46,5 +46,6 @@ RULES: Rules[ConstrainedRun, ConstrainedPoint] = Rules(
     finish=[
         finish.crossover,
         finish.step_inside,
+        finish.back_to_the_start,
     ],
 )

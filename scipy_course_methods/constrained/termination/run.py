@@ -7,9 +7,11 @@ import math
 import numpy as np
 
 from ...problem.arrays import is_finite, norm
+from ...problem.feasible import EVERY_DIRECTION
+from ...problem.objective import Point
 from ...stopping import criteria, statuses
 from ...stopping.diagnosis import has_diverged, no_progress
-from ...stopping.history import differ_clearly
+from ...stopping.history import differ_clearly, recent_points
 from ...stopping.statuses import Status
 from ...stopping.tolerances import Tolerances
 from ...stopping.verdicts import Estimate
@@ -55,6 +57,7 @@ class ConstrainedRun:
         self.start = self.previous = self.latest = self.best_point = start
         self.earlier = start  # the iterate before the last step that changed f clearly
         self._rank = math.inf, math.inf
+        self.recent = recent_points(start.x.size)  # without their Jacobians
         if not math.isfinite(start.value):
             return statuses.BAD_START.format(what="f")
         if not is_finite(start.values):
@@ -73,6 +76,7 @@ class ConstrainedRun:
         if differ_clearly(self.previous, point):
             self.earlier = self.previous
         self.program.note(point)
+        self.recent.append(Point(point.x, point.value, point.gradient, EVERY_DIRECTION))
         self.remember(point)
         self.bundle.remember(point)
 

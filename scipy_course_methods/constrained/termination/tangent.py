@@ -13,7 +13,7 @@ from ...curvature.source import model_of
 from ...problem.arrays import Mask, Matrix, Sparse, Vector, dot, largest, norm
 from ...problem.calls import LimitReached
 from ...problem.feasible import EVERY_DIRECTION, Face
-from ...stopping.saddles import escape_lengths
+from ...stopping.saddles import escape_lengths, negative_curvature
 from ...subproblems.affine import Affine
 from ..point import ConstrainedPoint
 from ..program import Program
@@ -25,7 +25,7 @@ from ..sqp.quadratic_model import scaling_at
 ESCAPE_TRIALS = 8
 DRIFT = 1e-12  # from the active constraints, below which a point is on them
 PROJECTIONS = 8  # Newton steps back onto the active constraints
-OVERSHOOT, SLIGHT = 0.01, 1e-6  # a violation is mended by this share more, in so short a step
+OVERSHOOT, SLIGHT = 0.01, 1e-6  # a violation is removed with this share more, in so short a step
 SAME_SLOPES = 1e-10  # over so short a step the derivatives are not worth a call
 STRONG = 1e-8  # a multiplier that carries less than this share of the gradient holds nothing
 
@@ -51,18 +51,16 @@ def leave_constrained_saddle(
     sizes, _, scaled_rows = scaling_at(point, program.sizes(point.x))
     if is_definite_along(rescaled(hessian, sizes, sizes), scaled_rows, rows):
         return None
-    face = _tangent_space(program, point, rows)
-    direction = model_of(hessian).restrict(face).negative_curvature()
+    direction = negative_curvature(model_of(hessian), _tangent_space(program, point, rows))
     if direction is None:
         return None
-    direction = face.project(direction)
-    direction /= norm(direction)
     curvature = dot(direction, hessian @ direction)
     error = point.rounding + np.abs(point.excess)
     noise = program.objective.resolution(point.value) + dot(
         np.abs(point.multipliers[: error.size]), error
     )
-    for length in islice(escape_lengths(point, curvature, noise), ESCAPE_TRIALS):
+    lengths = escape_lengths(program.objective, point, direction, curvature, noise)
+    for length in islice(lengths, ESCAPE_TRIALS):
         for sign in (1.0, -1.0):
             x, values = _onto_constraints(program, point, rows, sign * length * direction)
             if norm(x - point.x) > length / 4:

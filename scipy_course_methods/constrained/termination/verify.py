@@ -5,28 +5,34 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from ...problem.arrays import Vector, largest
+import numpy as np
+
+from ...problem.arrays import Vector
 from ...problem.refinement import update_noise
 from ...stopping import criteria
-from ...stopping.diagnosis import no_progress, too_noisy
-from ...stopping.direct_search import along_a_line, off_each_bound, poll, towards_zero
+from ...stopping.diagnosis import falls_outwards, no_progress, too_noisy, unbounded
+from ...stopping.direct_search import (
+    along_a_line,
+    off_degenerate_bounds,
+    off_each_bound,
+    poll,
+    towards_zero,
+)
 from ...stopping.sequence import Outcome
-from ...stopping.taylor import fails_trapezoid_rule, wrong_jac, wrong_jac_on_the_way
+from ...stopping.taylor import fails_trapezoid_rule
 from ...stopping.verdicts import Estimate, Restart
 from ..hessians.given import GivenHessians
 from ..point import ConstrainedPoint
+from .finish import is_the_start
 from .new_starts import new_start, restored
 from .rescue import noise_at_stall
 from .run import ConstrainedRun
 from .tangent import leave_constrained_saddle
+from .wrong_jacobian import refute_derivatives
 
 EARLY = 2  # stalls, up to which a point that is only nearly feasible is not accepted at once
-SAME = 1e-8  # the relative distance within which two points are one minimiser
+MOST_BOUNDS = 3  # that are tried, at a call each
 MOST_REFUTATIONS = 25
-
-
-def _kink(estimate: Estimate[ConstrainedPoint]) -> bool:
-    return bool(estimate.claim and estimate.claim.criterion is criteria.KINK)
 
 
 def feasibility(
@@ -34,7 +40,7 @@ def feasibility(
 ) -> Outcome[ConstrainedPoint] | None:
     """Try restoration before accepting a violation between the tolerance and 1e-6."""
     point = estimate.point
-    if _kink(estimate) or not estimate.stalled or run.stalls > EARLY or run.test.is_feasible(point):
+    if not estimate.stalled or run.stalls > EARLY or run.test.is_feasible(point):
         return None
     found = restored(run, point)
     return Restart(found) if found else None
@@ -46,7 +52,7 @@ def stale_noise(
     """Measure the noise again if that was done at a far larger f, and restart if it has shrunk."""
     objective, point, noise = run.objective, estimate.point, run.objective.function.noise
     assumed = noise(point.value)
-    if _kink(estimate) or not (objective.is_noisy(point) and 2 * assumed < noise.measured):
+    if not (objective.is_noisy(point) and 2 * assumed < noise.measured):
         return None
     if update_noise(objective, point) and noise(point.value) < assumed:
         return Restart(point)
@@ -59,7 +65,7 @@ def difference_errors(
 ) -> Outcome[ConstrainedPoint] | None:
     """Restart with differences of higher order if their errors could hide a decrease."""
     point, precision = estimate.point, run.precision
-    coarse = not _kink(estimate) and precision.could_hide_a_decrease(point)
+    coarse = precision.could_hide_a_decrease(point)
     return Restart(point) if coarse and precision.raise_order(point) else None
 
 
@@ -68,60 +74,63 @@ def flat_constraints(
 ) -> Outcome[ConstrainedPoint] | None:
     """Do the same if the forward differences of an active constraint fail over a longer step."""
     point, precision = estimate.point, run.precision
-    coarse = not _kink(estimate) and precision.active_rows_are_inaccurate(point)
+    coarse = precision.active_rows_are_inaccurate(point)
     return Restart(point) if coarse and precision.raise_order(point) else None
 
 
 def above_the_start(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Accept no point that is worse than a feasible x0, to which a barrier may have led."""
+    """Accept no other point that is worse than a feasible x0. A barrier may lead to one."""
     point, start = estimate.point, run.start
-    if _kink(estimate) or start.violation or not point.value > start.value:
+    if start.violation or is_the_start(run, point):
         return None
-    if largest((point.x - start.x) / point.sizes) <= SAME:
-        return estimate.at(start)
     if not point.value > start.value + run.objective.resolution(point.value):
         return None
     found = new_start(run, point)
     return Restart(found) if found else run.diagnose(estimate)
 
 
+def limit_at_infinity(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Fail if x is far out, and f is no higher at a point beyond it that is as feasible."""
+    point, constraints = estimate.point, run.program.constraints
+
+    def is_as_feasible(x: Vector) -> bool:
+        excess = np.abs(constraints.excess(constraints.values(x)))
+        return bool((excess <= 2 * (np.abs(point.excess) + point.rounding)).all())
+
+    return unbounded(point) if falls_outwards(run.objective, point, is_as_feasible) else None
+
+
 def taylor_test(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Fail if the user's `jac` disagrees with the values of f."""
-    objective, point, start = run.objective, estimate.point, run.start
-    if _kink(estimate) or point is not run.latest:
-        return None
-    slope = largest(point.reduced)
-    fault = wrong_jac_on_the_way(objective, start, run.earlier, point, slope)
-    if not fault and run.algorithm.is_interior:  # a barrier lets f rise, so no search has tested it
-        return wrong_jac(objective, point, start.x - point.x, slope)
-    return fault
+    """Fail if the user's gradient, or a constraint's Jacobian, hides a slope of the Lagrangian."""
+    return refute_derivatives(run.program, estimate.point, run.recent)
+
+
+def degenerate_bounds(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    """Step off the bounds whose multipliers are about 0, in case f curves downwards from them."""
+    objective, point = run.objective, estimate.point
+    scale = max(objective.scale(point.value), point.gradient_scale) or abs(point.value)
+    steps = off_degenerate_bounds(objective, point.x, point.gradient, scale, MOST_BOUNDS)
+    return _poll(run, estimate, steps)
 
 
 def poll_feasible_points(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
     """Compare f at a few feasible points nearby, if no step has borne out its derivatives."""
-    program, objective, point = run.program, run.objective, estimate.point
+    objective, point = run.objective, estimate.point
     contradicted = objective.differences and fails_trapezoid_rule(objective, run.earlier, point)
-    if _kink(estimate) or point is not run.latest or not (contradicted or point is run.start):
-        return None
-
-    def is_feasible(x: Vector) -> bool:
-        return not program.constraints.excess(program.constraints.values(x)).any()
-
-    found = poll(objective, point, _poll_steps(run, point), 10 * point.optimality, 0.0, is_feasible)
-    if found is None:
-        return None
-    run.refutations += 1
-    noise_at_stall(run, estimate.at(point, stalled=True))
-    lower = program.trial(found[0])
-    usable = run.refutations <= MOST_REFUTATIONS and lower.value < math.inf
     return (
-        Restart(lower) if usable and program.differentiate(lower) else no_progress(objective, point)
+        _poll(run, estimate, _poll_steps(run, point))
+        if contradicted or point is run.start
+        else None
     )
 
 
@@ -130,7 +139,7 @@ def negative_curvature(
 ) -> Outcome[ConstrainedPoint] | None:
     """Leave a saddle along the active constraints, if all the Hessians are given."""
     point, hessian = estimate.point, run.hessian
-    if _kink(estimate) or point is not run.latest or (point.prediction and point.prediction.convex):
+    if point.prediction and point.prediction.convex:
         return None
     exact = isinstance(hessian, GivenHessians) and hessian.complete and hessian.summed(point)
     lower = leave_constrained_saddle(run.program, point, exact.base) if exact else None
@@ -152,3 +161,24 @@ def _poll_steps(run: ConstrainedRun, point: ConstrainedPoint) -> Iterable[Vector
     if objective.differences is not None:
         yield from towards_zero(objective, point) if objective.is_noisy(point) else ()
         yield from off_each_bound(objective, point)
+
+
+def _poll(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint], steps: Iterable[Vector]
+) -> Outcome[ConstrainedPoint] | None:
+    program, objective, point = run.program, run.objective, estimate.point
+
+    def is_as_feasible(x: Vector) -> bool:
+        excess = program.constraints.excess(program.constraints.values(x))
+        return bool((np.abs(excess) <= np.abs(point.excess)).all())
+
+    found = poll(objective, point, steps, 10 * point.optimality, 0.0, is_as_feasible)
+    if found is None:
+        return None
+    run.refutations += 1
+    noise_at_stall(run, estimate.at(point, stalled=True))
+    lower = program.trial(found[0])
+    usable = run.refutations <= MOST_REFUTATIONS and lower.value < math.inf
+    return (
+        Restart(lower) if usable and program.differentiate(lower) else no_progress(objective, point)
+    )

@@ -26,11 +26,13 @@ RULES: Rules[FitRun, FitPoint] = Rules(
         rescue.valley_at_stall,
         rescue.gradient_sampling,
         rescue.better_differences,
+        rescue.rough_residuals,
         rescue.as_a_minimisation,
     ],
     verify=[
         verify.stale_noise,
         verify.taylor_test,
+        verify.degenerate_bounds,
         verify.vanishing_variables,
         verify.diverging_variables,
         verify.linear_variables,

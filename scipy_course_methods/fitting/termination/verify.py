@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from ...problem.arrays import Vector, largest, norm, pseudo_random
+from ...stopping.direct_search import off_degenerate_bounds
 from ...stopping.sequence import Outcome
-from ...stopping.statuses import NO_PROGRESS, WRONG_JAC, Status
-from ...stopping.taylor import slope_mismatch
+from ...stopping.statuses import NO_PROGRESS, Status
+from ...stopping.taylor import refute_gradient
 from ...stopping.verdicts import Estimate, Restart
 from ..linear.jacobians import column_norms
 from ..linear.linearised import Linearised
@@ -26,7 +26,7 @@ PLATEAU = Status(
     "responds to its parameters.",
 )
 
-JAC_TOLERANCE = 1e-3  # a relative error in jac that is not reported
+MOST_BOUNDS = 10  # that are tried, at a call each
 MULTIPLES = (-0.5, -0.9, -0.99, -0.999, 9.0)  # of x: back to where it had an effect, or on
 GROWTH, MOST_SHARE = 30.0, 1e-3  # each refutation must gain this much more, up to this share
 
@@ -43,17 +43,20 @@ def stale_noise(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] 
 
 
 def taylor_test(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
-    """Fail if the cost's slope along one direction is not what the user's `jac` gives."""
+    """Fail if a column of the user's `jac` hides a slope of the cost."""
     cost, point = run.cost, estimate.point
     if cost.differences is not None or _is_root(cost, point):
         return None
-    inside = np.minimum(cost.feasible.upper - point.x, point.x - cost.feasible.lower)
-    direction = np.minimum(cost.size(point.x), inside) * pseudo_random(point.x.size)
-    most_slope = norm(point.model.jacobian @ direction) * math.sqrt(2 * point.value)  # |J p| |r|
-    slopes = slope_mismatch(
-        cost, point, direction, JAC_TOLERANCE * most_slope / np.abs(direction).sum()
-    )
-    return slopes and WRONG_JAC.format(claimed=slopes[0], shown=slopes[1])
+    return refute_gradient(cost, point, point.value)
+
+
+def degenerate_bounds(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
+    """Step off the bounds whose multipliers are about 0, as where a parameter is squared."""
+    cost, point = run.cost, estimate.point
+    if _is_root(cost, point):
+        return None
+    steps = off_degenerate_bounds(cost, point.x, point.gradient, point.value, MOST_BOUNDS)
+    return _first_lower(run, point, (step * point.model.scale for step in steps))
 
 
 def vanishing_variables(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:

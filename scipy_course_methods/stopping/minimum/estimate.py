@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ...problem.objective import Point
-from ...problem.refinement import refine_gradient
 from .. import criteria
 from ..history import was_sentinel
 from ..sequence import Outcome
@@ -27,11 +26,6 @@ def small_gradient(run: MinimumRun, point: Point) -> Outcome[Point] | None:
     """Claim |g| <= gtol. Without the caller's `gtol` that means g = 0, as in a corner of a box."""
     if not run.gradient_norm(point) <= run.gtol:
         return None
-    objective = run.objective
-    if objective.differences and not objective.differences.suffice(point.value, run.gtol):
-        refine_gradient(objective, point)
-        if run.gradient_norm(point) > run.gtol or objective.is_noisy(point):
-            return None
     estimate = Estimate(point, tolerance=run.decrement.tolerance(point))
     return estimate.meets(criteria.GTOL, run.gradient_norm(point), run.gtol)
 
@@ -46,12 +40,8 @@ def own_test(run: MinimumRun, point: Point) -> Outcome[Point] | None:
 
 def small_prediction(run: MinimumRun, point: Point) -> Outcome[Point] | None:
     """Have the decrease measured once the last step and the method's model both predict little."""
-    asked, decrement, previous = run.asked, run.decrement, run.history.previous
-    if previous is point or (
-        asked.replaces_default_test
-        and not decrement.option_met()
-        and not (asked.ftol or asked.xtol or asked.xrtol)
-    ):
+    decrement, previous = run.decrement, run.history.previous
+    if previous is point or (run.asked.replaces_default_test and not decrement.option_met()):
         return None
     little = decrement.last_step_predicts_little(previous, point) and decrement.is_affordable()
     return Estimate(point) if little and decrement.model_predicts_little(point) else None

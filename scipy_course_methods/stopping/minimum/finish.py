@@ -26,7 +26,6 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         if estimate.claim.criterion is not criteria.DECREASE or point.optimality <= SCIPYS_GTOL:
             return None
         run.polish = point.value, EXTRA + EXTRA_SHARE * run.history.iterations
-        run.history.count_idle()
         return CONTINUE
     claimed, left = run.polish
     run.polish = claimed, (left := left - (EXTRA / 2 if estimate.stalled else 1))

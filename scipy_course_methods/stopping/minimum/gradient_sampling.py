@@ -14,11 +14,10 @@ from ...problem.arrays import Vector, dot, largest, norm, pseudo_random, row_nor
 from ...problem.objective import Objective, Point
 from ..direct_search import lowest_along
 from ..hull import shortest_in_hull
+from ..sampling import CANCELLED, RADIUS, SPREAD, sample_gradient
 
-RADIUS = 1e-5  # of each variable's size: gradients this near are taken to meet at the point
-SPREAD = 0.1  # of the radius: how far a sample is moved off the line, and so off a kink on it
 SHORT = 1e-3  # a combination v with |D v| below this share of the scale of f counts as zero
-CANCELLED = 1e-4  # and so does one that is this much shorter than the gradients
+DIFFERENT = 0.5  # at a kink, the combination is at most this share of the gradients' mean length
 
 
 class Stationary(NamedTuple):
@@ -50,6 +49,8 @@ def sample_gradients(
             shortest, weights = shortest_in_hull(gradients)
             bound = max(SHORT * scale, CANCELLED * row_norms(gradients).max())
             if norm(shortest) <= bound:
+                if not norm(shortest) < DIFFERENT * (weights @ row_norms(gradients)):
+                    return None  # they are short themselves: f is smooth here
                 harmless = SHORT**2 * scale if budget else 0.0
                 meet = _tangents_meet(point, bundle, weights, harmless)
                 return Stationary(norm(shortest), bound) if meet else None
@@ -58,14 +59,16 @@ def sample_gradients(
             break
         aside = point.face.project(spread * RADIUS * sizes * offsets[count::budget])
         x = objective.feasible.move(point.x, step + aside)[0]
-        if not (
-            (value := objective.value(x)) < np.inf and (new := objective.point(x, value)).finite
-        ):
+        if not (value := objective.value(x)) < np.inf:
             return None
         if value < point.value - enough:
-            start = new
+            start = objective.point(x, value)
             break
-        bundle.append(new)
+        bundle.append(Point(x, value, sample_gradient(objective, x, value), point.face))
+        if not bundle[-1].finite:
+            return None
+    if not start.finite:
+        return None
     if budget and (
         found := lowest_along(objective, start, step, enough, -dot(shortest, step / sizes))
     ):

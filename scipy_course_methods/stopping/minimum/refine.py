@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ...problem.objective import Point
 from ...problem.refinement import refine_gradient, update_noise
+from .. import criteria
 from ..diagnosis import has_diverged, unbounded
 from ..sequence import Outcome
 from ..verdicts import CONTINUE, Estimate, Restart
@@ -12,9 +13,23 @@ from .run import MinimumRun
 
 def divergence(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Fail if -f or |x| has grown beyond all measure: there every change is lost in rounding."""
-    if estimate.claim:
-        return None
     return unbounded(estimate.point) if has_diverged(run.objective, estimate.point) else None
+
+
+def differences_for_gtol(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Test a small gradient again by central differences, unless the user's own could resolve it.
+
+    Under noise no difference can, so the run goes on.
+    """
+    objective, point, differences = run.objective, estimate.point, run.objective.differences
+    if not (estimate.claim and estimate.claim.criterion is criteria.GTOL and differences):
+        return None
+    if differences.suffice(point.value, run.gtol):
+        return None
+    refine_gradient(objective, point)
+    if run.gradient_norm(point) > run.gtol or objective.is_noisy(point):
+        return CONTINUE
+    return estimate.meets(criteria.GTOL, run.gradient_norm(point), run.gtol)
 
 
 def central_differences(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
@@ -38,13 +53,6 @@ def noise_at_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
         return None
     point = estimate.point
     refined = refine_gradient(run.objective, point, _update_noise(run, point))
-    if refined and run.objective.is_noisy(point):
-        m = run.secant_model
-        if m is None or not m.is_updated:
-            return None
-        step = run.decrement.model_step(point)(point.reduced)
-        if -0.5 * (point.reduced @ step) <= run.decrement.tolerance(point, step, True):
-            return None
     return Restart(point) if refined and run.may_restart else None
 
 

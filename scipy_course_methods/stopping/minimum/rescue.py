@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ...problem.arrays import dot
 from ...problem.objective import Point
-from ...problem.refinement import refine_gradient
+from ...problem.refinement import find_quantisation, refine_gradient
 from .. import criteria
 from ..direct_search import lowest_along
+from ..sampling import noise_hides_kinks
 from ..sequence import Outcome
 from ..taylor import wrong_jac
-from ..verdicts import Criterion, Estimate, Restart
+from ..verdicts import Estimate, Restart
 from .gradient_sampling import Stationary, sample_gradients
 from .run import MinimumRun
 
@@ -19,8 +21,8 @@ FIRST_TRIAL = 4.0  # along negative curvature, the first step promises this many
 POOR_RATIO = (
     0.01  # a step with less actual than this share of predicted decrease may have met a kink
 )
+MOST_SAMPLES = 60  # where the run's budget is less; n + 1 gradients may be needed to cancel
 STEEP = 1e-3  # and so may a gradient that keeps this share of its first norm
-OVERESTIMATE = 1e3  # times the tolerance: the most that errors of the measurement can account for
 
 
 def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
@@ -29,7 +31,7 @@ def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | 
     This corrects a model that is wrong in some direction. At a stall the model is reset too.
     """
     point, stalled = estimate.point, estimate.stalled
-    if estimate.is_small and not (stalled and (run.gtol or not estimate.reliable)):
+    if estimate.is_small and not stalled:
         return None
     for_gradient, reset = stalled and bool(run.gtol), stalled and not estimate.is_small
     if (lower := search_along(run, estimate, for_gradient, reset)) is None:
@@ -53,25 +55,20 @@ def kink_among_iterates(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[P
     return estimate.meets(criteria.KINK, *found) if isinstance(found, Stationary) else None
 
 
-def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Temporary."""
-    point = estimate.point
-    if estimate.stalled or not estimate.reliable:
+def quantisation(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Restart with a new noise level if f proves to be a staircase at the scale of a difference."""
+    objective, point = run.objective, estimate.point
+    if not (estimate.stalled and run.may_restart and find_quantisation(objective, point)):
         return None
-    if estimate.tolerance * OVERESTIMATE < estimate.decrease < math.inf:
-        return None
-    criterion: Criterion = criteria.DECREASE
-    if option := run.decrement.option_met():
-        criterion = criteria.within(option)
-    elif run.objective.is_noisy(point):
-        criterion = criteria.too_small_to_see(run.objective, point)
-    return estimate.meets(criterion)
+    refine_gradient(objective, point, again=True)
+    run.reset_model()
+    return Restart(point)
 
 
 def richardson_extrapolation(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Restart with differences of fourth order, in case the error h^2 f''' / 6 caused the stall."""
     point = estimate.point
-    if not estimate.stalled or (estimate.is_small and estimate.reliable and not run.gtol):
+    if not estimate.stalled:
         return None
     if run.objective.is_noisy(point) or not refine_gradient(run.objective, point, extrapolate=True):
         return None
@@ -86,35 +83,50 @@ def wrong_gradient(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     return wrong_jac(objective, point, -point.reduced * objective.size(point.x) ** 2)
 
 
-def flat_at_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Temporary."""
-    if (
-        estimate.stalled
-        and estimate.reliable
-        and (estimate.is_small or estimate.decrease == math.inf)
-    ):
-        return estimate.meets(criteria.too_small_to_see(run.objective, estimate.point))
-    return None
+def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Claim a point if `newton_step` found nothing lower along a direction without curvature.
+
+    At a singular minimiser the measured curvature is as often negative as not. A small decrease is
+    claimed here too if the caller's `gtol` has proved out of reach.
+    """
+    if not estimate.reliable:
+        return None
+    if estimate.decrease == math.inf:
+        return run.claim(replace(estimate, decrease=0.0))
+    return run.claim(estimate) if estimate.is_small else None
 
 
-def blocked(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Temporary."""
+def gradient_sampling(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Claim a kink at a stall, or step along one; see `gradient_sampling`.
+
+    If there is no kink, a small decrease is believed although CG has left much of the gradient.
+    """
     if not estimate.stalled:
         return None
     point, found = estimate.point, _sample(run, estimate)
     if isinstance(found, Stationary):
         return estimate.meets(criteria.KINK, *found)
-    if estimate.is_small and found is None:
-        return estimate.meets(criteria.too_small_to_see(run.objective, point))
-    again = not point.value < run.value_at_reset - estimate.tolerance
-    run.value_at_reset = point.value
-    if again:
+    if found is None:
+        return run.claim(estimate) if estimate.is_small else None
+    return _restart_afresh(run, estimate, found if run.may_move else point)
+
+
+def reset_model(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Restart with a fresh model if f has fallen since the last time. Noise spoils secants."""
+    return _restart_afresh(run, estimate, estimate.point) if estimate.stalled else None
+
+
+def _restart_afresh(
+    run: MinimumRun, estimate: Estimate[Point], start: Point
+) -> Restart[Point] | None:
+    if not estimate.point.value < run.value_at_reset - estimate.tolerance:
         return None
+    run.value_at_reset = estimate.point.value
     run.count_restart()
     if not run.may_restart:
         return None
     run.reset_model()
-    return Restart(found if found is not None and run.may_move else point)
+    return Restart(start)
 
 
 def search_along(
@@ -148,7 +160,10 @@ def search_along(
 
 
 def _sample(run: MinimumRun, estimate: Estimate[Point]) -> Stationary | Point | None:
-    if run.objective.is_noisy(estimate.point):
+    if noise_hides_kinks(run.objective, estimate.point):
         return None
-    nearby, budget = run.history.recent, run.decrement.budget(stalled=True)
+    nearby, budget = (
+        run.history.recent,
+        max(run.decrement.budget(stalled=True), min(2 * estimate.point.x.size, MOST_SAMPLES)),
+    )
     return sample_gradients(run.objective, estimate.point, nearby, estimate.tolerance, budget)

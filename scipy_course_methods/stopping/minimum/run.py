@@ -11,8 +11,8 @@ import numpy as np
 from ...curvature.secant_model import SecantModel
 from ...curvature.source import Hessians
 from ...problem.objective import Objective, Point
-from .. import statuses
-from ..diagnosis import has_diverged, no_progress
+from .. import criteria, statuses
+from ..diagnosis import falls_outwards, has_diverged, no_progress, unbounded
 from ..history import History
 from ..statuses import Status
 from ..taylor import wrong_jac
@@ -79,11 +79,25 @@ class MinimumRun:
         return history.iterations % 8 == 0 and has_diverged(self.objective, history.latest)
 
     def measure(self, estimate: Estimate[Point]) -> Estimate[Point]:
-        return self.decrement.measure(estimate.point, estimate.stalled)
+        estimate = self.decrement.measure(estimate.point, estimate.stalled)
+        short_of_gtol = estimate.stalled and self.gtol  # a step may still lower the gradient
+        converged = estimate.is_small and estimate.reliable and not short_of_gtol
+        return self.claim(estimate) if converged else estimate
+
+    def claim(self, estimate: Estimate[Point]) -> Estimate[Point]:
+        """Claim that the estimate's decrease is within its tolerance."""
+        option = None if estimate.stalled else self.decrement.option_met()
+        if option:
+            return estimate.meets(criteria.within(option))
+        if estimate.stalled or self.objective.is_noisy(estimate.point):
+            return estimate.meets(criteria.too_small_to_see(self.objective, estimate.point))
+        return estimate.meets(criteria.DECREASE)
 
     def diagnose(self, estimate: Estimate[Point]) -> Status:
         assert estimate.step is not None
         objective, point = self.objective, estimate.point
+        if falls_outwards(objective, point):
+            return unbounded(point)
         return wrong_jac(objective, point, estimate.step) or no_progress(objective, point)
 
     def best(self, latest: Point) -> Point:

@@ -8,27 +8,31 @@ from collections.abc import Iterable
 from ...problem.arrays import Vector
 from ...problem.objective import Point
 from .. import criteria, statuses
-from ..diagnosis import no_progress, too_noisy
-from ..direct_search import along_a_line, off_each_bound, poll, towards_zero
+from ..diagnosis import falls_outwards, no_progress, too_noisy, unbounded
+from ..direct_search import along_a_line, off_degenerate_bounds, off_each_bound, poll, towards_zero
 from ..saddles import leave_saddle
 from ..sequence import Outcome
-from ..taylor import wrong_jac_on_the_way
+from ..taylor import is_borne_out, refute_gradient
 from ..verdicts import Estimate, Restart
 from .rescue import STEEP
 from .run import MinimumRun
 
 
-def _unchecked(estimate: Estimate[Point]) -> bool:
-    assert estimate.claim
-    return estimate.claim.criterion.name in ("kink", "ftol", "xtol", "xrtol", "decrement_tol")
+def limit_at_infinity(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Fail if x is far out and f does not rise beyond it, as when f = 1 / x."""
+    return unbounded(estimate.point) if falls_outwards(run.objective, estimate.point) else None
 
 
 def taylor_test(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Fail if the user's `jac` disagrees with the values of f."""
-    if run.objective.differences is not None or _unchecked(estimate):
+    """Fail if an entry of the user's `jac` hides a slope of f.
+
+    A right `jac` costs one call, or none if the latest steps have tested it.
+    """
+    objective, point = run.objective, estimate.point
+    scale = objective.least_scale(point.value) or abs(point.value)
+    if objective.differences or is_borne_out(objective, [*run.history.recent, point], scale):
         return None
-    start = None if run.asked.replaces_default_test else run.history.start
-    return wrong_jac_on_the_way(run.objective, start, run.history.earlier, estimate.point, run.gtol)
+    return refute_gradient(objective, point, scale)
 
 
 def poll_a_line(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
@@ -64,6 +68,16 @@ def poll_off_bounds(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point
     return _poll(run, estimate, off_each_bound(run.objective, estimate.point))
 
 
+def degenerate_bounds(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Step off the bounds whose multipliers are about 0, in case f curves downwards from them."""
+    objective, point = run.objective, estimate.point
+    most = point.x.size if objective.differences else run.decrement.budget()
+    scale = objective.scale(point.value) or abs(point.value)
+    return _poll(
+        run, estimate, off_degenerate_bounds(objective, point.x, point.gradient, scale, most)
+    )
+
+
 def signal_to_noise(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Fail if the noise is above a tenth of the whole descent, and above 1e-3 |f|."""
     assert estimate.claim is not None
@@ -73,7 +87,7 @@ def signal_to_noise(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point
 
 def negative_curvature(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Leave a saddle along an eigenvector, if the method has the Hessian."""
-    if run.hessians is None or (estimate.claim and estimate.claim.criterion.name == "kink"):
+    if run.hessians is None:
         return None
     lower = leave_saddle(run.objective, estimate.point, run.hessians.at(estimate.point))
     if lower is None:
@@ -85,8 +99,6 @@ def _poll(
     run: MinimumRun, estimate: Estimate[Point], steps: Iterable[Vector]
 ) -> Outcome[Point] | None:
     objective, point, enough = run.objective, estimate.point, estimate.tolerance
-    if _unchecked(estimate):
-        return None
     enough = enough if enough < math.inf else run.decrement.tolerance(point)
     if (found := poll(objective, point, steps, 10 * run.gtol, enough)) is None:
         return None

@@ -16,7 +16,7 @@ from ..problem.calls import Calls
 from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
-from ..problem.grouped import GroupedDifferences
+from ..problem.grouped import GroupedColumns
 from .constraints import Block
 
 
@@ -58,8 +58,8 @@ def read_block(
     limits = _limits(name, lower, upper, keep, function(x0))
     if not (rows := limits[0].size):
         return read_block(free_rows(0, x0.size), name, x0, box, options, calls)
-    if isinstance(jacobian, GroupedDifferences):
-        as_matrix(f"finite_diff_jac_sparsity of {name}", jacobian.pattern, rows, x0.size)
+    if isinstance(jacobian, Differences) and isinstance(jacobian.columns, GroupedColumns):
+        as_matrix(f"finite_diff_jac_sparsity of {name}", jacobian.columns.pattern, rows, x0.size)
     return Block(name, function, jacobian, hessian, *limits, counts)
 
 
@@ -77,8 +77,10 @@ def _differences(
         return make_differences(function, x0, box, options, scheme, step)
     marks = as_matrix(f"finite_diff_jac_sparsity of {function.name}", sparsity, None, x0.size)
     step = options.finite_diff_rel_step if step is None else step
-    pattern = sparse.csr_array(marks != 0)
-    return GroupedDifferences(function, x0, box, pattern, options.finite_diff or scheme, step)
+    scheme, pattern = options.finite_diff or scheme, sparse.csr_array(marks != 0)
+    return Differences(
+        function, x0, box.lower, box.upper, scheme, relative_step=step, sparsity=pattern
+    )
 
 
 def free_rows(rows: int, size: int) -> LinearConstraint:

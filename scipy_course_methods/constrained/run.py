@@ -23,7 +23,8 @@ from ..interface.options import Options, option
 from ..interface.strategy import updating
 from ..problem.arrays import Vector, finite_vector
 from ..problem.calls import Calls
-from ..problem.grouped import GroupedDifferences
+from ..problem.differences import Differences
+from ..problem.grouped import GroupedColumns
 from ..problem.objective import Point
 from .constraints import Block, Constraints
 from .forms import free_rows, read_block, slsqp_multipliers
@@ -117,7 +118,8 @@ def _is_dense(blocks: list[Block], x0: Vector, options: ConstrainedOptions) -> b
         return options.sparse_jacobian is False and x0.size <= options.max_dense_size
     if not ALWAYS_DENSE < x0.size <= NEVER_DENSE:
         return x0.size <= ALWAYS_DENSE
-    if any(isinstance(block.jacobian, GroupedDifferences) for block in blocks):
+    differenced = (block.jacobian for block in blocks if isinstance(block.jacobian, Differences))
+    if any(isinstance(each.columns, GroupedColumns) for each in differenced):
         return False
     given = (block for block in blocks if block.is_linear or callable(block.jacobian))
     return not any(sparse.issparse(block.jacobian_at(x0, block.lower)) for block in given)

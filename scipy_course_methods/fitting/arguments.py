@@ -17,7 +17,6 @@ from ..problem.calls import Calls
 from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
-from ..problem.grouped import GroupedDifferences
 from .linear.damped_systems import SparseSolver
 from .residuals.cost import Cost
 from .residuals.losses import LOSSES, Loss
@@ -99,12 +98,13 @@ def read_derivative(
     if step is not None:  # a zero leaves that variable's step to us
         step = np.abs(per_variable("diff_step", step, x0.size))
         step = step if step.any() else None
-    if sparsity is None:
-        differences = Differences(residuals, x0, box.lower, box.upper, scheme, relative_step=step)
-        differences.most_bend = MOST_BEND
-        return differences
-    pattern = sparse.csr_array(as_matrix("jac_sparsity", sparsity, None, x0.size) != 0)
-    return GroupedDifferences(residuals, x0, box, pattern, scheme, step)
+    if sparsity is not None:
+        sparsity = sparse.csr_array(as_matrix("jac_sparsity", sparsity, None, x0.size) != 0)
+    differences = Differences(
+        residuals, x0, box.lower, box.upper, scheme, relative_step=step, sparsity=sparsity
+    )
+    differences.most_bend = MOST_BEND
+    return differences
 
 
 def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | None]:

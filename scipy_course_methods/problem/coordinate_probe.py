@@ -1,62 +1,106 @@
-"""The size of a variable, found from how a function responds when that variable moves alone."""
+"""The size of a variable, found from how a function changes when that variable moves alone.
+
+A search is a generator: it yields a step, is sent the step as taken and the change over it, and
+returns what it found. So the searches of a group of columns can share their calls.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Generator
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .arrays import EPS, Matrix, Vector, norm, row_norms
+from .arrays import EPS, Vector, norm
+from .columns import Block, Columns
 from .function import Function
 from .units import Units
 
-MODEST = 0.1  # a probe moves a variable by about this share of its size
-VISIBLE = 10.0  # times the noise
-NEAR = 10.0  # a probe within this factor of the length that is sought ends the search
-BLIND_STRIDE, STRIDE = 1e4, 30.0  # the most that a probe grows on no evidence, and on some
-PROBES = 8
-LINEAR_SHARE = 1 / 30  # a slope limits the size only where there is next to no bend
+Search: TypeAlias = Generator[float, tuple[float, Vector], float | None]
+
+PROBE_SHARE = 0.1  # a probe moves a variable by about this share of its size
+VISIBLE = 10.0  # a probe has shown something if the change is this many times the noise
+CLOSE_ENOUGH = 10.0  # a probe within this factor of the length that is sought ends the search
+BLIND_STRIDE, STRIDE = 1e4, 30.0  # the most that a probe grows after no change, and after some
+PROBES = 8  # in one search
+LINEAR_SHARE = 1 / 30  # where f is linear, size = effect / (LINEAR_SHARE |f'|)
 SHORTER, AGREEMENT = 100.0, 1e-2  # the function is linear if steps this far apart agree this well
 FEW_ULPS = 16 * EPS
-RESOLVED = 100.0  # a change counts once it is this many times the noise
+RESOLVED = 100.0  # the signal-to-noise ratio below which a difference counts as lost
 STEEP = 1e-4  # a forward step that changes the value by more than this share of it may be too long
 ALIKE = 30.0  # sizes within this factor are one unit
 
 
+def run_searches(
+    searches: dict[int, Search],
+    columns: Columns,
+    bounds: tuple[Vector, Vector],
+    x: Vector,
+    value: Any,
+) -> dict[int, float]:
+    """Run each variable's search, all in step, and return the results that are not None.
+
+    A step stays within the bounds, and goes the other way if that has over twice the room.
+    """
+    found: dict[int, float] = {}
+    replies: dict[int, Any] = dict.fromkeys(searches)
+    while True:
+        asked = {}
+        for i, reply in replies.items():
+            try:
+                asked[i] = searches[i].send(reply)
+            except StopIteration as end:
+                if end.value is not None:
+                    found[i] = end.value
+        if not asked:
+            return dict(sorted(found.items()))
+        which, steps = np.array(list(asked)), np.array(list(asked.values()))
+        here, lower, upper = x[which], bounds[0][which], bounds[1][which]
+        ahead, behind = np.clip(here + steps, lower, upper), np.clip(here - steps, lower, upper)
+        entries = np.where(2 * np.abs(ahead - here) >= np.abs(behind - here), ahead, behind)
+        changes = columns.split(columns.changes(x, value, which, entries), which)
+        replies = dict(zip(asked, zip(entries - here, changes, strict=True), strict=True))
+
+
 def revise_sizes(
-    function: Function,
+    columns: Columns,
     units: Units,
     bounds: tuple[Vector, Vector],
     x: Vector,
     value: Any,
     steps: Vector,
-    slopes: Matrix,
+    slopes: Block,
     first: bool,
 ) -> list[int]:
     """Revise the doubtful sizes whose forward steps were lost in noise, or were far too long.
 
-    `slopes` has a row for each variable. After the `first` time, only tiny variables are tried.
+    After the `first` time, only tiny variables are tried. Return those that were revised.
     """
-    sizes, lengths, height = units.sizes(x), row_norms(slopes), norm(np.atleast_1d(value))
-    changes, movable = lengths * steps, bounds[0] < bounds[1]
+    sizes, lengths, magnitude = units.sizes(x), columns.norms(slopes), norm(np.atleast_1d(value))
+    changes, movable = lengths * steps, (bounds[0] < bounds[1]) & columns.may_be_nonzero()
     doubtful, tiny = movable & units.doubtful(sizes), ~units.unknown & (sizes < 1)
-    lost = changes <= RESOLVED * function.noise(value)
+    noise = columns.function.noise(value)
+    lost = changes <= RESOLVED * noise
     effects = (lengths * sizes)[movable & ~lost]
-    effect = float(np.median(effects)) if effects.size else height
+    effect = float(np.median(effects)) if effects.size else magnitude
     too_short = lost & (tiny | (units.unknown & first)) & (effect > 0)
-    too_long = ~tiny & (changes > STEEP * height) & (height > 0 and first)
+    too_long = ~tiny & (changes > STEEP * magnitude) & (magnitude > 0 and first)
+    which = (doubtful & (too_short | too_long)).nonzero()[0]
+    if not which.size:
+        return []
+    own_slopes = columns.split(slopes[columns.at(which)], which)
+    searches = {
+        i: _size_for(effect, sizes[i], noise) if lost[i] else _shorter_size(x[i], steps[i], slope)
+        for i, slope in zip(which.tolist(), own_slopes, strict=True)
+    }
     revised = []
-    for i in (doubtful & (too_short | too_long)).nonzero()[0].tolist():
-        axis = Axis(function, x, value, i, bounds[0][i], bounds[1][i])
-        if lost[i]:
-            found = axis.size_for(effect, sizes[i])
-            found = min(found, 1.0) if found and not effects.size else found
-        else:
-            linear = axis.linear_within(steps[i], slopes[i])
-            found = linear / STEEP if linear and linear < steps[i] else None
-        if found and not 1 / ALIKE < found / sizes[i] < ALIKE:
-            units.revise(i, found, x)
+    for i, found in run_searches(searches, columns, bounds, x, value).items():
+        size = (
+            min(found, 1.0) if lost[i] and not effects.size else found
+        )  # f may be mostly constant
+        if size and not 1 / ALIKE < size / sizes[i] < ALIKE:
+            units.revise(i, size, x)
             revised.append(i)
     return revised
 
@@ -67,61 +111,60 @@ class Axis:
     def __init__(
         self, function: Function, x: Vector, value: Any, index: int, lower: float, upper: float
     ) -> None:
-        self._function, self._x, self._value, self._index = function, x, value, index
-        self._limits = lower, upper
-        self._noise = VISIBLE * function.noise(value)
+        self._columns, self._x, self._value, self._index = Columns(function), x, value, index
+        self._bounds = np.full(x.size, lower), np.full(x.size, upper)
 
-    def size_for(
-        self, effect: float, guess: float, slope: float = 0.0, ceiling: float = 1.0
-    ) -> float | None:
+    def size_for(self, effect: float, guess: float, slope: float = 0.0) -> float | None:
         """Return the distance over which the function bends by `effect`, or None if it never does.
 
-        `slope` is the derivative, if known. While nothing is seen, sizes up to `ceiling` are tried.
+        `slope` is the derivative, if known.
         """
-        target = MODEST**2 * effect
-        step = MODEST * min(guess, effect / (LINEAR_SHARE * abs(slope)) if slope else math.inf)
-        short, long, before = 0.0, math.inf, 0.0
-        for _ in range(PROBES):
-            taken, change = self._change(math.copysign(step, slope))
-            if slope * taken > self._noise and 2 * change < slope * taken:  # it is levelling off
-                return max(abs(taken), short / MODEST)
-            bend = norm(np.atleast_1d(change - slope * taken)) if taken else 0.0
-            seen = max(bend * (not bend <= self._noise), MODEST * LINEAR_SHARE * abs(slope * taken))
-            wanted = abs(taken) * math.sqrt(target / seen) if 0 < seen < math.inf else math.nan
-            if step / NEAR <= wanted <= NEAR * step:
-                return wanted / MODEST
-            if not seen < target:
-                long, step = step, max(step / BLIND_STRIDE, wanted if wanted > 0 else step / STRIDE)
-            elif abs(taken) < step / 2:  # a bound is in the way, and so gives the size
-                return abs(taken) if seen else None
-            elif seen > 2 * before:
-                short, before, step = step, seen, min(STRIDE * step, wanted)
-            elif not seen and step < MODEST * ceiling:
-                short, step = step, min(BLIND_STRIDE * step, MODEST * ceiling)
-            else:  # the function has levelled off, or never moved
-                return None
-            if not short < step < long:
-                step = math.sqrt(short * long)
-        return step / MODEST if before else None
+        search = _size_for(effect, guess, self._columns.function.noise(self._value), slope)
+        at = self._columns, self._bounds, self._x, self._value
+        return run_searches({self._index: search}, *at).get(self._index)
 
-    def linear_within(self, step: float, slope: Any) -> float | None:
-        """Shorten a step until its slope stays the same. Return its length, if that happens."""
-        for _ in range(PROBES // 2):
-            if abs(step) < SHORTER * FEW_ULPS * abs(self._x[self._index]):
-                break
-            taken, change = self._change(step / SHORTER)
-            shorter = np.atleast_1d(change / taken)
-            if norm(shorter - slope) < AGREEMENT * norm(shorter):
-                return abs(step)
-            step, slope = taken, shorter
-        return None
 
-    def _change(self, step: float) -> tuple[float, Any]:
-        """Return the step as taken, the other way if that has more room, and the change over it."""
-        (lower, upper), here = self._limits, self._x[self._index]
-        ahead, behind = (min(max(here + each, lower), upper) for each in (step, -step))
-        entry = ahead if 2 * abs(ahead - here) >= abs(behind - here) else behind
-        moved = self._x.copy()
-        moved[self._index] = entry
-        (found,) = self._function.values([moved], moved.size)
-        return entry - here, found - self._value
+def _size_for(effect: float, guess: float, noise: float, slope: float = 0.0) -> Search:
+    """Seek the size s with |f(x + h) - f(x) - slope h| = (h / s)^2 effect at h = PROBE_SHARE s.
+
+    While no change is seen, sizes up to 1 are tried.
+    """
+    target, least = PROBE_SHARE**2 * effect, VISIBLE * noise
+    step = PROBE_SHARE * min(guess, effect / (LINEAR_SHARE * abs(slope)) if slope else math.inf)
+    short, long, before = 0.0, math.inf, 0.0
+    for _ in range(PROBES):
+        taken, change = yield math.copysign(step, slope)
+        linear = slope * taken
+        if linear > least and 2 * change[0] < linear:  # f is levelling off
+            return max(abs(taken), short / PROBE_SHARE)
+        bend = norm(change - linear) if taken else 0.0
+        seen = max(bend * (not bend <= least), PROBE_SHARE * LINEAR_SHARE * abs(linear))
+        wanted = abs(taken) * math.sqrt(target / seen) if 0 < seen < math.inf else math.nan
+        if step / CLOSE_ENOUGH <= wanted <= CLOSE_ENOUGH * step:
+            return wanted / PROBE_SHARE
+        if not seen < target:
+            long, step = step, max(step / BLIND_STRIDE, wanted if wanted > 0 else step / STRIDE)
+        elif abs(taken) < step / 2:  # a bound is in the way, and so gives the size
+            return abs(taken) if seen else None
+        elif seen > 2 * before:
+            short, before, step = step, seen, min(STRIDE * step, wanted)
+        elif not seen and step < PROBE_SHARE:
+            short, step = step, min(BLIND_STRIDE * step, PROBE_SHARE)
+        else:  # the function has levelled off, or never moved
+            return None
+        if not short < step < long:
+            step = math.sqrt(short * long)
+    return step / PROBE_SHARE if before else None
+
+
+def _shorter_size(here: float, step: float, slope: Vector) -> Search:
+    """Shorten a step h until its slope stays the same. If that was needed, return h / STEEP."""
+    for probe in range(PROBES // 2):
+        if abs(step) < SHORTER * FEW_ULPS * abs(here):
+            break
+        taken, change = yield step / SHORTER
+        shorter = change / taken
+        if norm(shorter - slope) < AGREEMENT * norm(shorter):
+            return abs(step) / STEEP if probe else None
+        step, slope = taken, shorter
+    return None

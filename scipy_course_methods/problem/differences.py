@@ -7,9 +7,11 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, Mask, Matrix, Vector, is_finite, largest, norm, row_norms
+from .arrays import EPS, Mask, Sparse, Vector, is_finite, largest, norm
+from .columns import Block, Columns, Indices
 from .coordinate_probe import RESOLVED, revise_sizes
 from .function import Function
+from .grouped import GroupedColumns
 from .units import Units
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -32,7 +34,8 @@ class Differences:
     against truncation, using the second derivatives that central differences give for free.
     After `extrapolate`, a second central difference cancels the truncation error of the first.
 
-    A `scheme` or a step that the user names is kept until `sharpen` is called.
+    A `scheme` or a step that the user names is kept until `sharpen` is called. With a pattern
+    of `sparsity`, variables that share no row move in one call, and the derivative is sparse.
     """
 
     # A central step is shortened if the slope changes by more than this share over it. That suits
@@ -49,13 +52,15 @@ class Differences:
         absolute_step: Vector | float | None = None,
         relative_step: Vector | float | None = None,
         units: Units | None = None,
+        sparsity: Sparse | None = None,
     ) -> None:
         self.function = function
+        self.columns = Columns(function) if sparsity is None else GroupedColumns(function, sparsity)
         self.scheme = scheme or "2-point"
         self.user_fixed = not (scheme is None and absolute_step is None and relative_step is None)
         self.steps = np.zeros(x0.size)  # those of the latest derivative
         self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
-        self._movable = (self._lower < self._upper).nonzero()[0]
+        self._movable = ((self._lower < self._upper) & self.columns.may_be_nonzero()).nonzero()[0]
         self._bounded = np.count_nonzero((self._lower > -np.inf) | (self._upper < np.inf)) > 0
         self.units = units or Units(x0, lower, upper)
         self._x0, self._calibrations = x0, CALIBRATIONS
@@ -65,7 +70,7 @@ class Differences:
         self._forward_steps = self.steps  # the last that were taken before the scheme changed
         self.all_lost = False  # whether no central step changed the function beyond its noise
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
-        self._latest: tuple[Vector, float, Matrix] | None = None  # x, noise, central derivative
+        self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
 
     def sharpen(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
@@ -119,7 +124,7 @@ class Differences:
             self.scheme, self._kinked = "2-point", True
         return self._kinked
 
-    def numb(self, sizes: Vector, effect: float) -> NDArray[np.intp]:
+    def numb(self, sizes: Vector, effect: float) -> Indices:
         """Return the variables over whose size the function is known to bend by less than this."""
         return np.flatnonzero(self._curvature is not None and self._curvature * sizes**2 < effect)
 
@@ -130,18 +135,14 @@ class Differences:
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
         """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""
-        scalar, movable = type(value) is not np.ndarray, self._movable
-        result = np.zeros((x.size, 1 if scalar else value.size))
-        size = self.units.sizes(x)
+        columns, movable = self.columns, self._movable
+        result, size = columns.zeros(x, value), self.units.sizes(x)
         if self.scheme == "cs":
             steps = COMPLEX_STEP * size[movable]
-            entries = (x[movable] + 1j * steps).tolist()
-            moved = self.function.along_axes(
-                x.astype(complex), movable.tolist(), entries, result.shape[1]
-            )
-            result[movable] = moved.imag / steps[:, None]
+            changes = columns.changes(x.astype(complex), value, movable, x[movable] + 1j * steps)
+            result[columns.at(movable)] = changes.imag / columns.spread(steps, movable)
         elif self.scheme == "2-point":
-            result[movable] = self._forward(x, value, size, movable)
+            self._forward(x, value, size, movable, result)
             if not self.user_fixed:
                 if self._calibrations:
                     self._calibrate(x, value, size, result)
@@ -162,15 +163,15 @@ class Differences:
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
-        return result[:, 0] if scalar else result
+        return columns.transposed_jacobian(result, value)
 
-    def _shows(self, slopes: Matrix, least: float) -> bool:
+    def _shows(self, slopes: Block, least: float) -> bool:
         """Return whether some step changed the function by more than this. Mostly the first did."""
-        if self.steps[0] * norm(slopes[0]) > least:
+        if slopes.ndim == 2 and self.steps[0] * norm(slopes[0]) > least:
             return True
-        return not largest(self.steps * row_norms(slopes)) <= least
+        return not largest(self.steps * self.columns.norms(slopes)) <= least
 
-    def _calibrate(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
+    def _calibrate(self, x: Vector, value: Any, size: Vector, result: Block) -> None:
         """Revise the sizes that the forward steps show to be far off, and mend those slopes."""
         first, self._calibrations = self._calibrations == CALIBRATIONS, self._calibrations - 1
         if not np.count_nonzero(self.units.doubtful(size)):
@@ -178,11 +179,11 @@ class Differences:
             return
         sides = self._lower, self._upper
         if revised := revise_sizes(
-            self.function, self.units, sides, x, value, self.steps, result, first
+            self.columns, self.units, sides, x, value, self.steps, result, first
         ):
-            result[revised] = self._forward(x, value, self.units.sizes(x), np.array(revised))
+            self._forward(x, value, self.units.sizes(x), np.array(revised), result)
 
-    def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
+    def _slopes(self, x: Vector, value: Any, which: Indices, steps: Vector) -> Any:
         """Return the steps as they came out in floating point, and the slope over each.
 
         Some users return a value like 1e30 where f is undefined. If a shorter step shows a jump to
@@ -190,23 +191,18 @@ class Differences:
         """
         taken, slopes = self._differences(x, value, which, steps)
         if type(value) is not np.ndarray and (wild := _swamping(value, slopes[:, 0])).size:
-            share = (
-                self._differences(x, value, which[wild], RETRY * taken[wild, 0])[1] / slopes[wild]
-            )
+            share = self._differences(x, value, which[wild], RETRY * taken[wild])[1] / slopes[wild]
             slopes[wild] = np.where((SMOOTH[0] < share) & (share < SMOOTH[1]), slopes[wild], np.nan)
-        slopes /= taken
+        slopes /= self.columns.spread(taken, which)
         return taken, slopes
 
-    def _differences(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
+    def _differences(self, x: Vector, value: Any, which: Indices, steps: Vector) -> Any:
         """Return the steps as they came out in floating point, and the change over each."""
         here = x[which]
         entries = here + steps
         if self._bounded:
             entries = np.minimum(np.maximum(entries, self._lower[which]), self._upper[which])
-        length = value.size if type(value) is np.ndarray else 1
-        changes = self.function.along_axes(x, which.tolist(), entries.tolist(), length)
-        changes -= value
-        return (entries - here)[:, None], changes
+        return entries - here, self.columns.changes(x, value, which, entries)
 
     def _given_steps(self, x: Vector, default: Vector) -> Vector:
         """Return the user's steps, except where they would vanish in rounding."""
@@ -218,21 +214,21 @@ class Differences:
             return default
         return np.where(x + steps != x, steps, default)
 
-    def _forward(self, x: Vector, value: Any, size: Vector, which: NDArray[np.intp]) -> Matrix:
-        """Return some variables' slopes, each to the side that has room."""
+    def _forward(self, x: Vector, value: Any, size: Vector, which: Indices, result: Block) -> None:
+        """Fill in some variables' slopes, each to the side that has room."""
         steps = np.maximum(self.function.precision**0.5 * size, SHORTEST * np.abs(x))
         steps = self.steps = self._given_steps(x, steps)
         if self._bounded:
             above = self._upper - x
             steps = np.where((above >= steps) | (above >= x - self._lower), steps, -steps)
-        slopes: Matrix = self._slopes(x, value, which, steps[which])[1]
+        columns = self.columns
+        slopes = result[columns.at(which)] = self._slopes(x, value, which, steps[which])[1]
         if slopes.size and not is_finite(slopes.ravel()):  # the other side may still serve
             room = np.where(steps < 0, self._upper - x, x - self._lower)[which]
-            again = ~np.isfinite(row_norms(slopes)) & (room > 0)
-            slopes[again] = self._slopes(x, value, which[again], -steps[which[again]])[1]
-        return slopes
+            again = which[~np.isfinite(columns.norms(slopes, which)) & (room > 0)]
+            result[columns.at(again)] = self._slopes(x, value, again, -steps[again])[1]
 
-    def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Matrix) -> None:
+    def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Block) -> None:
         longest = LONGEST * np.maximum(size, np.maximum(self.units.sizes(self._x0), 1.0))
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.maximum(np.minimum(steps, self._longest_smooth), SHORTEST * np.abs(x))
@@ -242,7 +238,7 @@ class Differences:
             first, second, change = self._parabolas(x, value, which, steps, sides[which])
             finite = np.isfinite(change)
             lost[which] = change <= RESOLVED * noise
-            result[which], curvature[which] = first, np.where(finite, second, 0.0)
+            result[self.columns.at(which)], curvature[which] = first, np.where(finite, second, 0.0)
             # Where f is not finite, a shorter step comes first, and then each side alone.
             outside = which[~finite]
             longest[outside] = 0.0
@@ -265,31 +261,30 @@ class Differences:
             which = np.unique(np.concatenate([grow, shrink, outside]))
             if not which.size:
                 break
-        undefined = np.flatnonzero(~np.isfinite(row_norms(result)))
+        undefined = np.flatnonzero(~np.isfinite(self.columns.norms(result)))
         if undefined.size:
-            result[undefined] = self._forward(x, value, size, undefined)
+            self._forward(x, value, size, undefined, result)
         self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
-        floor = np.maximum(row_norms(result) / size, noise / steps**2)
+        floor = np.maximum(self.columns.norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
 
-    def _too_bent(
-        self, which: NDArray[np.intp], steps: Vector, first: Matrix, second: Vector
-    ) -> Mask:
+    def _too_bent(self, which: Indices, steps: Vector, first: Block, second: Vector) -> Mask:
         """Noise looks like a bend too, so only a step that is long for a large x counts."""
         usual = self.function.precision ** (1 / 3) * self.units.typical[which]
         bent: Mask = steps[which] > GROWTH * usual
-        bent &= second * steps[which] > self.most_bend * row_norms(first)
+        bent &= second * steps[which] > self.most_bend * self.columns.norms(first, which)
         return bent
 
-    def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Matrix) -> None:
+    def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Block) -> None:
         """Apply Richardson's extrapolation, and shorten the steps that it shows to be too long."""
-        steps = self.steps
+        steps, columns = self.steps, self.columns
         which = np.flatnonzero(np.minimum(self._upper - x, x - self._lower) >= 2 * steps)
-        error = (self._parabolas(x, value, which, 2 * steps)[0] - result[which]) / 3
-        excess = row_norms(error) * steps[which] / (TRUNCATION * noise)
+        places = columns.at(which)
+        error = (self._parabolas(x, value, which, 2 * steps)[0] - result[places]) / 3
+        excess = columns.norms(error, which) * steps[which] / (TRUNCATION * noise)
         known = np.isfinite(excess)
-        which, error, excess = which[known], error[known], excess[known]
-        result[which] -= error
+        result[places] -= np.where(columns.spread(known, which), error, 0.0)
+        which, excess = which[known], excess[known]
         shortest = self.function.precision ** (2 / 3) * np.maximum(np.abs(x), steps)[which]
         factor = np.clip(excess ** (-1 / 3), 1 / GROWTH, GROWTH)
         self._longest_smooth = np.full(x.size, self._longest_smooth)
@@ -311,10 +306,10 @@ class Differences:
         self,
         x: Vector,
         value: Any,
-        which: NDArray[np.intp],
+        which: Indices,
         steps: Vector,
         sides: Vector | float = 0.0,
-    ) -> tuple[Matrix, Vector, Vector]:
+    ) -> tuple[Block, Vector, Vector]:
         """Return f', |f''| and the change in f from three points, on one side if need be."""
         above, below, step = (self._upper - x)[which], (x - self._lower)[which], steps[which]
         above, below = np.where(sides < 0, 0.0, above), np.where(sides > 0, 0.0, below)
@@ -322,16 +317,17 @@ class Differences:
         centred = np.minimum(above, below) >= step
         a, slope_a = self._slopes(x, value, which, np.where(centred, step, one_sided))
         b, slope_b = self._slopes(x, value, which, np.where(centred, -step, 2 * one_sided))
-        change = np.maximum(row_norms(slope_a) * abs(a[:, 0]), row_norms(slope_b) * abs(b[:, 0]))
+        norms, spread = self.columns.norms, self.columns.spread
+        change = np.maximum(norms(slope_a, which) * abs(a), norms(slope_b, which) * abs(b))
         slope_b -= slope_a
-        slope_b /= b - a  # half the second derivative
-        second = 2 * row_norms(slope_b)
-        slope_b *= a
+        slope_b /= spread(b - a, which)  # half the second derivative
+        second = 2 * norms(slope_b, which)
+        slope_b *= spread(a, which)
         slope_a -= slope_b
         return slope_a, second, change
 
 
-def _swamping(value: float, changes: Vector) -> NDArray[np.intp]:
+def _swamping(value: float, changes: Vector) -> Indices:
     """Return the changes of f over which one end's value is lost in the other's rounding."""
     if changes.size and largest(changes) < abs(value):
         return np.empty(0, np.intp)

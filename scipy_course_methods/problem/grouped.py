@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .arrays import Sparse, Vector
-from .differences import COMPLEX_STEP, Differences
-from .feasible import FeasibleSet
+from .arrays import Mask, Sparse, Vector
+from .columns import Block, Columns, Indices
 from .function import Function
 
 
-def group_columns(pattern: Sparse) -> NDArray[np.intp]:
+def group_columns(pattern: Sparse) -> Indices:
     """Give each column the first group in which no other column shares a row with it."""
     columns = sparse.csc_array(pattern)
     rows, starts = columns.indices.tolist(), columns.indptr.tolist()
@@ -32,71 +31,65 @@ def group_columns(pattern: Sparse) -> NDArray[np.intp]:
     return groups
 
 
-class GroupedDifferences(Differences):
-    """Differences that move all variables of a group at once (Curtis, Powell and Reid).
+class GroupedColumns(Columns):
+    """The columns of a sparse Jacobian, whose groups move at once (Curtis, Powell and Reid, 1974).
 
-    `pattern` is a CSR array that marks the entries of the Jacobian that may be nonzero.
+    `pattern` marks the entries that may be nonzero. A block holds them column after column.
     """
 
-    def __init__(
-        self,
-        function: Function,
-        x0: Vector,
-        feasible: FeasibleSet,
-        pattern: Sparse,
-        scheme: str | None,
-        relative_step: Vector | None,
-    ) -> None:
-        super().__init__(function, x0, scheme=scheme, relative_step=relative_step)
-        self._feasible, self.pattern = feasible, pattern
-        self._chosen_step = relative_step
-        self._groups = group_columns(pattern)
-        self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        of_entry = self._groups[pattern.indices]
-        ends = np.cumsum(np.bincount(of_entry, minlength=self._groups.max() + 1))
-        self._entries = np.split(np.argsort(of_entry, kind="stable"), ends[:-1])
+    def __init__(self, function: Function, pattern: Sparse) -> None:
+        super().__init__(function)
+        self.pattern = sparse.csc_array(pattern)
+        self._groups = group_columns(self.pattern)
+        self._counts = np.diff(self.pattern.indptr)
+        self._used = np.flatnonzero(self._counts)
+        self._plan_for_all = self._plan(self._used)
 
-    def derivative(self, x: Vector, value: Any) -> Sparse:
-        """Return the transposed Jacobian at x, as a sparse array."""
-        pattern = self.pattern
-        if pattern.shape[0] != value.size:
-            expected = (value.size, x.size)
-            raise ValueError(f"jac_sparsity must have shape {expected}, got shape {pattern.shape}")
-        size = self.units.sizes(x)
-        above, below = self._feasible.upper - x, x - self._feasible.lower
-        if self.scheme == "cs":
-            steps = COMPLEX_STEP * size
-            data = self._changes(x, x + 1j * steps, value).imag / steps[pattern.indices]
-        else:
-            steps = self.steps = self._lengths(x, size)
-            inward = np.copysign(np.minimum(steps, np.maximum(above, below) / 2), above - below)
-            centred = np.minimum(above, below) >= steps
-            a, data = self._secants(x, np.where(centred, steps, inward), value)
-            if self.scheme == "3-point":
-                b, other = self._secants(x, np.where(centred, -steps, 2 * inward), value)
-                data -= np.where(a != b, (other - data) * a / (b - a), 0.0)
-        parts = (data, pattern.indices.copy(), pattern.indptr.copy())
-        return sparse.csr_array(parts, shape=pattern.shape).T
+    def may_be_nonzero(self) -> Mask:
+        has_entries: Mask = self._counts > 0
+        return has_entries
 
-    def _lengths(self, x: Vector, size: Vector) -> Vector:
-        power = 1 / 2 if self.scheme == "2-point" else 1 / 3
-        default: Vector = self.function.precision**power * size
-        if self._chosen_step is None or not self.user_fixed:
-            return default
-        chosen = self._chosen_step * np.abs(x)
-        return np.where(x + chosen != x, chosen, default)
+    def zeros(self, x: Vector, value: Any) -> Block:
+        if (shape := self.pattern.shape) != (expected := (value.size, x.size)):
+            raise ValueError(f"jac_sparsity must have shape {expected}, got shape {shape}")
+        return np.zeros(self.pattern.nnz)
 
-    def _secants(self, x: Vector, steps: Vector, value: Vector) -> tuple[Vector, Vector]:
-        """Return, for each entry, the step that was taken and the slope over it."""
-        moved = self._feasible.nearest(x + steps)
-        taken = (moved - x)[self.pattern.indices]
-        return taken, np.where(taken != 0, self._changes(x, moved, value) / taken, 0.0)
+    def at(self, which: Indices) -> Indices:
+        counts = self._counts[which]
+        offsets = self.pattern.indptr[which] - (np.cumsum(counts) - counts)
+        places: Indices = np.repeat(offsets, counts) + np.arange(counts.sum())
+        return places
 
-    def _changes(self, x: Vector, moved: NDArray[Any], value: Vector) -> NDArray[Any]:
-        """Return, for each entry, the change in its residual when its group moves."""
-        points = (np.where(self._groups == g, moved, x) for g in range(len(self._entries)))
-        changes = np.zeros(self._rows.size, dtype=moved.dtype)
-        for entries, found in zip(self._entries, self.function.values(points, x.size), strict=True):
-            rows = self._rows[entries]
-            changes[entries] = found[rows] - value[rows]
+    def spread(self, numbers: NDArray[Any], which: Indices) -> Block:
+        return np.repeat(numbers, self._counts[which])
+
+    def norms(self, block: Block, which: Indices | None = None) -> Vector:
+        counts = self._counts if which is None else self._counts[which]
+        owners = np.repeat(np.arange(counts.size), counts)
+        return np.sqrt(np.bincount(owners, block**2, counts.size))
+
+    def split(self, block: Block, which: Indices) -> list[Vector]:
+        return np.split(block, np.cumsum(self._counts[which]))[:-1]
+
+    def changes(self, x: NDArray[Any], value: Any, which: Indices, entries: NDArray[Any]) -> Block:
+        plan = self._plan_for_all if np.array_equal(which, self._used) else self._plan(which)
+        moved = x.copy()
+        moved[which] = entries
+        points = (np.where(self._groups == group, moved, x) for group, _, _ in plan)
+        changes = np.empty(self._counts[which].sum(), x.dtype)
+        for (_, places, rows), found in zip(
+            plan, self.function.values(points, x.size), strict=True
+        ):
+            changes[places] = (found - value)[rows]
         return changes
+
+    def transposed_jacobian(self, block: Block, value: Any) -> Sparse:
+        parts = block, self.pattern.indices, self.pattern.indptr
+        return sparse.csc_array(parts, shape=self.pattern.shape).tocsr().T
+
+    def _plan(self, which: Indices) -> list[tuple[int, Indices, Indices]]:
+        """Return each group among these variables, with its places in their block and its rows."""
+        of_entry = np.repeat(self._groups[which], self._counts[which])
+        rows, order = self.pattern.indices[self.at(which)], np.argsort(of_entry, kind="stable")
+        by_group = enumerate(np.split(order, np.cumsum(np.bincount(of_entry))))
+        return [(group, places, rows[places]) for group, places in by_group if places.size]

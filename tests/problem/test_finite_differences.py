@@ -17,7 +17,7 @@ from problems import (
     over,
 )
 
-from scipy_course_methods import course_bfgs, course_lbfgs, course_newton
+from scipy_course_methods import course_bfgs, course_lbfgs, course_least_squares, course_newton
 
 BARE = Problem(BOWL.fun, None, None, BOWL.x0)
 
@@ -112,3 +112,33 @@ def test_workers_get_args_and_keep_bounds_and_maxfun():
         result = BARE.solve(course_bfgs, fun=fun, args=(1,), bounds=box, workers=map, maxfun=maxfun)
         assert result.nfev == fun.calls <= maxfun
         assert np.abs(fun.points).max() <= 1
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+@pytest.mark.parametrize("sparsity", [None, np.eye(2)], ids=["dense", "grouped"])
+def test_a_start_on_the_edge_of_the_domain_is_differenced_from_inside(jac, sparsity):
+    def residuals(x):
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(1 - x) ** 3 - 0.5
+
+    result = course_least_squares(residuals, [1.0, 0.0], jac, jac_sparsity=sparsity)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1 - 0.5 ** (2 / 3))
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs"])
+def test_grouped_differences_are_the_dense_ones_in_fewer_calls(jac):
+    """The last variable is in no row, and the first ends on its bound."""
+    pattern = np.eye(7, 8) + np.eye(7, 8, -1)
+    pattern[:, -1] = 0
+
+    def residuals(x):
+        return pattern @ np.exp(x) - np.linspace(0.5, 4, 7)
+
+    problem = residuals, np.linspace(0, 1, 8), jac, (0, 5)
+    dense = course_least_squares(*problem)
+    grouped = course_least_squares(*problem, jac_sparsity=pattern)
+    assert grouped.success
+    np.testing.assert_allclose(grouped.x, dense.x, atol=1e-7)
+    np.testing.assert_allclose(grouped.jac.toarray(), pattern * np.exp(grouped.x), rtol=1e-6)
+    assert grouped.nfev < dense.nfev

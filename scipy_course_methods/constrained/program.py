@@ -130,7 +130,8 @@ class Program:
             change = np.abs(gradient) * differences.steps
             gradient = gradient * (change > 10 * self.objective.noise(point.value))
         if self.constraints.differences and self.constraints.dense:
-            effects = np.abs(jacobian) * self.scales.sizes(point.x)
+            own = [each.units.sizes(point.x) for each in self.constraints.differences]
+            effects = np.abs(jacobian) * np.maximum.reduce([self.scales.sizes(point.x), *own])
             jacobian = jacobian * (effects > BLUR * row_sizes(effects)[:, None])
         height = 0.0 if differences else abs(point.value)  # they have probed f for themselves
         return Effects(jacobian, gradient, np.concatenate([heights, [height]]))

@@ -43,6 +43,7 @@ def _lengths(objective: Objective, point: Point) -> Vector | None:
     sloped = movable & (slopes > 0)
     known = sloped & ~units.unknown
     own = np.count_nonzero(known) > 1 and _start_shows_units(sizes[known], slopes[known])
+    own |= bool(known.any() and objective.differences and objective.differences.has_grown)
     lengths = sizes.copy() if own else np.full(sizes.size, largest(sizes))
     effects = slopes * lengths
     if own:

@@ -23,9 +23,13 @@ class Columns:
     def __init__(self, function: Function) -> None:
         self.function = function
 
-    def may_be_nonzero(self) -> Mask | bool:
-        """Return the columns that have entries."""
-        return True
+    def with_entries(self, among: Mask) -> Mask:
+        """Return those of these columns that may be nonzero."""
+        return among
+
+    def groups(self, which: Indices) -> list[Indices]:
+        """Return the places in `which` of each group of variables that move in one call."""
+        return list(np.arange(which.size)[:, None])
 
     def zeros(self, x: Vector, value: Any) -> Block:
         """Return a block of zeros for all variables."""

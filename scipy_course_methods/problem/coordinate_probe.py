@@ -7,7 +7,8 @@ returns what it found. So the searches of a group of columns can share their cal
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,8 +60,23 @@ def run_searches(
         here, lower, upper = x[which], bounds[0][which], bounds[1][which]
         ahead, behind = np.clip(here + steps, lower, upper), np.clip(here - steps, lower, upper)
         entries = np.where(2 * np.abs(ahead - here) >= np.abs(behind - here), ahead, behind)
-        changes = columns.split(columns.changes(x, value, which, entries), which)
-        replies = dict(zip(asked, zip(entries - here, changes, strict=True), strict=True))
+        replies = {}
+        for group in columns.groups(which):
+            moved, changes = which[group], [np.full(1, np.nan)] * group.size
+            with unless_undefined():
+                changes = columns.split(columns.changes(x, value, moved, entries[group]), moved)
+            taken = entries[group] - here[group]
+            replies.update(zip(moved.tolist(), zip(taken, changes, strict=True), strict=True))
+
+
+@contextmanager
+def unless_undefined() -> Iterator[None]:
+    """Leave the block if a model breaks at a probe. An exception of the user's own type passes."""
+    try:
+        yield
+    except (ValueError, ArithmeticError, RuntimeWarning) as error:
+        if type(error).__module__ != "builtins" and type(error) is not np.linalg.LinAlgError:
+            raise
 
 
 def revise_sizes(
@@ -78,7 +94,7 @@ def revise_sizes(
     After the `first` time, only tiny variables are tried. Return those that were revised.
     """
     sizes, lengths, magnitude = units.sizes(x), columns.norms(slopes), norm(np.atleast_1d(value))
-    changes, movable = lengths * steps, (bounds[0] < bounds[1]) & columns.may_be_nonzero()
+    changes, movable = lengths * steps, columns.with_entries(bounds[0] < bounds[1])
     doubtful, tiny = movable & units.doubtful(sizes), ~units.unknown & (sizes < 1)
     noise = columns.function.noise(value)
     lost = changes <= RESOLVED * noise

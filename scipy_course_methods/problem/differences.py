@@ -12,6 +12,7 @@ from .columns import Block, Columns, Indices
 from .coordinate_probe import RESOLVED, revise_sizes
 from .function import Function
 from .grouped import GroupedColumns
+from .lost_steps import LostSteps
 from .stencils import Stencils
 from .units import Units
 
@@ -34,8 +35,9 @@ class Differences:
     against truncation, using the second derivatives that central differences give for free.
     After `extrapolate`, a second central difference cancels the truncation error of the first.
 
-    A `scheme` or a step that the user names is kept until `sharpen` is called. With a pattern
-    of `sparsity`, variables that share no row move in one call, and the derivative is sparse.
+    A `scheme` or a step that the user names is kept until `sharpen` is called, except that a
+    relative step gives way if it is lost in rounding (see `LostSteps`). With a pattern of
+    `sparsity`, variables that share no row move in one call, and the derivative is sparse.
     """
 
     # A central step h is shortened if |f''| h > most_bend |f'|. That suits the residuals of a
@@ -59,15 +61,20 @@ class Differences:
         self.scheme = scheme or "2-point"
         self.user_fixed = not (scheme is None and absolute_step is None and relative_step is None)
         self.steps = np.zeros(x0.size)  # those of the latest derivative
-        self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
-        self._movable = ((self._lower < self._upper) & self.columns.may_be_nonzero()).nonzero()[0]
+        self._lower, self._upper = np.empty(x0.size), np.empty(x0.size)
+        self._lower[:], self._upper[:] = lower, upper  # a third of the time of np.full
+        self._movable = self.columns.with_entries(self._lower < self._upper).nonzero()[0]
         self._stencils = Stencils(self.columns, self._lower, self._upper)
         self.units = units or Units(x0, lower, upper)
+        bounds = self._lower, self._upper
+        self._lost_steps = LostSteps(self.columns, self.units, bounds, self._movable)
         self._x0, self._calibrations = x0, CALIBRATIONS
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
         self._extrapolating = self._at_kink = False
+        self._resolved_curvature: Vector | float = 0.0  # 0 where it was lost in the noise
         self._forward_steps = self.steps  # the last that were taken before the scheme changed
+        self.has_grown = False  # whether lost steps have shown some size to be far too small
         self.all_lost = False  # whether every central difference was lost in the noise
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
@@ -142,12 +149,11 @@ class Differences:
             result[columns.at(movable)] = changes.imag / columns.spread(steps, movable)
         elif self.scheme == "2-point":
             self._forward(x, value, size, movable, result)
-            if not self.user_fixed:
-                if self._calibrations:
-                    self._calibrate(x, value, size, result)
-                if not self._any_resolved(result, RESOLVED * self.function.noise(value)):
-                    self.sharpen()
-                    size = self.units.sizes(x)
+            if self._calibrations and not self.user_fixed:
+                self._calibrate(x, value, size, result)
+            if not self._is_resolved(x, value, result):
+                self.sharpen()
+                size = self.units.sizes(x)
         if self.scheme == "3-point":
             noise = self.function.noise(value)
             if (
@@ -159,16 +165,27 @@ class Differences:
                 result = self._latest[2].copy()
             else:
                 self._central(x, value, size, noise, result)
+                if self._lost_steps.is_watching and self._resize(x, value, result):
+                    self._curvature, self._longest_smooth = None, np.inf
+                    self._central(x, value, self.units.sizes(x), noise, result)
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
         return columns.transposed_jacobian(result, value)
 
-    def _any_resolved(self, slopes: Block, least: float) -> bool:
-        """Return whether some step changed the function by more than `least`."""
-        if slopes.ndim == 2 and self.steps[0] * norm(slopes[0]) > least:  # a shortcut, if dense
-            return True
-        return not largest(self.steps * self.columns.norms(slopes)) <= least
+    def _is_resolved(self, x: Vector, value: Any, result: Block) -> bool:
+        """Redo forward differences whose steps can grow. Return whether the scheme may stay."""
+        noise, lost_steps = self.function.noise(value), self._lost_steps
+        if lost_steps.is_watching:
+            if lost_steps.all_resolved(self.steps * self.columns.norms(result), noise):
+                return True
+            if grown := self._resize(x, value, result):
+                self._forward(x, value, self.units.sizes(x), np.array(grown), result)
+        if result.ndim == 2 and self.steps[0] * norm(result[0]) > RESOLVED * noise:
+            return True  # a shortcut for dense columns: as a rule, the first is resolved
+        return self.user_fixed or not (
+            largest(self.steps * self.columns.norms(result)) <= RESOLVED * noise
+        )
 
     def _calibrate(self, x: Vector, value: Any, size: Vector, result: Block) -> None:
         """Revise the sizes that the forward steps show to be far off, and redo those slopes."""
@@ -181,6 +198,23 @@ class Differences:
             self.columns, self.units, sides, x, value, self.steps, result, first
         ):
             self._forward(x, value, self.units.sizes(x), np.array(revised), result)
+
+    def _resize(self, x: Vector, value: Any, result: Block) -> list[int]:
+        """Revise the sizes of variables whose steps are lost in rounding, and return those."""
+        if self._absolute_step is not None:
+            return []
+        slopes, sizes = self.columns.norms(result), self.units.sizes(x)
+        if is_central := self.scheme == "3-point":  # at a minimum the effect is of second order
+            slopes = np.fmax(slopes, self._resolved_curvature * sizes)
+        steps = self.steps
+        if self._relative_step is None:  # central steps have grown, and so would hide a wrong size
+            steps = np.minimum(steps, self.function.precision**0.5 * sizes)
+        revised = self._lost_steps.review(x, value, slopes, steps, is_central, self.user_fixed)
+        self.has_grown |= bool(revised)
+        if revised and self._relative_step is not None:
+            self._relative_step = np.full(x.size, self._relative_step)
+            self._relative_step[revised] = 0.0  # which leaves their steps to us
+        return revised
 
     def _given_steps(self, x: Vector, default: Vector) -> Vector:
         """Return the user's steps, except where they would vanish in rounding."""
@@ -237,6 +271,8 @@ class Differences:
         self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
         floor = np.maximum(self.columns.norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
+        if self._lost_steps.is_watching:
+            self._resolved_curvature = curvature * (curvature * steps**2 > RESOLVED * noise)
 
     def _too_curved(self, which: Indices, steps: Vector, first: Block, second: Vector) -> Mask:
         """Return the steps with |f''| h > most_bend |f'|, if they are long because |x| is large.

@@ -45,9 +45,13 @@ class GroupedColumns(Columns):
         self._used = np.flatnonzero(self._counts)
         self._plan_for_all = self._plan(self._used)
 
-    def may_be_nonzero(self) -> Mask:
-        has_entries: Mask = self._counts > 0
-        return has_entries
+    def with_entries(self, among: Mask) -> Mask:
+        used: Mask = among & (self._counts > 0)
+        return used
+
+    def groups(self, which: Indices) -> list[Indices]:
+        own = self._groups[which]
+        return [np.flatnonzero(own == group) for group in np.unique(own)]
 
     def zeros(self, x: Vector, value: Any) -> Block:
         if (shape := self.pattern.shape) != (expected := (value.size, x.size)):

@@ -66,7 +66,7 @@ class Sizes:
         effect = effect if effect > MUTED * misfit else misfit
         self._open &= slopes * start <= FEEBLE * effect
         plausible = np.minimum(np.where(start, 1.0, PLAUSIBLE[1]), box.upper - box.lower)
-        sizes = np.minimum(effect / slopes, plausible)
+        sizes = np.minimum(effect / slopes, np.maximum(plausible, units.typical))
         revised = self._open & (slopes > 0) & (sizes > start)
         too_long = (revised & (FAR_OFF * sizes < units.typical)).any()
         units.typical = np.where(revised, sizes, units.typical)

@@ -16,6 +16,7 @@ from problems import (
     assert_solved,
     over,
 )
+from scipy.optimize import minimize
 
 from scipy_course_methods import course_bfgs, course_lbfgs, course_least_squares, course_newton
 
@@ -142,3 +143,14 @@ def test_grouped_differences_are_the_dense_ones_in_fewer_calls(jac):
     np.testing.assert_allclose(grouped.x, dense.x, atol=1e-7)
     np.testing.assert_allclose(grouped.jac.toarray(), pattern * np.exp(grouped.x), rtol=1e-6)
     assert grouped.nfev < dense.nfev
+
+
+def test_central_differences_that_cross_a_kink_give_way_to_forward_ones():
+    """The kink is 1e-6 from the minimiser. Central differences take three times the calls."""
+
+    def penalised(x):
+        return (x[0] - 1) ** 2 + (x[1] - x[0]) ** 2 + 10 * max(0, x[0] - 1 - 1e-6)
+
+    result = minimize(penalised, [-1.2, 1], method=course_bfgs)
+    assert_solved(result, [1, 1], 1e-6)
+    assert result.nfev < 80

@@ -1,4 +1,4 @@
-"""First derivatives by finite differences, for scalar and vector functions, inside the bounds."""
+"""First derivatives by finite differences, for scalar and vector functions: schemes and steps."""
 
 from __future__ import annotations
 
@@ -7,20 +7,23 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, Mask, Matrix, Vector, is_finite, largest, norm, row_norms
+from .arrays import EPS, Mask, Sparse, Vector, largest, norm
+from .columns import Block, Columns, Indices
 from .coordinate_probe import RESOLVED, revise_sizes
 from .function import Function
+from .grouped import GroupedColumns
+from .lost_steps import LostSteps
+from .stencils import Stencils
 from .units import Units
 
 SCHEMES = ("2-point", "3-point", "cs")
-GROWTH = 30.0  # for a central step whose change in f was lost in the noise
-LONGEST = 0.03  # no central step is longer than this share of max(1, |x_i|, |x0_i|)
+GROWTH = 30.0  # the factor by which a central step is lengthened or shortened in one attempt
+LONGEST = 0.03  # no central step is longer than this share of max(1, size at x, size at x0)
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
-TRUNCATION = 1e3  # extrapolation is trusted with an error of this many times the noise
-RETRY, SMOOTH = 0.7, (1e-3, 0.9)  # over that share of a step, a smooth f shows these of its change
+TRUNCATION = 1e3  # Richardson extrapolation may remove an error of this many times noise / h
 SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
 ADDITIVE = 1e-4  # the changes over forward steps add up to within this share, unless f is noisy
-CALIBRATIONS = 3  # a variable may have no effect until others have moved
+CALIBRATIONS = 3  # Jacobians that may revise sizes: an effect may show only once others move
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
 
@@ -32,11 +35,13 @@ class Differences:
     against truncation, using the second derivatives that central differences give for free.
     After `extrapolate`, a second central difference cancels the truncation error of the first.
 
-    A `scheme` or a step that the user names is kept until `sharpen` is called.
+    A `scheme` or a step that the user names is kept until `sharpen` is called, except that a
+    relative step gives way if it is lost in rounding (see `LostSteps`). With a pattern of
+    `sparsity`, variables that share no row move in one call, and the derivative is sparse.
     """
 
-    # A central step is shortened if the slope changes by more than this share over it. That suits
-    # the residuals of a fit, whose slopes, unlike that of f, do not vanish at the solution.
+    # A central step h is shortened if |f''| h > most_bend |f'|. That suits the residuals of a
+    # fit, whose slopes, unlike that of f, do not vanish at the solution.
     most_bend = np.inf
 
     def __init__(
@@ -49,29 +54,36 @@ class Differences:
         absolute_step: Vector | float | None = None,
         relative_step: Vector | float | None = None,
         units: Units | None = None,
+        sparsity: Sparse | None = None,
     ) -> None:
         self.function = function
+        self.columns = Columns(function) if sparsity is None else GroupedColumns(function, sparsity)
         self.scheme = scheme or "2-point"
         self.user_fixed = not (scheme is None and absolute_step is None and relative_step is None)
         self.steps = np.zeros(x0.size)  # those of the latest derivative
-        self._lower, self._upper = np.full(x0.size, lower), np.full(x0.size, upper)
-        self._movable = (self._lower < self._upper).nonzero()[0]
-        self._bounded = np.count_nonzero((self._lower > -np.inf) | (self._upper < np.inf)) > 0
+        self._lower, self._upper = np.empty(x0.size), np.empty(x0.size)
+        self._lower[:], self._upper[:] = lower, upper  # a third of the time of np.full
+        self._movable = self.columns.with_entries(self._lower < self._upper).nonzero()[0]
+        self._stencils = Stencils(self.columns, self._lower, self._upper)
         self.units = units or Units(x0, lower, upper)
+        bounds = self._lower, self._upper
+        self._lost_steps = LostSteps(self.columns, self.units, bounds, self._movable)
         self._x0, self._calibrations = x0, CALIBRATIONS
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
-        self._extrapolating = self._kinked = False
+        self._extrapolating = self._at_kink = False
+        self._resolved_curvature: Vector | float = 0.0  # 0 where it was lost in the noise
         self._forward_steps = self.steps  # the last that were taken before the scheme changed
-        self.all_lost = False  # whether no central step changed the function beyond its noise
+        self.has_grown = False  # whether lost steps have shown some size to be far too small
+        self.all_lost = False  # whether every central difference was lost in the noise
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
-        self._latest: tuple[Vector, float, Matrix] | None = None  # x, noise, central derivative
+        self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
 
     def sharpen(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
         if (
             self.scheme == "cs"
-            or self._kinked
+            or self._at_kink
             or (self.scheme == "3-point" and not self.user_fixed)
         ):
             return False
@@ -88,66 +100,60 @@ class Differences:
         return True
 
     def suffice(self, value: Any, tolerance: float) -> bool:
-        """Return whether the user's own scheme could have shown a slope as large as `tolerance`."""
+        """Return whether the user's own scheme has a rounding error noise / h <= `tolerance`."""
         return self.user_fixed and (
             self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
         )
 
     def seem_noisy(self, x: Vector, value: Any, derivative: Any) -> bool:
-        """Return whether all the latest forward steps at once do other than their sum. One call."""
+        """Return whether f(x + h) - f(x) is far from f' h, for all forward steps h. One call."""
         if self.user_fixed or self.scheme != "2-point":
             return not self.user_fixed
         steps = np.where(x + self.steps <= self._upper, self.steps, -self.steps)
         moved = np.clip(x + steps, self._lower, self._upper)
         changes = (moved - x) * derivative.T
         (found,) = self.function.values([moved], x.size)
-        miss = norm(np.atleast_1d(found - value - changes.sum(axis=-1)))
-        return miss > max(RESOLVED * self.function.noise(value), ADDITIVE * norm(changes.ravel()))
+        error = norm(np.atleast_1d(found - value - changes.sum(axis=-1)))
+        return error > max(RESOLVED * self.function.noise(value), ADDITIVE * norm(changes.ravel()))
 
     def retreat_from_kink(self, value: float, forward: Vector, central: Vector) -> bool:
         """Return to forward differences for good if the central ones at a point crossed a kink.
 
-        They then differ by about half as much as the slope turns over a central step. On a smooth
-        function it is far less, and on a rough one more.
+        With a kink within the central step h, |forward - central| is about |f''| h / 2, where f''
+        is the second difference. On a smooth function it is far less, and on a noisy one more.
         """
         short, gap = self._forward_steps, np.abs(forward - central)
-        clear = (gap * short > RESOLVED * self.function.noise(value)) & (
-            GROWTH * short < self.steps
-        )
-        turn = self.steps * (0.0 if self._curvature is None else self._curvature)
-        if (0.1 * turn < gap)[clear].any() and (gap < turn)[clear].all():
-            self.scheme, self._kinked = "2-point", True
-        return self._kinked
+        resolved = gap * short > RESOLVED * self.function.noise(value)
+        resolved &= GROWTH * short < self.steps
+        slope_change = self.steps * (0.0 if self._curvature is None else self._curvature)
+        if (0.1 * slope_change < gap)[resolved].any() and (gap < slope_change)[resolved].all():
+            self.scheme, self._at_kink = "2-point", True
+        return self._at_kink
 
-    def numb(self, sizes: Vector, effect: float) -> NDArray[np.intp]:
-        """Return the variables over whose size the function is known to bend by less than this."""
+    def numb(self, sizes: Vector, effect: float) -> Indices:
+        """Return the insensitive variables: those known to have |f''| size^2 < `effect`."""
         return np.flatnonzero(self._curvature is not None and self._curvature * sizes**2 < effect)
 
     def are_outrun(self, start: Vector, end: Vector) -> bool:
-        """Return whether a step was so short that forward differences are too coarse for it."""
+        """Return whether a step was shorter than that of the forward differences that led to it."""
         coarse = self.scheme == "2-point" and not self.user_fixed and start is not end
         return coarse and largest(end - start) < largest(self.steps)
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
         """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""
-        scalar, movable = type(value) is not np.ndarray, self._movable
-        result = np.zeros((x.size, 1 if scalar else value.size))
-        size = self.units.sizes(x)
+        columns, movable = self.columns, self._movable
+        result, size = columns.zeros(x, value), self.units.sizes(x)
         if self.scheme == "cs":
             steps = COMPLEX_STEP * size[movable]
-            entries = (x[movable] + 1j * steps).tolist()
-            moved = self.function.along_axes(
-                x.astype(complex), movable.tolist(), entries, result.shape[1]
-            )
-            result[movable] = moved.imag / steps[:, None]
+            changes = columns.changes(x.astype(complex), value, movable, x[movable] + 1j * steps)
+            result[columns.at(movable)] = changes.imag / columns.spread(steps, movable)
         elif self.scheme == "2-point":
-            result[movable] = self._forward(x, value, size, movable)
-            if not self.user_fixed:
-                if self._calibrations:
-                    self._calibrate(x, value, size, result)
-                if not self._shows(result, RESOLVED * self.function.noise(value)):
-                    self.sharpen()
-                    size = self.units.sizes(x)
+            self._forward(x, value, size, movable, result)
+            if self._calibrations and not self.user_fixed:
+                self._calibrate(x, value, size, result)
+            if not self._is_resolved(x, value, result):
+                self.sharpen()
+                size = self.units.sizes(x)
         if self.scheme == "3-point":
             noise = self.function.noise(value)
             if (
@@ -159,54 +165,56 @@ class Differences:
                 result = self._latest[2].copy()
             else:
                 self._central(x, value, size, noise, result)
+                if self._lost_steps.is_watching and self._resize(x, value, result):
+                    self._curvature, self._longest_smooth = None, np.inf
+                    self._central(x, value, self.units.sizes(x), noise, result)
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
-        return result[:, 0] if scalar else result
+        return columns.transposed_jacobian(result, value)
 
-    def _shows(self, slopes: Matrix, least: float) -> bool:
-        """Return whether some step changed the function by more than this. Mostly the first did."""
-        if self.steps[0] * norm(slopes[0]) > least:
-            return True
-        return not largest(self.steps * row_norms(slopes)) <= least
+    def _is_resolved(self, x: Vector, value: Any, result: Block) -> bool:
+        """Redo forward differences whose steps can grow. Return whether the scheme may stay."""
+        noise, lost_steps = self.function.noise(value), self._lost_steps
+        if lost_steps.is_watching:
+            if lost_steps.all_resolved(self.steps * self.columns.norms(result), noise):
+                return True
+            if grown := self._resize(x, value, result):
+                self._forward(x, value, self.units.sizes(x), np.array(grown), result)
+        if result.ndim == 2 and self.steps[0] * norm(result[0]) > RESOLVED * noise:
+            return True  # a shortcut for dense columns: as a rule, the first is resolved
+        return self.user_fixed or not (
+            largest(self.steps * self.columns.norms(result)) <= RESOLVED * noise
+        )
 
-    def _calibrate(self, x: Vector, value: Any, size: Vector, result: Matrix) -> None:
-        """Revise the sizes that the forward steps show to be far off, and mend those slopes."""
+    def _calibrate(self, x: Vector, value: Any, size: Vector, result: Block) -> None:
+        """Revise the sizes that the forward steps show to be far off, and redo those slopes."""
         first, self._calibrations = self._calibrations == CALIBRATIONS, self._calibrations - 1
         if not np.count_nonzero(self.units.doubtful(size)):
             self._calibrations = 0
             return
         sides = self._lower, self._upper
         if revised := revise_sizes(
-            self.function, self.units, sides, x, value, self.steps, result, first
+            self.columns, self.units, sides, x, value, self.steps, result, first
         ):
-            result[revised] = self._forward(x, value, self.units.sizes(x), np.array(revised))
+            self._forward(x, value, self.units.sizes(x), np.array(revised), result)
 
-    def _slopes(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
-        """Return the steps as they came out in floating point, and the slope over each.
-
-        Some users return a value like 1e30 where f is undefined. If a shorter step shows a jump to
-        or from such a value, the slope is NaN, as it is outside a domain.
-        """
-        taken, slopes = self._differences(x, value, which, steps)
-        if type(value) is not np.ndarray and (wild := _swamping(value, slopes[:, 0])).size:
-            share = (
-                self._differences(x, value, which[wild], RETRY * taken[wild, 0])[1] / slopes[wild]
-            )
-            slopes[wild] = np.where((SMOOTH[0] < share) & (share < SMOOTH[1]), slopes[wild], np.nan)
-        slopes /= taken
-        return taken, slopes
-
-    def _differences(self, x: Vector, value: Any, which: NDArray[np.intp], steps: Vector) -> Any:
-        """Return the steps as they came out in floating point, and the change over each."""
-        here = x[which]
-        entries = here + steps
-        if self._bounded:
-            entries = np.minimum(np.maximum(entries, self._lower[which]), self._upper[which])
-        length = value.size if type(value) is np.ndarray else 1
-        changes = self.function.along_axes(x, which.tolist(), entries.tolist(), length)
-        changes -= value
-        return (entries - here)[:, None], changes
+    def _resize(self, x: Vector, value: Any, result: Block) -> list[int]:
+        """Revise the sizes of variables whose steps are lost in rounding, and return those."""
+        if self._absolute_step is not None:
+            return []
+        slopes, sizes = self.columns.norms(result), self.units.sizes(x)
+        if is_central := self.scheme == "3-point":  # at a minimum the effect is of second order
+            slopes = np.fmax(slopes, self._resolved_curvature * sizes)
+        steps = self.steps
+        if self._relative_step is None:  # central steps have grown, and so would hide a wrong size
+            steps = np.minimum(steps, self.function.precision**0.5 * sizes)
+        revised = self._lost_steps.review(x, value, slopes, steps, is_central, self.user_fixed)
+        self.has_grown |= bool(revised)
+        if revised and self._relative_step is not None:
+            self._relative_step = np.full(x.size, self._relative_step)
+            self._relative_step[revised] = 0.0  # which leaves their steps to us
+        return revised
 
     def _given_steps(self, x: Vector, default: Vector) -> Vector:
         """Return the user's steps, except where they would vanish in rounding."""
@@ -218,31 +226,24 @@ class Differences:
             return default
         return np.where(x + steps != x, steps, default)
 
-    def _forward(self, x: Vector, value: Any, size: Vector, which: NDArray[np.intp]) -> Matrix:
-        """Return some variables' slopes, each to the side that has room."""
+    def _forward(self, x: Vector, value: Any, size: Vector, which: Indices, result: Block) -> None:
+        """Put some variables' forward differences in `result`, with h = sqrt(precision) size."""
         steps = np.maximum(self.function.precision**0.5 * size, SHORTEST * np.abs(x))
-        steps = self.steps = self._given_steps(x, steps)
-        if self._bounded:
-            above = self._upper - x
-            steps = np.where((above >= steps) | (above >= x - self._lower), steps, -steps)
-        slopes: Matrix = self._slopes(x, value, which, steps[which])[1]
-        if slopes.size and not is_finite(slopes.ravel()):  # the other side may still serve
-            room = np.where(steps < 0, self._upper - x, x - self._lower)[which]
-            again = ~np.isfinite(row_norms(slopes)) & (room > 0)
-            slopes[again] = self._slopes(x, value, which[again], -steps[which[again]])[1]
-        return slopes
+        self.steps = self._given_steps(x, steps)
+        self._stencils.forward(x, value, which, self.steps, result)
 
-    def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Matrix) -> None:
+    def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Block) -> None:
+        """Put central differences in `result`, trying again where a step proves unsuitable."""
         longest = LONGEST * np.maximum(size, np.maximum(self.units.sizes(self._x0), 1.0))
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.maximum(np.minimum(steps, self._longest_smooth), SHORTEST * np.abs(x))
         curvature, sides = np.zeros(x.size), np.zeros(x.size)
         which, lost = self._movable, np.zeros(x.size, dtype=bool)
         for attempt in range(ATTEMPTS):
-            first, second, change = self._parabolas(x, value, which, steps, sides[which])
+            first, second, change = self._stencils.parabolas(x, value, which, steps, sides[which])
             finite = np.isfinite(change)
             lost[which] = change <= RESOLVED * noise
-            result[which], curvature[which] = first, np.where(finite, second, 0.0)
+            result[self.columns.at(which)], curvature[which] = first, np.where(finite, second, 0.0)
             # Where f is not finite, a shorter step comes first, and then each side alone.
             outside = which[~finite]
             longest[outside] = 0.0
@@ -251,10 +252,9 @@ class Differences:
             grow = which[:0]
             if not self.user_fixed:
                 grow = which[lost[which] & (steps[which] < longest[which])]
-                bent = self._too_bent(which, steps, first, second) & (
-                    change > GROWTH**2 * RESOLVED * noise
-                )
-                shrink = np.union1d(shrink, which[bent])
+                curved = self._too_curved(which, steps, first, second)
+                curved &= change > GROWTH**2 * RESOLVED * noise
+                shrink = np.union1d(shrink, which[curved])
             steps[grow] = np.minimum(GROWTH * steps[grow], longest[grow])
             steps[shrink] /= GROWTH
             if not attempt:  # a domain most often ends at 0, which a step must stay well clear of
@@ -265,31 +265,35 @@ class Differences:
             which = np.unique(np.concatenate([grow, shrink, outside]))
             if not which.size:
                 break
-        undefined = np.flatnonzero(~np.isfinite(row_norms(result)))
+        undefined = np.flatnonzero(~np.isfinite(self.columns.norms(result)))
         if undefined.size:
-            result[undefined] = self._forward(x, value, size, undefined)
+            self._forward(x, value, size, undefined, result)
         self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
-        floor = np.maximum(row_norms(result) / size, noise / steps**2)
+        floor = np.maximum(self.columns.norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
+        if self._lost_steps.is_watching:
+            self._resolved_curvature = curvature * (curvature * steps**2 > RESOLVED * noise)
 
-    def _too_bent(
-        self, which: NDArray[np.intp], steps: Vector, first: Matrix, second: Vector
-    ) -> Mask:
-        """Noise looks like a bend too, so only a step that is long for a large x counts."""
+    def _too_curved(self, which: Indices, steps: Vector, first: Block, second: Vector) -> Mask:
+        """Return the steps with |f''| h > most_bend |f'|, if they are long because |x| is large.
+
+        The others are left alone, as noise would pass for curvature.
+        """
         usual = self.function.precision ** (1 / 3) * self.units.typical[which]
-        bent: Mask = steps[which] > GROWTH * usual
-        bent &= second * steps[which] > self.most_bend * row_norms(first)
-        return bent
+        curved: Mask = steps[which] > GROWTH * usual
+        curved &= second * steps[which] > self.most_bend * self.columns.norms(first, which)
+        return curved
 
-    def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Matrix) -> None:
+    def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Block) -> None:
         """Apply Richardson's extrapolation, and shorten the steps that it shows to be too long."""
-        steps = self.steps
+        steps, columns = self.steps, self.columns
         which = np.flatnonzero(np.minimum(self._upper - x, x - self._lower) >= 2 * steps)
-        error = (self._parabolas(x, value, which, 2 * steps)[0] - result[which]) / 3
-        excess = row_norms(error) * steps[which] / (TRUNCATION * noise)
+        places = columns.at(which)
+        error = (self._stencils.parabolas(x, value, which, 2 * steps)[0] - result[places]) / 3
+        excess = columns.norms(error, which) * steps[which] / (TRUNCATION * noise)
         known = np.isfinite(excess)
-        which, error, excess = which[known], error[known], excess[known]
-        result[which] -= error
+        result[places] -= np.where(columns.spread(known, which), error, 0.0)
+        which, excess = which[known], excess[known]
         shortest = self.function.precision ** (2 / 3) * np.maximum(np.abs(x), steps)[which]
         factor = np.clip(excess ** (-1 / 3), 1 / GROWTH, GROWTH)
         self._longest_smooth = np.full(x.size, self._longest_smooth)
@@ -303,37 +307,6 @@ class Differences:
         shortest = np.maximum(
             precision**0.5 * np.minimum(np.abs(x), size), precision ** (2 / 3) * size
         )
-        visible = np.sqrt(10 * RESOLVED * noise / self._curvature)
-        balanced = np.maximum(np.cbrt(3 * noise * size / self._curvature), visible)
+        resolved = np.sqrt(10 * RESOLVED * noise / self._curvature)
+        balanced = np.maximum(np.cbrt(3 * noise * size / self._curvature), resolved)
         return cast(Vector, np.fmax(balanced, shortest))
-
-    def _parabolas(
-        self,
-        x: Vector,
-        value: Any,
-        which: NDArray[np.intp],
-        steps: Vector,
-        sides: Vector | float = 0.0,
-    ) -> tuple[Matrix, Vector, Vector]:
-        """Return f', |f''| and the change in f from three points, on one side if need be."""
-        above, below, step = (self._upper - x)[which], (x - self._lower)[which], steps[which]
-        above, below = np.where(sides < 0, 0.0, above), np.where(sides > 0, 0.0, below)
-        one_sided = np.copysign(np.minimum(step, np.maximum(above, below) / 2), above - below)
-        centred = np.minimum(above, below) >= step
-        a, slope_a = self._slopes(x, value, which, np.where(centred, step, one_sided))
-        b, slope_b = self._slopes(x, value, which, np.where(centred, -step, 2 * one_sided))
-        change = np.maximum(row_norms(slope_a) * abs(a[:, 0]), row_norms(slope_b) * abs(b[:, 0]))
-        slope_b -= slope_a
-        slope_b /= b - a  # half the second derivative
-        second = 2 * row_norms(slope_b)
-        slope_b *= a
-        slope_a -= slope_b
-        return slope_a, second, change
-
-
-def _swamping(value: float, changes: Vector) -> NDArray[np.intp]:
-    """Return the changes of f over which one end's value is lost in the other's rounding."""
-    if changes.size and largest(changes) < abs(value):
-        return np.empty(0, np.intp)
-    rises = (abs(value) < EPS * changes) & (changes < np.inf)
-    return np.flatnonzero((rises | (changes == -value)) & (value != 0))

@@ -103,7 +103,7 @@ def read_derivative(
     differences = Differences(
         residuals, x0, box.lower, box.upper, scheme, relative_step=step, sparsity=sparsity
     )
-    differences.most_bend = MOST_BEND
+    differences.most_curvature = MOST_BEND
     return differences
 
 

@@ -14,7 +14,7 @@ from .function import Function
 from .grouped import GroupedColumns
 from .lost_steps import LostSteps
 from .stencils import Stencils
-from .units import Units
+from .units import PLAUSIBLE, Units
 
 SCHEMES = ("2-point", "3-point", "cs")
 GROWTH = 30.0  # the factor by which a central step is lengthened or shortened in one attempt
@@ -24,6 +24,7 @@ TRUNCATION = 1e3  # Richardson extrapolation may remove an error of this many ti
 SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
 ADDITIVE = 1e-4  # the changes over forward steps add up to within this share, unless f is noisy
 CALIBRATIONS = 3  # Jacobians that may revise sizes: an effect may show only once others move
+OFFSET = 1e-3  # a variable that varies on less than this share of its value has an offset
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
 
@@ -35,14 +36,14 @@ class Differences:
     against truncation, using the second derivatives that central differences give for free.
     After `extrapolate`, a second central difference cancels the truncation error of the first.
 
-    A `scheme` or a step that the user names is kept until `sharpen` is called, except that a
+    A `scheme` or a step that the user names is kept until `use_central` is called, except that a
     relative step gives way if it is lost in rounding (see `LostSteps`). With a pattern of
     `sparsity`, variables that share no row move in one call, and the derivative is sparse.
     """
 
-    # A central step h is shortened if |f''| h > most_bend |f'|. That suits the residuals of a
+    # A central step h is shortened if |f''| h > most_curvature |f'|. That suits the residuals of a
     # fit, whose slopes, unlike that of f, do not vanish at the solution.
-    most_bend = np.inf
+    most_curvature = np.inf
 
     def __init__(
         self,
@@ -79,7 +80,7 @@ class Differences:
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
 
-    def sharpen(self) -> bool:
+    def use_central(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
         if (
             self.scheme == "cs"
@@ -99,7 +100,7 @@ class Differences:
         self._extrapolating = True
         return True
 
-    def suffice(self, value: Any, tolerance: float) -> bool:
+    def can_resolve(self, value: Any, tolerance: float) -> bool:
         """Return whether the user's own scheme has a rounding error noise / h <= `tolerance`."""
         return self.user_fixed and (
             self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
@@ -130,11 +131,27 @@ class Differences:
             self.scheme, self._at_kink = "2-point", True
         return self._at_kink
 
-    def numb(self, sizes: Vector, effect: float) -> Indices:
+    def shrink_sizes(self, x: Vector, value_range: float) -> bool:
+        """Revise the sizes of large variables that vary on a far smaller scale; say if any do.
+
+        By the latest central differences, f curves through its whole range within
+        sqrt(range / f_ii). For coordinates on the Earth that may be metres, and |x_i| millions.
+        """
+        if self._curvature is None:
+            return False
+        sizes, shown = self.units.sizes(x), np.sqrt(value_range / self._curvature)
+        which = np.flatnonzero((sizes > PLAUSIBLE[1]) & (shown > 0) & (shown < OFFSET * sizes))
+        for i in which.tolist():
+            self.units.revise(i, shown[i], x)
+        if which.size:
+            self._curvature = None
+        return bool(which.size)
+
+    def insensitive(self, sizes: Vector, effect: float) -> Indices:
         """Return the insensitive variables: those known to have |f''| size^2 < `effect`."""
         return np.flatnonzero(self._curvature is not None and self._curvature * sizes**2 < effect)
 
-    def are_outrun(self, start: Vector, end: Vector) -> bool:
+    def exceed_step(self, start: Vector, end: Vector) -> bool:
         """Return whether a step was shorter than that of the forward differences that led to it."""
         coarse = self.scheme == "2-point" and not self.user_fixed and start is not end
         return coarse and largest(end - start) < largest(self.steps)
@@ -152,7 +169,7 @@ class Differences:
             if self._calibrations and not self.user_fixed:
                 self._calibrate(x, value, size, result)
             if not self._is_resolved(x, value, result):
-                self.sharpen()
+                self.use_central()
                 size = self.units.sizes(x)
         if self.scheme == "3-point":
             noise = self.function.noise(value)
@@ -275,13 +292,13 @@ class Differences:
             self._resolved_curvature = curvature * (curvature * steps**2 > RESOLVED * noise)
 
     def _too_curved(self, which: Indices, steps: Vector, first: Block, second: Vector) -> Mask:
-        """Return the steps with |f''| h > most_bend |f'|, if they are long because |x| is large.
+        """Return the steps with |f''| h > most_curvature |f'|, if they are long because |x| is large.
 
         The others are left alone, as noise would pass for curvature.
         """
         usual = self.function.precision ** (1 / 3) * self.units.typical[which]
         curved: Mask = steps[which] > GROWTH * usual
-        curved &= second * steps[which] > self.most_bend * self.columns.norms(first, which)
+        curved &= second * steps[which] > self.most_curvature * self.columns.norms(first, which)
         return curved
 
     def _remove_truncation(self, x: Vector, value: Any, noise: float, result: Block) -> None:

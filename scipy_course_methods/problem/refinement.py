@@ -65,12 +65,15 @@ def refine_gradient(
     """
     if (differences := objective.differences) is None:
         return False
-    central = differences.sharpen()
+    central = differences.use_central()
     if not (central or again or (extrapolate and differences.extrapolate())):
         return False
     gradient, face = point.gradient, point.face
     objective.refresh(point)
     smooth = central and not objective.is_noisy(point)
+    value_range = max(abs(point.value), abs(objective.start_value - point.value))
+    if smooth and differences.shrink_sizes(point.x, value_range):
+        objective.refresh(point)
     if not point.finite or (
         smooth and differences.retreat_from_kink(point.value, gradient, point.gradient)
     ):

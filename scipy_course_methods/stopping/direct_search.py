@@ -91,7 +91,7 @@ def towards_zero(objective: Objective, point: Point) -> Iterator[Vector]:
     """
     assert objective.differences is not None
     sizes = poll_sizes(objective, point)
-    for i in objective.differences.numb(sizes, 0.1 * objective.scale(point.value)):
+    for i in objective.differences.insensitive(sizes, 0.1 * objective.scale(point.value)):
         yield from (-share * point.x * (np.arange(sizes.size) == i) for share in (0.2, 0.5, 0.8))
 
 

@@ -78,7 +78,7 @@ class Precision:
             if isinstance(block.jacobian, Differences):  # near 0, a value hides its own rounding
                 known = block.jacobian.function.noise
                 known.assume(level=max(known.measured, norm(point.rounding[rows]) / 10))
-        raised = [each.sharpen() or each.extrapolate() for each in self._program.differences]
+        raised = [each.use_central() or each.extrapolate() for each in self._program.differences]
         if any(raised):
             self.refresh(point)
         return any(raised)

@@ -35,5 +35,5 @@ class Block:
             shape = (residuals.size, x.size)
             return residuals, read_jacobian(self._jac(x.copy()), shape, self._calls)
         differences = Differences(self.residuals, self._x0)
-        differences.sharpen()
+        differences.use_central()
         return residuals, differences.derivative(x, residuals).T

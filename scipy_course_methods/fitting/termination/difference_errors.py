@@ -67,7 +67,7 @@ def refine_jacobian(cost: Cost, point: FitPoint) -> bool:
         and not cost.residual_noise.beyond_rounding
     )
     if not (
-        differences.sharpen()
+        differences.use_central()
         or point.by_forward_differences
         or (long and differences.extrapolate())
     ):

@@ -114,7 +114,7 @@ def central_differences_ahead(run: FitRun, point: FitPoint) -> Outcome[FitPoint]
         last = move * math.sqrt(rate) < xtol or decrease * rate < noise_floor(cost, point)
         needed = last and not differences_suffice(cost, point, ftol, xtol)
     assert cost.differences is not None
-    return CONTINUE if needed and cost.differences.sharpen() else None
+    return CONTINUE if needed and cost.differences.use_central() else None
 
 
 def _claim(run: FitRun, criterion: Criterion, value: float, tolerance: float) -> Estimate[FitPoint]:

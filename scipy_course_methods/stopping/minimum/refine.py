@@ -24,7 +24,7 @@ def differences_for_gtol(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[
     objective, point, differences = run.objective, estimate.point, run.objective.differences
     if not (estimate.claim and estimate.claim.criterion is criteria.GTOL and differences):
         return None
-    if differences.suffice(point.value, run.gtol):
+    if differences.can_resolve(point.value, run.gtol):
         return None
     refine_gradient(objective, point)
     if run.gradient_norm(point) > run.gtol or objective.is_noisy(point):

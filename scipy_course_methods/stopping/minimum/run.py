@@ -74,7 +74,7 @@ class MinimumRun:
         history, differences = self.history, self.objective.differences
         if history.count_idle():
             return True
-        if differences and differences.are_outrun(history.previous.x, history.latest.x):
+        if differences and differences.exceed_step(history.previous.x, history.latest.x):
             return True
         return history.iterations % 8 == 0 and has_diverged(self.objective, history.latest)
 

@@ -292,7 +292,7 @@ class Differences:
             self._resolved_curvature = curvature * (curvature * steps**2 > RESOLVED * noise)
 
     def _too_curved(self, which: Indices, steps: Vector, first: Block, second: Vector) -> Mask:
-        """Return the steps with |f''| h > most_curvature |f'|, if they are long because |x| is large.
+        """Return the steps with |f''| h > most_curvature |f'| that are long because |x| is.
 
         The others are left alone, as noise would pass for curvature.
         """

@@ -9,12 +9,14 @@ from ...problem.arrays import dot
 from ...problem.objective import Point
 from ...problem.refinement import find_quantisation, refine_gradient
 from .. import criteria
+from ..diagnosis import no_progress
 from ..direct_search import lowest_along
 from ..sampling import noise_hides_kinks
 from ..sequence import Outcome
 from ..taylor import wrong_jac
 from ..verdicts import Estimate, Restart
 from .gradient_sampling import Stationary, sample_gradients
+from .principal_axes import PrincipalAxes
 from .run import MinimumRun
 
 FIRST_TRIAL = 4.0  # along negative curvature, the first step promises this many tolerances
@@ -40,6 +42,28 @@ def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | 
         found = _sample(run, estimate.at(lower))
         return Restart(found if isinstance(found, Point) else lower)
     return Restart(lower)
+
+
+def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Settle by the values alone whether a noisy f can fall further; see `principal_axes`.
+
+    The search may take as many calls as the run has so far. If f is still falling then, the method
+    goes on from there.
+    """
+    objective, point = run.objective, estimate.point
+    if not (run.needs_values(point) and (estimate.stalled or estimate.is_small)):
+        return None
+    search = PrincipalAxes(objective, point)
+    converged = search.converges(objective.calls.nfev)
+    found = point if search.x is point.x else objective.point(search.x, search.value)
+    if found.finite and converged:
+        criterion = criteria.too_small_to_see(objective, found)
+        resolution = objective.resolution(found.value)
+        settled = Estimate(found, estimate.stalled, search.predicted, resolution)
+        return settled.meets(criterion, search.unresolved_decrease, resolution)
+    run.count_restart()
+    run.reset_model()
+    return Restart(found) if found.finite and run.may_restart else no_progress(objective, point)
 
 
 def kink_among_iterates(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:

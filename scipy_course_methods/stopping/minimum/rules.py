@@ -23,6 +23,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
     ],
     rescue=[
         rescue.newton_step,
+        rescue.principal_axes,
         rescue.kink_among_iterates,
         rescue.quantisation,
         rescue.richardson_extrapolation,

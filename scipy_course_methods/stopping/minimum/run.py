@@ -82,7 +82,18 @@ class MinimumRun:
         estimate = self.decrement.measure(estimate.point, estimate.stalled)
         short_of_gtol = estimate.stalled and self.gtol  # a step may still lower the gradient
         converged = estimate.is_small and estimate.reliable and not short_of_gtol
+        converged = converged and not self.needs_values(estimate.point)
         return self.claim(estimate) if converged else estimate
+
+    def needs_values(self, point: Point) -> bool:
+        """Return whether the gradient comes from differences of noise, and so proves nothing.
+
+        The alternative takes n^2 / 2 calls, which must be no more than the run has taken.
+        """
+        objective = self.objective
+        if not (objective.differences and objective.is_noisy(point)) or self.asked.textbook_steps:
+            return False
+        return not self.decrement.option_met() and point.x.size**2 / 2 <= objective.calls.nfev
 
     def claim(self, estimate: Estimate[Point]) -> Estimate[Point]:
         """Claim that the estimate's decrease is within its tolerance."""

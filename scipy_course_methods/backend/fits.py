@@ -49,6 +49,7 @@ class LeastSquares:
                 start_workers(settings, cleanup)
             result, attempt = self._solve(settings)
         iterations = result.pop("nit")
+        del result["termination"]  # SciPy has neither
         if by_steps:
             result["nfev"] = iterations + 1
         return Reply(result, attempt)

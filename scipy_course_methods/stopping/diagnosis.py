@@ -13,6 +13,7 @@ from . import statuses
 from .statuses import Status
 
 DIVERGED_VALUE, DIVERGED_X = 1e40, 1e100  # times max(1, that of the start)
+RAY = (1.0, 1e2, 1e4, 1e8, 1e12, 1e20, 1e30)  # multiples of x - x0, beyond x
 FAR_OUT = 1e18  # the same for an x that may have diverged, or may just be in small units
 
 
@@ -26,15 +27,23 @@ def has_diverged(objective: Objective, point: Point) -> bool:
 def falls_outwards(
     objective: Objective, point: Point, allowed: Callable[[Vector], bool] | None = None
 ) -> bool:
-    """Return whether x is 1e18 times its start, and f is no higher twice as far from x0."""
+    """Return whether x is 1e18 times its start, and f never rises on the ray from x0 beyond it."""
     if not _exceeds(objective, point, FAR_OUT):
         return False
     step = point.x - objective.x0
-    step = objective.feasible.inward(point.x, step * (np.abs(step) > largest(step) / FAR_OUT**0.5))
-    x = objective.feasible.move(point.x, step)[0]
-    if not step.any() or not (allowed is None or allowed(x)):
-        return False
-    return objective.value(x) <= point.value + objective.resolution(point.value)
+    step, value = step * (np.abs(step) > largest(step) / FAR_OUT**0.5), point.value
+    for factor in RAY:
+        x, stopped = objective.feasible.move(
+            point.x, factor * objective.feasible.inward(point.x, step)
+        )
+        if stopped is not None or np.array_equal(x, point.x) or not (allowed is None or allowed(x)):
+            return False
+        last, value = value, objective.value(x)
+        if value > last + objective.resolution(last):
+            return False
+        if value < -DIVERGED_VALUE * max(1.0, abs(objective.start_value)):
+            break
+    return True
 
 
 def _exceeds(objective: Objective, point: Point, factor: float) -> bool:

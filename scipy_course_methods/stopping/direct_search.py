@@ -115,4 +115,4 @@ def off_degenerate_bounds(
         slopes <= OFF_A_BOUND * scale
     )
     for i in sorted(np.flatnonzero(degenerate), key=lambda i: slopes[i])[:most]:
-        yield OFF_A_BOUND * sizes * np.sign(above - below) * (np.arange(x.size) == i)
+        yield np.copysign(OFF_A_BOUND * sizes[i], above[i] - below[i]) * (np.arange(x.size) == i)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..problem.objective import Objective, Point
 from ..problem.refinement import update_noise
 from . import statuses
 from .direct_search import lowest_along
+from .history import differ_clearly
 from .statuses import Status
 
 SLOPE_SHARE = (
@@ -91,8 +93,11 @@ def is_borne_out(objective: Objective, path: Sequence[Point], scale: float) -> b
 
     An error d in entry i adds d s_i to the error e of the trapezoid rule over a step s. So the step
     has tested that entry if |e| is small beside |g_i s_i|, or shows that d size_i is harmless.
+    On a long step errors can cancel by chance, so the last one that changed f must pass as well.
     """
-    if len(path) < 2:
+    clear = (pair for pair in pairwise(reversed(path)) if differ_clearly(*pair))
+    new, old = next(clear, (None, None))
+    if new is None or old is None or fails_trapezoid_rule(objective, old, new):
         return False
     xs, gradients = np.array([[each.x, each.gradient] for each in path]).transpose(1, 0, 2)
     values = np.array([each.value for each in path])

@@ -1,8 +1,9 @@
-"""Step 1: the tests that every iterate gets. They call none of the user's functions."""
+"""Step 1: the tests that every iterate gets. As a rule they call none of the user's functions."""
 
 from __future__ import annotations
 
 from ...stopping import criteria
+from ...stopping.diagnosis import unbounded
 from ...stopping.history import was_sentinel
 from ...stopping.sequence import Outcome
 from ...stopping.verdicts import CONTINUE, Estimate
@@ -22,6 +23,14 @@ def sentinel_start(
         return None
     run.objective.start_again(point.value)
     return run.begin(point) or CONTINUE
+
+
+def far_out(run: ConstrainedRun, point: ConstrainedPoint) -> Outcome[ConstrainedPoint] | None:
+    """Fail if a feasible x has gone far out and f falls on beyond it. Only such a run pays."""
+    diverges = (
+        run.iterations % 8 == 0 and run.is_nearly_feasible(point) and run.falls_outwards(point)
+    )
+    return unbounded(point) if diverges else None
 
 
 def small_gradient(

@@ -10,6 +10,7 @@ from .run import ConstrainedRun
 RULES: Rules[ConstrainedRun, ConstrainedPoint] = Rules(
     estimate=[
         estimate.sentinel_start,
+        estimate.far_out,
         estimate.small_gradient,
         estimate.small_change,
         estimate.kkt_point,

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ...problem.arrays import is_finite, norm
+from ...problem.arrays import Vector, is_finite, largest, norm
 from ...problem.feasible import EVERY_DIRECTION
 from ...problem.objective import Point
 from ...stopping import criteria, statuses
-from ...stopping.diagnosis import has_diverged, no_progress
+from ...stopping.diagnosis import falls_outwards, has_diverged, no_progress, unbounded
 from ...stopping.history import differ_clearly, recent_points
 from ...stopping.statuses import Status
 from ...stopping.tolerances import Tolerances
@@ -99,6 +99,8 @@ class ConstrainedRun:
 
     def diagnose(self, estimate: Estimate[ConstrainedPoint]) -> Status:
         best = self.best_point
+        if self.is_nearly_feasible(best) and self.falls_outwards(best):
+            return unbounded(best)
         if self.is_nearly_feasible(best):
             degenerate = self.test.is_degenerate(estimate.point)
             return statuses.DEGENERATE if degenerate else no_progress(self.objective, best)
@@ -132,6 +134,16 @@ class ConstrainedRun:
     def is_nearly_feasible(self, point: ConstrainedPoint) -> bool:
         """Return whether a point is feasible enough for a run that can get no further."""
         return self.test.is_feasible(point, NEARLY_FEASIBLE)
+
+    def falls_outwards(self, point: ConstrainedPoint) -> bool:
+        """Return whether x is far out, and f falls on along a ray that is as feasible."""
+        constraints = self.program.constraints
+
+        def is_as_feasible(x: Vector) -> bool:
+            error = (np.abs(point.excess) + point.rounding) * 2 * largest(x) / largest(point.x)
+            return bool((np.abs(constraints.excess(constraints.values(x))) <= error).all())
+
+        return falls_outwards(self.objective, point, is_as_feasible)
 
     def forget_derivatives(self) -> None:
         """Drop what was learnt from differences that have proved to be noise."""

@@ -10,7 +10,7 @@ import numpy as np
 from ...problem.arrays import Vector
 from ...problem.refinement import update_noise
 from ...stopping import criteria
-from ...stopping.diagnosis import falls_outwards, no_progress, too_noisy, unbounded
+from ...stopping.diagnosis import no_progress, too_noisy, unbounded
 from ...stopping.direct_search import (
     along_a_line,
     off_degenerate_bounds,
@@ -94,14 +94,8 @@ def above_the_start(
 def limit_at_infinity(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Fail if x is far out, and f is no higher at a point beyond it that is as feasible."""
-    point, constraints = estimate.point, run.program.constraints
-
-    def is_as_feasible(x: Vector) -> bool:
-        excess = np.abs(constraints.excess(constraints.values(x)))
-        return bool((excess <= 2 * (np.abs(point.excess) + point.rounding)).all())
-
-    return unbounded(point) if falls_outwards(run.objective, point, is_as_feasible) else None
+    """Fail if x is far out and f does not rise beyond it, as when f = 1 / x."""
+    return unbounded(estimate.point) if run.falls_outwards(estimate.point) else None
 
 
 def taylor_test(
@@ -152,7 +146,8 @@ def signal_to_noise(
     """Fail if the noise is above a tenth of the whole descent, and above 1e-3 |f|."""
     assert estimate.claim is not None
     by_noise = estimate.claim.criterion.name == criteria.NOISE.name
-    return too_noisy(run.objective, estimate.point) if by_noise else None
+    exact_start = is_the_start(run, estimate.point) and not run.objective.is_noisy(run.start)
+    return too_noisy(run.objective, estimate.point) if by_noise and not exact_start else None
 
 
 def _poll_steps(run: ConstrainedRun, point: ConstrainedPoint) -> Iterable[Vector]:

@@ -1,9 +1,10 @@
-"""Step 1: the tests that every iterate gets. They call none of the user's functions."""
+"""Step 1: the tests that every iterate gets. As a rule they call none of the user's functions."""
 
 from __future__ import annotations
 
 from ...problem.objective import Point
 from .. import criteria
+from ..diagnosis import falls_outwards, unbounded
 from ..history import was_sentinel
 from ..sequence import Outcome
 from ..verdicts import CONTINUE, Estimate
@@ -20,6 +21,12 @@ def sentinel_start(run: MinimumRun, point: Point) -> Outcome[Point] | None:
         return None
     run.objective.start_again(point.value)
     return run.begin(point) or CONTINUE
+
+
+def far_out(run: MinimumRun, point: Point) -> Outcome[Point] | None:
+    """Fail if x has gone far out and f falls on beyond it. Only such a run pays for this test."""
+    diverges = run.history.iterations % 8 == 0 and falls_outwards(run.objective, point)
+    return unbounded(point) if diverges else None
 
 
 def small_gradient(run: MinimumRun, point: Point) -> Outcome[Point] | None:

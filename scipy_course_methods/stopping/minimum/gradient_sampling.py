@@ -48,7 +48,7 @@ def sample_gradients(
             gradients = np.array([point.face.project(each.gradient) * sizes for each in bundle])
             shortest, weights = shortest_in_hull(gradients)
             bound = max(SHORT * scale, CANCELLED * row_norms(gradients).max())
-            if norm(shortest) <= bound:
+            if norm(shortest) <= bound < np.inf:
                 if not norm(shortest) < DIFFERENT * (weights @ row_norms(gradients)):
                     return None  # they are short themselves: f is smooth here
                 harmless = SHORT**2 * scale if budget else 0.0

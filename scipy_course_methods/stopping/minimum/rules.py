@@ -10,6 +10,7 @@ from .run import MinimumRun
 RULES: Rules[MinimumRun, Point] = Rules(
     estimate=[
         estimate.sentinel_start,
+        estimate.far_out,
         estimate.small_gradient,
         estimate.own_test,
         estimate.small_prediction,
@@ -33,6 +34,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
         rescue.reset_model,
     ],
     verify=[
+        verify.above_the_start,
         verify.limit_at_infinity,
         verify.taylor_test,
         verify.poll_a_line,

@@ -18,6 +18,13 @@ from .rescue import STEEP
 from .run import MinimumRun
 
 
+def above_the_start(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Accept no point that is worse than x0. Steps of a fixed length can climb to one."""
+    objective, point = run.objective, estimate.point
+    climbed = point.value > objective.start_value + 3 * objective.resolution(objective.start_value)
+    return no_progress(objective, point) if climbed else None
+
+
 def limit_at_infinity(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Fail if x is far out and f does not rise beyond it, as when f = 1 / x."""
     return unbounded(estimate.point) if falls_outwards(run.objective, estimate.point) else None

@@ -107,12 +107,12 @@ class _Loop(Generic[P]):
                 iterates = iterates or self.algorithm(previous)
                 point = next(iterates)
             except Stalled:
-                return test.after_stall(previous)
+                break
             if stop := self.advance(point):
                 return stop
             if point is not previous:
                 verdict = test.after_step(point)
-        return verdict
+        return verdict or test.after_stall(self.point)
 
     def at_limit(self) -> Stop[P] | None:
         """End the run if it has no iteration left."""

@@ -35,15 +35,17 @@ def escape_lengths(
 ) -> Iterator[float]:
     """Yield ever shorter lengths t to try along a unit direction p with this curvature.
 
-    The first moves x by its size, or shows in f if no size is known along p. Beside a valley of
-    minimisers the curvature is slightly negative too, so t ends where -t^2 curvature / 2 no longer
-    outweighs both the noise and t |g^T p|.
+    The first moves x by its size. If p leads along a variable that started at 0, whose size is a
+    guess, the predicted decrease -t^2 curvature / 2 is kept between the noise and |f|. Beside a
+    valley of minimisers the curvature is slightly negative too, so t ends where that decrease no
+    longer outweighs both the noise and t |g^T p|.
     """
     visible = np.sqrt(-20 * noise / curvature)
     shortest = max(visible, -2 * abs(dot(point.reduced, direction)) / curvature)
     length = max(largest(point.x), 1 / largest(direction / objective.size(point.x)))
     if not objective.x0[np.abs(direction).argmax()]:
-        length = max(length, FACTOR * visible)
+        whole = np.sqrt(-2 * max(abs(point.value), abs(objective.start_value)) / curvature)
+        length = max(min(length, whole or length), FACTOR * visible)
     for _ in range(MOST_TRIALS if curvature < 0 else 0):
         if length >= shortest:
             yield length

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from ..problem.arrays import Vector, norm
 from ..problem.differences import Differences
 from ..problem.objective import Objective, Point
@@ -10,6 +12,13 @@ RADIUS = 1e-5  # of each variable's size: gradients this near are taken to meet 
 SPREAD = 0.1  # of the radius: how far a sample is moved off the line, and so off a kink on it
 DIFFERENCE_STEP = 1e-8  # of each variable's size: so short that it seldom crosses a kink
 CANCELLED = 1e-4  # a combination that is this much shorter than the gradients counts as zero
+
+
+class Stationary(NamedTuple):
+    """What shows a kink to be stationary: as a rule, the length of the shortest combination."""
+
+    value: float
+    tolerance: float
 
 
 def sample_gradient(objective: Objective, x: Vector, value: float) -> Vector:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ...problem.arrays import largest, pseudo_random
 from ...problem.refinement import update_noise
 from ...stopping import criteria
+from ...stopping.sampling import Stationary
 from ...stopping.sequence import Outcome
 from ...stopping.taylor import wrong_jac
 from ...stopping.verdicts import Estimate, Restart
@@ -13,7 +14,7 @@ from ..sqp.multipliers import refit_multipliers
 from .new_starts import new_start, restored
 from .refine import probe_curvature, restart_if_noisy
 from .run import ConstrainedRun
-from .wrong_jacobian import wrong_jacobian
+from .wrong_jacobian import refute_derivatives, wrong_jacobian
 
 MOST_RESETS = 2  # with no progress between them
 PROGRESS = 100.0  # times the tolerance, between two resets
@@ -24,7 +25,11 @@ PLAUSIBLE = 1e-3  # the largest relative KKT error that rounding may be blamed f
 def kink_among_iterates(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Claim a kink if the Lagrangian's gradients at the latest iterates cancel; see `nonsmooth`."""
+    """Claim a kink if the Lagrangian's gradients at the latest iterates cancel; see `nonsmooth`.
+
+    Differences across a kink mix its sides entry by entry, and so lie outside the hull of the true
+    gradients. New samples must bear them out.
+    """
     point = estimate.point
     if not (found := run.bundle.stationarity(point)):
         return None
@@ -33,7 +38,11 @@ def kink_among_iterates(
     estimate = run.test.estimate(point, estimate.stalled)
     if estimate.is_small and run.test.is_reliable(point):  # as they do across a smooth valley
         return run.claim(estimate)
-    return estimate.meets(criteria.KINK, *found)
+    return (
+        _sampled(run, estimate)
+        if run.objective.differences
+        else estimate.meets(criteria.KINK, *found)
+    )
 
 
 def noise_at_stall(
@@ -78,9 +87,8 @@ def least_squares_multipliers(
 def gradient_sampling(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Claim a kink if the gradients cancel once a few more are taken next to the point."""
-    found = run.bundle.sample(estimate.point) if _is_regular_stall(run, estimate) else None
-    return found and estimate.meets(criteria.KINK, *found)
+    """Claim a kink if new gradients next to the point cancel, or else step along it."""
+    return _sampled(run, estimate) if _is_regular_stall(run, estimate) else None
 
 
 def wrong_derivative(
@@ -92,7 +100,11 @@ def wrong_derivative(
         return None
     anywhere = pseudo_random(point.x.size) * point.sizes
     downhill = -point.reduced * point.sizes**2
-    return wrong_jacobian(run.program, point, anywhere) or wrong_jac(run.objective, point, downhill)
+    return (
+        wrong_jacobian(run.program, point, anywhere)
+        or wrong_jac(run.objective, point, downhill)
+        or refute_derivatives(run.program, point)
+    )
 
 
 def reset_hessian(
@@ -146,3 +158,12 @@ def _is_feasible_stall(run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 
 def _is_regular_stall(run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]) -> bool:
     return _is_feasible_stall(run, estimate) and not run.test.is_degenerate(estimate.point)
+
+
+def _sampled(
+    run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
+) -> Outcome[ConstrainedPoint] | None:
+    found = run.bundle.sample(estimate.point)
+    if isinstance(found, Stationary):
+        return estimate.meets(criteria.KINK, *found)
+    return Restart(found) if found else None

@@ -13,7 +13,7 @@ from ...curvature.source import model_of
 from ...problem.arrays import Mask, Matrix, Sparse, Vector, dot, largest, norm
 from ...problem.calls import LimitReached
 from ...problem.feasible import EVERY_DIRECTION, Face
-from ...stopping.saddles import escape_lengths, negative_curvature
+from ...stopping.saddles import FACTOR, MOST_TRIALS, escape_lengths, negative_curvature
 from ...subproblems.affine import Affine
 from ..point import ConstrainedPoint
 from ..program import Program
@@ -48,7 +48,10 @@ def leave_constrained_saddle(
 ) -> ConstrainedPoint | None:
     """Return a lower feasible point along negative curvature of the Lagrangian, if there is one."""
     rows = _holding(program, point)
-    sizes, _, scaled_rows = scaling_at(point, program.sizes(point.x))
+    sizes, diagonal = program.sizes(point.x), hessian.diagonal()
+    # A size that is far too small must not hide a negative diagonal entry.
+    least = np.sqrt(largest(diagonal * sizes**2) / np.where(diagonal < 0, -diagonal, np.inf))
+    sizes, _, scaled_rows = scaling_at(point, np.maximum(sizes, least))
     if is_definite_along(rescaled(hessian, sizes, sizes), scaled_rows, rows):
         return None
     direction = negative_curvature(model_of(hessian), _tangent_space(program, point, rows))
@@ -59,16 +62,25 @@ def leave_constrained_saddle(
     noise = program.objective.resolution(point.value) + dot(
         np.abs(point.multipliers[: error.size]), error
     )
+
+    def lower_at(length: float, decrease: float) -> ConstrainedPoint | None:
+        x, values = _onto_constraints(program, point, rows, length * direction)
+        if not norm(x - point.x) > abs(length) / 4:
+            return None
+        trial = program.trial(x, values, ceiling=norm(error) + 100 * DRIFT)
+        trial.multipliers = point.multipliers
+        return trial if trial.value < point.value - decrease else None
+
     lengths = escape_lengths(program.objective, point, direction, curvature, noise)
-    for length in islice(lengths, ESCAPE_TRIALS):
-        for sign in (1.0, -1.0):
-            x, values = _onto_constraints(program, point, rows, sign * length * direction)
-            if norm(x - point.x) > length / 4:
-                trial = program.trial(x, values, ceiling=norm(error) + 100 * DRIFT)
-                trial.multipliers = point.multipliers
-                lower = trial.value < point.value + 0.01 * curvature * length**2 - noise
-                if lower and program.differentiate(trial):
-                    return trial
+    for length in (sign * each for each in islice(lengths, ESCAPE_TRIALS) for sign in (1.0, -1.0)):
+        if trial := lower_at(length, noise - 0.01 * curvature * length**2):
+            for power in range(1, MOST_TRIALS):  # while f falls faster than linearly
+                further = lower_at(length * FACTOR**power, FACTOR * (point.value - trial.value))
+                if further is None:
+                    break
+                trial = further
+            if program.differentiate(trial):
+                return trial
     return None
 
 

@@ -131,9 +131,12 @@ def poll_feasible_points(
 def negative_curvature(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Leave a saddle along the active constraints, if all the Hessians are given."""
+    """Leave a saddle along the active constraints, if all the Hessians are given.
+
+    A sparse problem is spared the factorisation if its last Newton matrix needed no shift.
+    """
     point, hessian = estimate.point, run.hessian
-    if point.prediction and point.prediction.convex:
+    if point.prediction and point.prediction.convex and not run.program.constraints.dense:
         return None
     exact = isinstance(hessian, GivenHessians) and hessian.complete and hessian.summed(point)
     lower = leave_constrained_saddle(run.program, point, exact.base) if exact else None

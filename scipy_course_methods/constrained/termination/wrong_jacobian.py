@@ -19,7 +19,7 @@ from ..program import Program
 
 
 def refute_derivatives(
-    program: Program, point: ConstrainedPoint, path: Sequence[Point]
+    program: Program, point: ConstrainedPoint, path: Sequence[Point] = ()
 ) -> Status | None:
     """Blame a given derivative if it hides a slope along which the Lagrangian falls.
 

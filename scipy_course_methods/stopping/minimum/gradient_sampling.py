@@ -6,7 +6,6 @@ The test is Lewis and Overton's (2013), and the samples follow Burke, Lewis and 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +13,10 @@ from ...problem.arrays import Vector, dot, largest, norm, pseudo_random, row_nor
 from ...problem.objective import Objective, Point
 from ..direct_search import lowest_along
 from ..hull import shortest_in_hull
-from ..sampling import CANCELLED, RADIUS, SPREAD, sample_gradient
+from ..sampling import CANCELLED, RADIUS, SPREAD, Stationary, sample_gradient
 
 SHORT = 1e-3  # a combination v with |D v| below this share of the scale of f counts as zero
 DIFFERENT = 0.5  # at a kink, the combination is at most this share of the gradients' mean length
-
-
-class Stationary(NamedTuple):
-    """The length of the shortest combination of the scaled gradients, which is within a bound."""
-
-    length: float
-    bound: float
 
 
 def sample_gradients(

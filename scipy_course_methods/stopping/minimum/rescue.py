@@ -11,11 +11,11 @@ from ...problem.refinement import find_quantisation, refine_gradient
 from .. import criteria
 from ..diagnosis import no_progress
 from ..direct_search import lowest_along
-from ..sampling import noise_hides_kinks
+from ..sampling import Stationary, noise_hides_kinks
 from ..sequence import Outcome
 from ..taylor import wrong_jac
 from ..verdicts import Estimate, Restart
-from .gradient_sampling import Stationary, sample_gradients
+from .gradient_sampling import sample_gradients
 from .principal_axes import PrincipalAxes
 from .run import MinimumRun
 

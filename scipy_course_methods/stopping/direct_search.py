@@ -112,7 +112,7 @@ def off_degenerate_bounds(
     below, above = x - feasible.lower, feasible.upper - x
     slopes = np.abs(gradient) * sizes
     degenerate = (np.minimum(below, above) < OFF_A_BOUND**2 * sizes) & (
-        slopes <= OFF_A_BOUND * scale
+        slopes <= OFF_A_BOUND**2 * scale
     )
     for i in sorted(np.flatnonzero(degenerate), key=lambda i: slopes[i])[:most]:
         yield np.copysign(OFF_A_BOUND * sizes[i], above[i] - below[i]) * (np.arange(x.size) == i)

@@ -45,7 +45,7 @@ class History:
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self._objective = objective
-        self.start = self.previous = self.latest = self._best = start
+        self.start = self.previous = self.latest = self.lowest = start
         self.recent = recent_points(start.x.size)
         self.iterations = self._idle = 0
         self._record = self._least_gradient = math.inf
@@ -54,15 +54,15 @@ class History:
         """Take in an iterate."""
         previous = self.previous = self.latest
         self.latest = point
-        if point.value <= self._best.value:
-            self._best = point
+        if point.value <= self.lowest.value:
+            self.lowest = point
         self.recent.append(previous)
         self.iterations += 1
 
     def best(self, latest: Point) -> Point:
         """Return the lowest iterate, or a trial point that is clearly lower still."""
         objective = self._objective
-        best = self._best if self._best.value < latest.value else latest
+        best = self.lowest if self.lowest.value < latest.value else latest
         if not objective.lowest_value < best.value - objective.resolution(best.value):
             return best
         unknown = np.full(best.x.size, np.nan)

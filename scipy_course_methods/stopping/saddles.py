@@ -10,6 +10,7 @@ from ..curvature.model import Model
 from ..problem.arrays import Vector, dot, largest, norm
 from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
+from .accuracy import LOOSE
 
 MOST_TRIALS, FACTOR = 25, 4.0  # lengths, and the ratio between them
 
@@ -57,7 +58,8 @@ def leave_saddle(objective: Objective, point: Point, model: Model) -> Point | No
     if (direction := negative_curvature(model, point.face)) is None:
         return None
     direction *= np.copysign(1.0, -dot(point.reduced, direction))
-    curvature, noise = dot(direction, model.times(direction)), objective.resolution(point.value)
+    curvature, descent = dot(direction, model.times(direction)), objective.start_value - point.value
+    noise = max(objective.resolution(point.value), LOOSE.of_descent * descent)
     for length in escape_lengths(objective, point, direction, curvature, noise):
         for sign in (1.0, -1.0):
             x, stopped = objective.feasible.move(point.x, sign * length * direction)

@@ -11,21 +11,22 @@ from .rescue import search_along
 from .run import MinimumRun
 
 EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's, may follow a claim
+GROWN = 3.0  # times |g| at the claim
 REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
 
 
 def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Iterate a little longer while |g| is above 1e-5, which SciPy's default test asks for.
 
-    A stall counts as three iterations. If f falls by far more than was predicted, the claim is
-    withdrawn.
+    A stall counts as three iterations. The claim is withdrawn if f falls by far more than was
+    predicted, or if |g| has grown as f fell: the run is then on its way down from a saddle.
     """
     assert estimate.claim is not None
     objective, point, previous = run.objective, estimate.point, run.history.previous
     if run.polish is None:
         if estimate.claim.criterion is not criteria.DECREASE or point.optimality <= SCIPYS_GTOL:
             return None
-        run.polish = point.value, EXTRA + EXTRA_SHARE * run.history.iterations
+        run.polish = point, EXTRA + EXTRA_SHARE * run.history.iterations
         return CONTINUE
     claimed, left = run.polish
     run.polish = claimed, (left := left - (EXTRA / 2 if estimate.stalled else 1))
@@ -35,10 +36,33 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         objective.units.limit_unknown(point.x)
         lower = search_along(run, run.decrement.measure(point, True), for_gradient=True)
         return Restart(lower) if lower else None
-    if point.value < claimed - REFUTES * run.decrement.tolerance(point, None, True):
+    if point.value < claimed.value - REFUTES * run.decrement.tolerance(point, None, True):
         run.polish = None
         return WITHDRAW
     # Finite differences are dear, and cannot resolve a decrease that the values of f do not show.
     next_decrease = (previous.value - point.value) * point.optimality / previous.optimality
     in_vain = objective.differences and not next_decrease > objective.resolution(point.value)
-    return None if in_vain or left < 0 or point.optimality <= SCIPYS_GTOL else CONTINUE
+    if not (in_vain or left < 0 or point.optimality <= SCIPYS_GTOL):
+        return CONTINUE
+    if (
+        point.optimality > GROWN * claimed.optimality
+        and point.value < claimed.value
+        and run.may_restart
+    ):
+        run.count_restart()
+        run.polish = None
+        return WITHDRAW
+    return None
+
+
+def lowest_iterate(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Under noise, go back to an earlier iterate that has both a lower f and a smaller gradient.
+
+    Steps within the noise are taken on the word of the gradient, and so may climb.
+    """
+    point, lowest = estimate.point, run.history.lowest
+    better = lowest.value < point.value and lowest.optimality < point.optimality
+    exact_gradient = run.objective.differences is None and run.may_move
+    return (
+        estimate.at(lowest) if better and exact_gradient and run.objective.is_noisy(point) else None
+    )

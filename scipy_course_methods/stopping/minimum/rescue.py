@@ -45,13 +45,15 @@ def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | 
 
 
 def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Settle by the values alone whether a noisy f can fall further; see `principal_axes`.
+    """Settle by the values alone whether f can fall further; see `principal_axes`.
 
-    The search may take as many calls as the run has so far. If f is still falling then, the method
-    goes on from there.
+    That is needed under noise, and where differences are too coarse for CG to reduce the gradient.
+    The search may take as many calls as the run has so far, and then the method goes on.
     """
     objective, point = run.objective, estimate.point
-    if not (run.needs_values(point) and (estimate.stalled or estimate.is_small)):
+    noisy = objective.is_noisy(point) and (estimate.stalled or estimate.is_small)
+    unresolved = estimate.stalled and estimate.is_small and not estimate.reliable
+    if not ((noisy or unresolved) and run.can_use_values(point)):
         return None
     search = PrincipalAxes(objective, point)
     converged = search.converges(objective.calls.nfev)
@@ -121,17 +123,14 @@ def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poi
 
 
 def gradient_sampling(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Claim a kink at a stall, or step along one; see `gradient_sampling`.
-
-    If there is no kink, a small decrease is believed although CG has left much of the gradient.
-    """
+    """Claim a kink at a stall, or step along one; see `gradient_sampling`."""
     if not estimate.stalled:
         return None
     point, found = estimate.point, _sample(run, estimate)
     if isinstance(found, Stationary):
         return estimate.meets(criteria.KINK, *found)
     if found is None:
-        return run.claim(estimate) if estimate.is_small else None
+        return None
     return _restart_afresh(run, estimate, found if run.may_move else point)
 
 

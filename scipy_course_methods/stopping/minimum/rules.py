@@ -44,5 +44,5 @@ RULES: Rules[MinimumRun, Point] = Rules(
         verify.signal_to_noise,
         verify.negative_curvature,
     ],
-    finish=[finish.extra_iterations],
+    finish=[finish.extra_iterations, finish.lowest_iterate],
 )

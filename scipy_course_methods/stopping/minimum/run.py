@@ -46,7 +46,7 @@ class MinimumRun:
         self.hessians = hessians if hessians is not None and hessians.exact else None
         self.secant_model, self.own_test = secant_model, own_test
         self.value_at_reset = math.inf  # f when the model was last given up
-        self.polish: tuple[float, float] | None = None  # f where it began, and iterations left
+        self.polish: tuple[Point, float] | None = None  # where it began, and iterations left
 
     def begin(self, start: Point) -> Status | None:
         objective, asked = self.objective, self.asked
@@ -82,18 +82,16 @@ class MinimumRun:
         estimate = self.decrement.measure(estimate.point, estimate.stalled)
         short_of_gtol = estimate.stalled and self.gtol  # a step may still lower the gradient
         converged = estimate.is_small and estimate.reliable and not short_of_gtol
-        converged = converged and not self.needs_values(estimate.point)
+        if self.objective.is_noisy(estimate.point) and self.can_use_values(estimate.point):
+            converged = False  # differences of noise prove nothing
         return self.claim(estimate) if converged else estimate
 
-    def needs_values(self, point: Point) -> bool:
-        """Return whether the gradient comes from differences of noise, and so proves nothing.
-
-        The alternative takes n^2 / 2 calls, which must be no more than the run has taken.
-        """
+    def can_use_values(self, point: Point) -> bool:
+        """Return whether a run on differences can afford the n^2 / 2 calls of a whole Hessian."""
         objective = self.objective
-        if not (objective.differences and objective.is_noisy(point)) or self.asked.textbook_steps:
+        if not objective.differences or self.asked.textbook_steps or self.decrement.option_met():
             return False
-        return not self.decrement.option_met() and point.x.size**2 / 2 <= objective.calls.nfev
+        return point.x.size**2 / 2 <= objective.calls.nfev
 
     def claim(self, estimate: Estimate[Point]) -> Estimate[Point]:
         """Claim that the estimate's decrease is within its tolerance."""

@@ -37,7 +37,7 @@ class Dialect:
     on_maxfun: str = "Maximum number of function evaluations has been exceeded."
     on_failure: str = "{}"
     warns: type[Warning] | None = None  # of a failure, if disp is set
-    # Its default tolerances, which judge a run that the caller's limit has ended.
+    # Its default tolerances, which decide on a run that the caller's limit has ended.
     gtol: float = 0.0
     ftol: float = 0.0
 

@@ -15,7 +15,7 @@ from .qp.kkt_system import rescaled, row_sizes
 
 
 class Prediction(NamedTuple):
-    """The step from a point to the minimiser of a model, and the fall in the Lagrangian."""
+    """The step from a point to the minimiser of a model, and the decrease in the Lagrangian."""
 
     step: Vector
     decrease: float
@@ -31,8 +31,8 @@ class ConstrainedPoint(Point):
 
     # These come with the derivatives.
     sizes: Vector  # the unit in which to measure a change in each variable
-    row_scales: Vector  # the most that each constraint changes if one variable moves by its size
-    gradient_scale: float  # the same for f
+    row_scales: Vector  # max_j |J_ij| size_j, for each constraint
+    gradient_scale: float  # max_j |g_j| size_j
     below: Vector  # the limits on the change in (c, x)
     above: Vector
 
@@ -45,7 +45,7 @@ class ConstrainedPoint(Point):
         self.rounding = np.zeros(values.size)  # the likely error of each value
         self.multipliers = np.zeros(values.size + x.size)
         self.prediction: Prediction | None = None  # if the algorithm has a model at this point
-        self.null_step: ConstrainedPoint | None = None  # a point across a kink, if one was seen
+        self.null_step: ConstrainedPoint | None = None  # a rejected point across a kink
         self._errors: tuple[Vector, float, float] | None = None
 
     @property
@@ -59,7 +59,7 @@ class ConstrainedPoint(Point):
 
     @property
     def complementarity(self) -> float:
-        """What the slack of the inequalities that have multipliers is worth in f."""
+        """The sum of multiplier * slack over the inequalities and bounds."""
         return (self._errors or self._measure())[2]
 
     def _measure(self) -> tuple[Vector, float, float]:
@@ -69,9 +69,9 @@ class ConstrainedPoint(Point):
         multipliers, reduced = self.multipliers, self.lagrangian_gradient(self.multipliers)
         slack = np.where(multipliers > 0, self.above, -self.below) * (self.below != self.above)
         slack[: self.values.size] -= self.rounding
-        gaps = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
-        optimality = max(largest(reduced), largest(gaps) / min(1.0, largest(self.sizes)))
-        self._errors = reduced, optimality, blas.dasum(gaps)
+        products = np.fmax(np.abs(multipliers) * slack, 0.0)  # also for 0 * inf
+        optimality = max(largest(reduced), largest(products) / min(1.0, largest(self.sizes)))
+        self._errors = reduced, optimality, blas.dasum(products)
         return self._errors
 
     def take_sizes(self, sizes: Vector) -> None:
@@ -91,10 +91,10 @@ class ConstrainedPoint(Point):
     def lagrangian_gradient(self, multipliers: Vector) -> Vector:
         """Return the gradient of the Lagrangian for some multipliers."""
         m = self.values.size
-        pull: Vector = self.jacobian.T.dot(multipliers[:m]) + multipliers[m:]
-        return self.gradient + pull
+        of_constraints: Vector = self.jacobian.T.dot(multipliers[:m]) + multipliers[m:]
+        return self.gradient + of_constraints
 
     def terms(self) -> Vector:
         """Return the size of the terms that cancel in each entry of the Lagrangian's gradient."""
-        pull: Vector = np.abs(self.multipliers[: self.values.size]) @ abs(self.jacobian)
-        return np.abs(self.gradient) + pull
+        of_constraints: Vector = np.abs(self.multipliers[: self.values.size]) @ abs(self.jacobian)
+        return np.abs(self.gradient) + of_constraints

@@ -15,11 +15,11 @@ from ..subproblems.affine import Affine
 from .constraints import Constraints
 from .point import ConstrainedPoint
 from .qp.kkt_system import row_sizes
-from .scales import Effects, Scales
+from .scales import FirstDerivatives, Scales
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
-BLUR = 1e-6  # the error of a differenced slope, relative to the largest in its row
-FIRM = 1e4  # a bound or a kept row is this much dearer to violate than all other rows together
+DIFFERENCE_ERROR = 1e-6  # the error of a differenced slope, relative to the largest in its row
+HARD_PENALTY = 1e4  # a bound or a kept row has this many times the other rows' summed penalty
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
 
 
@@ -36,7 +36,7 @@ class Program:
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
         self.keeps_any = bool(np.count_nonzero(constraints.keep))
-        self.penalty_weights = np.full(self.lower.size, FIRM * constraints.keep.size)
+        self.penalty_weights = np.full(self.lower.size, HARD_PENALTY * constraints.keep.size)
         self.penalty_weights[:-n][~constraints.keep] = 1.0
         self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
         self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
@@ -91,7 +91,7 @@ class Program:
         point.gradient, point.jacobian, point.rounding = gradient, jacobian, rounding
         point.below, point.above = self.room(point)
         if not self.scales.balanced:
-            self.scales.balance(x, self._effects(point))
+            self.scales.balance(x, self._first_derivatives(point))
         point.take_sizes(self.scales.sizes(x))
         return True
 
@@ -113,21 +113,21 @@ class Program:
     def rebalance(self, point: ConstrainedPoint) -> None:
         """Revise the sizes that were guessed at the start, because the run has gone wrong."""
         if self.scales.guessed.any():
-            self.scales.rebalance(point.x, self._effects(point))
+            self.scales.rebalance(point.x, self._first_derivatives(point))
             point.take_sizes(self.scales.sizes(point.x))
 
     def shrink_sizes(self, old: ConstrainedPoint, new: ConstrainedPoint) -> bool:
         """Revise the sizes that a first step shows to be far too large; return whether any were."""
         step, change = new.x - old.x, new.gradient - old.gradient
-        height = max(abs(old.value), abs(dot(old.gradient, step)))
-        if shrunk := self.scales.shrink(new.x, step, change, height):
+        magnitude = max(abs(old.value), abs(dot(old.gradient, step)))
+        if shrunk := self.scales.shrink(new.x, step, change, magnitude):
             new.take_sizes(self.scales.sizes(new.x))
         return shrunk
 
-    def _effects(self, point: ConstrainedPoint) -> Effects:
+    def _first_derivatives(self, point: ConstrainedPoint) -> FirstDerivatives:
         m, gradient, differences = point.values.size, point.gradient, self.objective.differences
-        heights = np.minimum(np.abs(point.below[:m]), np.abs(point.above[:m]))
-        heights[(heights == np.inf) | (heights <= point.rounding)] = 0.0
+        magnitudes = np.minimum(np.abs(point.below[:m]), np.abs(point.above[:m]))
+        magnitudes[(magnitudes == np.inf) | (magnitudes <= point.rounding)] = 0.0
         jacobian = point.jacobian
         # A slope of 0 comes out of finite differences as their error.
         if differences is not None:
@@ -136,9 +136,9 @@ class Program:
         if self.constraints.differences and self.constraints.dense:
             own = [each.units.sizes(point.x) for each in self.constraints.differences]
             effects = np.abs(jacobian) * np.maximum.reduce([self.scales.sizes(point.x), *own])
-            jacobian = jacobian * (effects > BLUR * row_sizes(effects)[:, None])
-        height = 0.0 if differences else abs(point.value)  # they have probed f for themselves
-        return Effects(jacobian, gradient, np.concatenate([heights, [height]]))
+            jacobian = jacobian * (effects > DIFFERENCE_ERROR * row_sizes(effects)[:, None])
+        magnitude = 0.0 if differences else abs(point.value)  # they have probed f for themselves
+        return FirstDerivatives(jacobian, gradient, np.concatenate([magnitudes, [magnitude]]))
 
     def _gradient_from_inside(self, point: ConstrainedPoint, jacobian: Matrix | Sparse) -> Vector:
         """Extrapolate f's differences from just inside the kept rows, if they leave x no room."""
@@ -160,7 +160,7 @@ class Program:
         near, far = (objective.gradient(each.x, each.value) for each in inside)
         return 2 * near - far
 
-    def downhill(
+    def along_descent(
         self, point: ConstrainedPoint, slope: Vector, length: float
     ) -> ConstrainedPoint | None:
         """Return the point down a slope by this share of the sizes, if all is finite there."""

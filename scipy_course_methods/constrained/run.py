@@ -90,7 +90,7 @@ def solve_constrained(
         monitor = Monitor(name, options, calls, callback, fields)
         cleanup.callback(monitor.close)
         algorithm = _algorithm(program, hessian, options.algorithm)
-        outcome = drive(
+        summary = drive(
             updating(hess, algorithm, x0.size, options.max_dense_size),
             program.start(),
             ConstrainedRun(program, algorithm, hessian, options.tolerances()),
@@ -98,8 +98,8 @@ def solve_constrained(
             monitor,
             MAXITER if options.maxiter is None else options.maxiter,
         )
-        result = basic_result(outcome, calls, {})
-        result.update(fields(outcome.point), niter=result.nit)
+        result = basic_result(summary, calls, {})
+        result.update(fields(summary.point), niter=result.nit)
     return monitor.finish(result)
 
 

@@ -14,16 +14,18 @@ SWEEPS = 12  # sizes spread along a chain of constraints by one link in each
 MOST_SWEEPS, WORK = 200, 2e6  # a dense problem may take more, up to so many entries in all
 SETTLED = 0.03  # the change in the log of a size at which the sweeps end
 NO_EFFECT = 1e-4  # a start whose share in every function is below this says nothing
-UNEVEN = math.log(15.0)  # variables whose sizes scatter by less than this factor share a unit
+UNEVEN = math.log(15.0)  # variables whose sizes spread by less than this factor share a unit
 NEAR_ONE = math.log(100.0)  # a shared unit within this factor of 1 is taken to be 1
-WILD = 1e15  # a gradient that changes f by this many times all seen of it is a fault, and no scale
+IMPLAUSIBLE = (
+    1e15  # a gradient that changes f by this many times all seen of it is a fault, and no scale
+)
 
 
 class Scales:
-    """Sizes of variables, and the largest slopes of f and of each constraint so far.
+    """Estimates the variables' sizes, and keeps the largest scale of each function so far.
 
-    A function's span is the most that it changes, to first order, if one variable moves by its
-    size. That is its scale.
+    The scale of a function is max_j |derivative_j| size_j: the most that it changes, to first order,
+    if one variable moves by its size. The sizes themselves are kept by `Units`.
     """
 
     def __init__(self, units: Units, x0: Vector, widths: Vector, rows: int) -> None:
@@ -31,9 +33,8 @@ class Scales:
         self.balanced = False
         self.guessed = np.zeros(x0.size, bool)  # those of uneven units whose start said nothing
         self.row_scales = np.zeros(rows)  # of the constraints
-        self.gradient_scale = self.value_range = (
-            0.0  # the span of f, and its distance from its first value
-        )
+        self.gradient_scale = 0.0  # of f
+        self.value_range = 0.0  # the largest |f - f(x0)|
         self.slopes = np.zeros(x0.size)  # the entries of its gradient
 
     def sizes(self, x: Vector) -> Vector:
@@ -48,10 +49,10 @@ class Scales:
         gradient_scale: float,
         row_scales: Vector,
     ) -> None:
-        """Learn from an iterate's f, its distance from the first f, its gradient and its spans."""
+        """Learn from an iterate's f, its distance from the first f, its gradient and its scales."""
         self.value_range = max(self.value_range, abs(descent))
         self.row_scales = np.maximum(self.row_scales, row_scales)
-        if not gradient_scale > WILD * max(self.gradient_scale, abs(value)) > 0:
+        if not gradient_scale > IMPLAUSIBLE * max(self.gradient_scale, abs(value)) > 0:
             self.slopes = np.maximum(self.slopes, np.abs(gradient))
             self.gradient_scale = max(self.gradient_scale, gradient_scale)
 
@@ -59,39 +60,40 @@ class Scales:
         """Take in the scaled norm of a gradient other than f's, such as a barrier's."""
         self.gradient_scale = max(self.gradient_scale, size)
 
-    def balance(self, x: Vector, effects: Effects) -> None:
+    def balance(self, x: Vector, effects: FirstDerivatives) -> None:
         """Revise the sizes that a start near 0 would make too small.
 
-        Such a variable gets the size at which its effect rivals that of the others.
+        Such a variable gets the size at which |derivative| * size is like that of the others.
         """
         units, widths, self.balanced = self._units, self._widths, True
         sizes, movable = units.sizes(x), widths > 0
         units.limit_step_floor(sizes)
         near_zero = (sizes < NO_EFFECT**2 * widths) & (widths <= 1 / NO_EFFECT)
         near_zero |= sizes < NO_EFFECT**3 * sizes.max()
-        silent = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
-        logs, most = np.log(np.where(silent, np.minimum(widths, 1.0), sizes)), np.log(widths)
-        if np.count_nonzero(silent):
-            most[silent & ~units.unknown] = logs[
-                silent & ~units.unknown
-            ]  # slopes are tiny there too
-            logs = effects.rival_sizes(
-                logs, np.where(silent, -np.inf, logs), np.where(silent, most, logs)
+        uninformative = (units.unknown | near_zero | effects.without_effect(sizes)) & movable
+        logs, most = np.log(np.where(uninformative, np.minimum(widths, 1.0), sizes)), np.log(widths)
+        if np.count_nonzero(uninformative):
+            tiny = uninformative & ~units.unknown  # their slopes are tiny too, and must not count
+            most[tiny] = logs[tiny]
+            logs = effects.curtis_reid(
+                logs, np.where(uninformative, -np.inf, logs), np.where(uninformative, most, logs)
             )
         # Along the chains of a sparse problem those sizes drift far, so they prove no uneven units.
-        seen = logs[movable & ~silent if effects.is_sparse else movable]
+        seen = logs[movable & ~uninformative if effects.is_sparse else movable]
         level = seen.sum() / max(seen.size, 1)
         if seen.size and norm(seen - level) > UNEVEN * seen.size**0.5:
-            self.guessed = silent
+            self.guessed = uninformative
             most = np.clip(most, logs, logs + math.log(SHRINKAGE))
-            raised = effects.rival_sizes(logs, logs, most)
-            units.set_typical(np.where(silent | (raised > logs), np.exp(raised), units.typical))
+            raised = effects.curtis_reid(logs, logs, most)
+            units.set_typical(
+                np.where(uninformative | (raised > logs), np.exp(raised), units.typical)
+            )
         else:  # the variables share a unit, and then one start near 0 is chance
             shared = np.minimum(math.exp(level) if abs(level) > NEAR_ONE else 1.0, widths)
             floor = np.maximum(units.typical, np.minimum(shared, 1.0))
-            units.set_typical(np.where(silent, shared, floor))
+            units.set_typical(np.where(uninformative, shared, floor))
 
-    def shrink(self, x: Vector, step: Vector, change: Vector, height: float) -> bool:
+    def shrink(self, x: Vector, step: Vector, change: Vector, magnitude: float) -> bool:
         """Revise the sizes of large variables that vary on a far smaller scale, like time stamps.
 
         `change` is that of the gradient over a step. Return whether there are any.
@@ -99,41 +101,35 @@ class Scales:
         sizes = self.sizes(x)
         if largest(sizes) < 1 / NO_EFFECT:
             return False
-        shown = np.fmax(np.sqrt(np.abs(height * step / change)), 1.0)  # f bends by its height
+        shown = np.fmax(np.sqrt(np.abs(magnitude * step / change)), 1.0)  # f_ii shown^2 = |f|
         leading = np.abs(step / sizes) >= 0.1 * largest(step / sizes)
         which = np.flatnonzero(leading & (shown < NO_EFFECT * sizes))
         for i in which.tolist():
             self._units.revise(i, shown[i], x)
         if which.size:
             self._units.limit_step_floor(np.where(np.isin(np.arange(x.size), which), 0.0, np.inf))
-            self.row_scales, self.gradient_scale = (
-                np.zeros(self.row_scales.size),
-                0.0,
-            )
+            self.row_scales, self.gradient_scale = (np.zeros(self.row_scales.size), 0.0)
         return bool(which.size)
 
-    def rebalance(self, x: Vector, effects: Effects) -> None:
+    def rebalance(self, x: Vector, effects: FirstDerivatives) -> None:
         """Guess again, from a later point, the sizes that the start did not show."""
         units, guessed = self._units, self.guessed
         seen = np.log(np.where(guessed, np.abs(x), self.sizes(x)))
         logs = np.where(seen > -np.inf, seen, np.log(units.typical))
         most = np.clip(np.log(self._widths), seen, logs + guessed * math.log(SHRINKAGE))
         units.set_typical(
-            np.where(guessed, np.exp(effects.rival_sizes(logs, seen, most)), units.typical)
+            np.where(guessed, np.exp(effects.curtis_reid(logs, seen, most)), units.typical)
         )
-        self.row_scales, self.gradient_scale = (
-            np.zeros(self.row_scales.size),
-            0.0,
-        )
+        self.row_scales, self.gradient_scale = (np.zeros(self.row_scales.size), 0.0)
 
 
-class Effects:
+class FirstDerivatives:
     """The nonzero first derivatives of the constraints and of f, the last row, at the start.
 
-    `heights` holds each constraint's distance from its limit, and then |f|.
+    `magnitudes` holds each constraint's distance from its limit, and then |f|.
     """
 
-    def __init__(self, jacobian: Matrix | Sparse, gradient: Vector, heights: Vector) -> None:
+    def __init__(self, jacobian: Matrix | Sparse, gradient: Vector, magnitudes: Vector) -> None:
         if isinstance(jacobian, np.ndarray):
             rows, columns = jacobian.nonzero()
             slopes = jacobian[rows, columns]
@@ -145,30 +141,33 @@ class Effects:
         (used,) = gradient.nonzero()
         real = np.abs(slopes) > EPS * np.bincount(rows, np.abs(slopes))[rows]  # no residue of a 0
         rows, columns, slopes = rows[real], columns[real], slopes[real]
-        self._rows = np.concatenate([rows, np.full(used.size, heights.size - 1)])
+        self._rows = np.concatenate([rows, np.full(used.size, magnitudes.size - 1)])
         self._columns = np.concatenate([columns, used])
-        self._slopes, self._heights = np.abs(np.concatenate([slopes, gradient[used]])), heights
+        self._slopes, self._magnitudes = (
+            np.abs(np.concatenate([slopes, gradient[used]])),
+            magnitudes,
+        )
 
     def without_effect(self, sizes: Vector) -> Mask:
         """Return the small variables that could double and change next to nothing."""
         rows, columns, small = self._rows, self._columns, sizes < NO_EFFECT
         if not np.count_nonzero(small):
             return small
-        effects, m = self._slopes * sizes[columns], self._heights.size - 1
+        effects, m = self._slopes * sizes[columns], self._magnitudes.size - 1
         totals = np.bincount(rows, effects, m + 1)
-        if 0 < totals[m] < NO_EFFECT**2 * self._heights[m]:  # f cannot tell x from 0
+        if 0 < totals[m] < NO_EFFECT**2 * self._magnitudes[m]:  # f cannot tell x from 0
             return small
-        shares = np.bincount(columns, effects / (totals + self._heights)[rows], sizes.size)
+        shares = np.bincount(columns, effects / (totals + self._magnitudes)[rows], sizes.size)
         return small & (shares > 0) & (shares < NO_EFFECT)
 
-    def rival_sizes(self, logs: Vector, least: Vector, most: Vector) -> Vector:
+    def curtis_reid(self, logs: Vector, least: Vector, most: Vector) -> Vector:
         """Change the logs of the sizes, within limits, until each row's terms are most alike.
 
-        This is the scaling of Curtis and Reid, with a row's height as one more term.
+        This is the scaling of Curtis and Reid, with a row's magnitude as one more term.
         """
         rows, columns, slopes = self._rows, self._columns, np.log(self._slopes)
-        counted = self._heights > 0
-        constants = np.log(np.where(counted, self._heights, 1.0))
+        counted = self._magnitudes > 0
+        constants = np.log(np.where(counted, self._magnitudes, 1.0))
         in_row = np.bincount(rows, minlength=counted.size) + counted
         in_column = np.maximum(np.bincount(columns, minlength=logs.size), 1)
         for _ in range(self._sweeps if rows.size else 0):

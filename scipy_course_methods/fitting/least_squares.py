@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 from ..interface import checks
 from ..interface.arguments import open_workers
 from ..interface.callbacks import adapt_callback
-from ..interface.driver import Outcome, drive
+from ..interface.driver import RunSummary, drive
 from ..interface.monitor import Monitor
 from ..interface.options import Options
 from ..problem.arrays import EPS, finite_vector
@@ -183,9 +183,9 @@ def solve(
         maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
         maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
         steps = partial(algorithm, cost, scaling, longest_first_step)
-        outcome = drive(steps, cost.start(), FitRun(cost, tolerances), RULES, monitor, maxiter)
-        result = _result(cost, outcome)
-    return monitor.finish(result), cost, outcome.point
+        summary = drive(steps, cost.start(), FitRun(cost, tolerances), RULES, monitor, maxiter)
+        result = _result(cost, summary)
+    return monitor.finish(result), cost, summary.point
 
 
 @cache
@@ -223,8 +223,8 @@ def _make_cost(
     return Cost(residuals, jac, x0, box, calls, loss, solver, by_qr)
 
 
-def _result(cost: Cost, outcome: Outcome[FitPoint]) -> OptimizeResult:
-    point, status, iterations, termination = outcome
+def _result(cost: Cost, summary: RunSummary[FitPoint]) -> OptimizeResult:
+    point, status, iterations, termination = summary
     code, message = (
         STATUSES.get(status.name, SMALL_GAIN if status.success else FAILED),
         status.message,

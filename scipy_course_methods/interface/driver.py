@@ -12,9 +12,9 @@ from ..curvature.source import HessianNotFinite
 from ..problem.calls import LimitReached
 from ..problem.objective import Stalled
 from ..stopping import statuses
+from ..stopping.actions import P, Restart, Stop
 from ..stopping.sequence import Rules, Run, TerminationTest
 from ..stopping.statuses import Status
-from ..stopping.verdicts import P, Restart, Stop
 from .monitor import Monitor
 
 # Yields one point per iteration, without end, or raises Stalled. A rejected step yields the same
@@ -22,7 +22,7 @@ from .monitor import Monitor
 Algorithm = Callable[[P], Iterator[P]]
 
 
-class Outcome(NamedTuple, Generic[P]):
+class RunSummary(NamedTuple, Generic[P]):
     """Where and why a run ended. `termination` is the result's field of that name."""
 
     point: P
@@ -38,7 +38,7 @@ def drive(
     rules: Rules[Any, P],
     monitor: Monitor,
     maxiter: int,
-) -> Outcome[P]:
+) -> RunSummary[P]:
     """Run an algorithm from a point until the termination test, a limit or the callback ends it."""
     test = TerminationTest(run, rules, monitor.note_rule)
     loop = _Loop(algorithm, start, test, monitor, maxiter)
@@ -50,7 +50,7 @@ def drive(
         stop = test.fail(loop.point, statuses.BAD_HESSIAN)
     finally:
         monitor.close()
-    return Outcome(stop.point, stop.status, loop.iterations, _explained(stop, monitor))
+    return RunSummary(stop.point, stop.status, loop.iterations, _explained(stop, monitor))
 
 
 def _explained(stop: Stop[P], monitor: Monitor) -> OptimizeResult:
@@ -88,18 +88,18 @@ class _Loop(Generic[P]):
         finally:
             self.monitor.begin(self.point)
         while stop is None:
-            verdict = self.iterate()
-            if isinstance(verdict, Stop):
-                stop = verdict
-            if verdict.point is not self.point and (stop is None or stop.status.success):
-                stop = self.at_limit() or self.advance(verdict.point) or stop  # a rule's own step
+            action = self.iterate()
+            if isinstance(action, Stop):
+                stop = action
+            if action.point is not self.point and (stop is None or stop.status.success):
+                stop = self.at_limit() or self.advance(action.point) or stop  # a rule's own step
         return stop
 
     def iterate(self) -> Stop[P] | Restart[P]:
-        """Start the algorithm at the current point, and follow it until there is a verdict."""
+        """Start the algorithm at the current point, and follow it until a rule acts."""
         test, iterates = self.test, None  # it is not started for a point that needs no step
-        verdict = test.after_step(self.point)
-        while verdict is None:
+        action = test.after_step(self.point)
+        while action is None:
             if stop := self.at_limit():
                 return stop
             previous = self.point
@@ -111,8 +111,8 @@ class _Loop(Generic[P]):
             if stop := self.advance(point):
                 return stop
             if point is not previous:
-                verdict = test.after_step(point)
-        return verdict or test.after_stall(self.point)
+                action = test.after_step(point)
+        return action or test.after_stall(self.point)
 
     def at_limit(self) -> Stop[P] | None:
         """End the run if it has no iteration left."""

@@ -21,7 +21,7 @@ from ..stopping.minimum.rules import RULES
 from ..stopping.minimum.run import MinimumRun, OwnTest
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
-from .driver import Algorithm, Outcome, drive
+from .driver import Algorithm, RunSummary, drive
 from .monitor import Monitor
 from .options import COMMON_OPTIONS, Options
 from .strategy import updating
@@ -107,11 +107,11 @@ class Method(Generic[OptionsT]):
             if not options.textbook_steps:
                 scales = plan.in_units and not options.fixes_steps
                 algorithm = _after_scaling(objective, algorithm, scales)
-            outcome = drive(algorithm, objective.start(), run, RULES, monitor, maxiter)
-            point = outcome.point
+            summary = drive(algorithm, objective.start(), run, RULES, monitor, maxiter)
+            point = summary.point
             # These fields may cost calls, so the counts are read after them.
             fields = {} if plan.result_fields is None else plan.result_fields(point)
-            result = basic_result(outcome, calls, self.twin_codes)
+            result = basic_result(summary, calls, self.twin_codes)
             result.update(fields, **feasible.result_fields(point.x, point.gradient))
             if plan.state_fields is not None:
                 result["niter"] = result.nit  # trust-constr has both
@@ -140,10 +140,10 @@ def split_arguments(keywords: dict[str, Any]) -> list[Any]:
 
 
 def basic_result(
-    outcome: Outcome[Any], calls: Calls, twin_codes: Mapping[int, int]
+    summary: RunSummary[Any], calls: Calls, twin_codes: Mapping[int, int]
 ) -> OptimizeResult:
     """Return the fields that every method's result has."""
-    point, status, iterations, termination = outcome
+    point, status, iterations, termination = summary
     return OptimizeResult(
         x=point.x,
         fun=np.float64(point.value),

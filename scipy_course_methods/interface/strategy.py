@@ -8,7 +8,7 @@ from typing import Any
 from scipy.optimize import HessianUpdateStrategy
 
 from ..problem.arrays import is_finite
-from ..stopping.verdicts import P
+from ..stopping.actions import P
 from .driver import Algorithm
 
 

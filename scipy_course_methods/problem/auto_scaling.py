@@ -1,4 +1,4 @@
-"""A look around the start: is f noisy, and do the variables share a unit?"""
+"""Automatic scaling at the start: the noise level of f, and a diagonal metric for the steps."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def auto_scale(objective: Objective, point: Point, scales: bool = True) -> None:
 
 
 def _lengths(objective: Objective, point: Point) -> Vector | None:
-    """Return a length for each variable over which its effect on f is like the others'.
+    """Return a length L_i for each variable such that the effects |g_i| L_i are alike.
 
     Either one length serves all, or each start gives its own, whichever makes the slopes more
     even. Variables that remain out of line are probed.

@@ -66,7 +66,7 @@ class FeasibleSet:
         """Return the direction without the entries that point out of the set at x."""
         return direction
 
-    def tamed(self, x: Vector, gradient: Vector) -> Vector:
+    def with_finite_slopes(self, x: Vector, gradient: Vector) -> Vector:
         """Return the gradient with any infinite slope that a bound holds made finite."""
         return gradient
 
@@ -121,7 +121,7 @@ class Box(FeasibleSet):
     def inward(self, x: Vector, direction: Vector) -> Vector:
         return cast(Vector, direction * (x != np.where(direction > 0, self.upper, self.lower)))
 
-    def tamed(self, x: Vector, gradient: Vector) -> Vector:
+    def with_finite_slopes(self, x: Vector, gradient: Vector) -> Vector:
         if is_finite(gradient):
             return gradient
         held = np.isinf(gradient) & (x == np.where(gradient > 0, self.lower, self.upper))

@@ -17,7 +17,7 @@ from .function import Function
 from .noise_level import VANISHED
 from .units import Units
 
-FLAT = 10.0  # values of f within this many times the noise cannot be ranked
+RESOLUTION = 10.0  # values of f within this many times the noise cannot be ranked
 
 
 class Stalled(Exception):
@@ -42,7 +42,7 @@ class Point:
         self.set_gradient(gradient, face)
 
     def set_gradient(self, gradient: Vector, face: Face) -> None:
-        """Replace the gradient, as when finite differences have become sharper."""
+        """Replace the gradient, as when finite differences have been refined."""
         self.gradient = gradient
         self.face = face
         self.reduced = face.project(gradient)  # the part that the constraints do not absorb
@@ -106,7 +106,9 @@ class Objective:
             self.calls.njev += 1
             return gradient
         gradient = as_vector("the value of jac", self.call_jac(x), x.size)
-        return self.feasible.tamed(x, gradient) if self.feasible.has_bounds else gradient
+        return (
+            self.feasible.with_finite_slopes(x, gradient) if self.feasible.has_bounds else gradient
+        )
 
     def call_jac(self, x: Vector) -> Any:
         """Return whatever the user's `jac` gives at x, and count the call."""
@@ -142,16 +144,16 @@ class Objective:
 
     def resolution(self, value: float) -> float:
         """Return the difference in f below which two values near this one cannot be ranked."""
-        return FLAT * self.function.noise(value)
+        return RESOLUTION * self.function.noise(value)
 
     def is_noisy(self, point: Point) -> bool:
         """Return whether the noise that was measured in f is more than rounding."""
         return self.function.noise.exceeds_rounding(point.value, self.start_value - point.value)
 
-    def level_with(self, value: float, point: Point) -> bool:
+    def is_no_higher(self, value: float, point: Point) -> bool:
         """Return whether a value is no higher than a point's, as far as noise lets us tell.
 
-        Such steps are judged by gradients. They may not add up to a climb, or pass the start.
+        Gradients decide on such steps. They may not add up to a climb, or pass the start.
         """
         noise = self.resolution(point.value)
         return value <= min(point.value + noise, self.lowest_value + 3 * noise, self.start_value)
@@ -169,7 +171,7 @@ class Objective:
         return self.units.sizes(x)
 
     def learn_metric(self, path: Sequence[Point]) -> bool:
-        """Revise the metric if the steps between these iterates belie it; say whether they did."""
+        """Revise the metric if the steps between these iterates contradict it; say if they do."""
         if len(path) < 3 or not self.has_metric:
             return False
         steps = np.diff([each.x for each in path], axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import Mask, Matrix, Vector, largest
 from .feasible import Face
 
-MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `modest_share`
+MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `first_step_share`
 MISFIT = 4.0  # a metric is revised if that improves the conditioning by this factor
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
 RANGE = 200  # powers of two that a metric may span; its square is still far from underflow
@@ -65,7 +65,7 @@ class Units:
             return largest(self.sizes(x)) / largest(direction)
         return self._reach / largest(direction / self.metric)
 
-    def modest_share(self, x: Vector) -> float:
+    def first_step_share(self, x: Vector) -> float:
         """Return the share of `length` that a first step should take.
 
         That is a step of 1 where x is near 1, as in SciPy. The less plausible that unit, the less
@@ -96,9 +96,9 @@ class Units:
         self.metric = np.exp2(np.round(np.fmax(np.log2(lengths / self._reach), -RANGE)))
 
     def learn(self, steps: Matrix, changes: Matrix, curvatures: Vector, x: Vector) -> bool:
-        """Revise the metric if steps and their changes in the gradient, as rows, belie it.
+        """Revise the metric if steps and their changes in the gradient, as rows, show it poor.
 
-        In the right metric, each variable has a like share of the steps and of the changes.
+        The new one multiplies length i by (sum s_i^2 / sum y_i^2)^(1/4), each pair over s^T y.
         """
         weights, metric = 1 / curvatures, 1.0 if self.metric is None else self.metric
         moved, changed = np.empty((2, x.size))

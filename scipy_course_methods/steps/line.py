@@ -80,7 +80,7 @@ class Line:
         """Return whether f is flat to rounding up to a trial, so only slopes can test it."""
         value, noise = self.start.value, self.noise
         flat = value - noise <= trial.value <= value + noise
-        return flat and self.objective.level_with(trial.value, self.start)
+        return flat and self.objective.is_no_higher(trial.value, self.start)
 
     def negligible(self, length: float) -> bool:
         """Return whether step lengths that differ by `length` are the same for our purposes."""
@@ -95,7 +95,7 @@ def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     """
     slope = -dot(point.reduced, direction)
     whole = objective.units.length(point.x, direction)
-    step = objective.units.modest_share(point.x) * whole
+    step = objective.units.first_step_share(point.x) * whole
     visible = min(VISIBLE * objective.resolution(point.value) / slope, 1 / largest(direction))
     to_zero = 2 * point.value / slope
     return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)

@@ -158,7 +158,7 @@ class TunedTrustRegion(TrustRegion):
         if trial.predicted > 10 * noise or trial.value < point.value - 10 * noise:
             self._flat_rejections = 0
             return ratio
-        if objective.level_with(trial.value, point) and ratio > -math.inf:
+        if objective.is_no_higher(trial.value, point) and ratio > -math.inf:
             if new := self.differentiate(trial):
                 slopes = point.reduced + point.face.project(new.gradient)
                 ratio = -0.5 * dot(slopes, new.x - point.x) / trial.predicted

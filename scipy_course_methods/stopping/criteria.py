@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..problem.objective import Objective, Point
-from .verdicts import Criterion
+from .actions import Criterion
 
 _SUCCESS = "Optimization terminated successfully"
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 from . import statuses
+from .actions import CONTINUE, WITHDRAW, Estimate, P, Restart, Signal, Stop
 from .statuses import Status
-from .verdicts import CONTINUE, WITHDRAW, Estimate, P, Restart, Signal, Stop
 
 
 class Run(Protocol[P]):
@@ -44,9 +44,9 @@ class Run(Protocol[P]):
 R = TypeVar("R")
 
 # A rule returns None if it does not apply. With an `Estimate`, the next rule goes on from that.
-# Anything else is a verdict, and ends the sequence. A `Status` is a failure.
-Verdict: TypeAlias = Signal | Restart[P] | Status
-Outcome: TypeAlias = Estimate[P] | Verdict[P]
+# Anything else is an action, and ends the sequence. A `Status` is a failure.
+Action: TypeAlias = Signal | Restart[P] | Status
+Outcome: TypeAlias = Estimate[P] | Action[P]
 Rule: TypeAlias = Callable[[R, Estimate[P]], Outcome[P] | None]
 Log: TypeAlias = Callable[[str, str], None]  # takes a rule's name, and what it did
 
@@ -80,10 +80,10 @@ class TerminationTest(Generic[P]):
         """Test an iterate. None lets the algorithm go on."""
         self._run.observe(point)
         closing = self._verified is not None
-        verdict = self._test(point, stalled=False)
-        if verdict is None and not (closing or self._verified) and self._run.stagnates():
+        action = self._test(point, stalled=False)
+        if action is None and not (closing or self._verified) and self._run.stagnates():
             return self.after_stall(point)
-        return verdict
+        return action
 
     def after_stall(self, point: P) -> Stop[P] | Restart[P]:
         """Test a point from which the algorithm makes no more progress."""

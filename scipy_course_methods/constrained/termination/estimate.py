@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ...stopping import criteria
+from ...stopping.actions import CONTINUE, Estimate
 from ...stopping.diagnosis import unbounded
 from ...stopping.history import was_sentinel
 from ...stopping.sequence import Outcome
-from ...stopping.verdicts import CONTINUE, Estimate
 from ..point import ConstrainedPoint
 from ..sqp.merit import CUT_SHORT
 from .run import ConstrainedRun

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ...problem.arrays import largest
+from ...stopping.actions import Estimate
 from ...stopping.sequence import Outcome
-from ...stopping.verdicts import Estimate
 from ..point import ConstrainedPoint
 from .run import ConstrainedRun
 from .tangent import just_inside

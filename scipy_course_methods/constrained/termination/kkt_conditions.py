@@ -8,8 +8,8 @@ import numpy as np
 
 from ...problem.arrays import EPS, Vector, dot, largest
 from ...stopping.accuracy import LOOSE, SCIPYS_GTOL, SHORT_STEP, Accuracy, Remainder
+from ...stopping.actions import Estimate
 from ...stopping.tolerances import Tolerances
-from ...stopping.verdicts import Estimate
 from ..point import ConstrainedPoint
 from ..program import Program
 

@@ -1,12 +1,12 @@
-"""Step 2: make the noise level, the derivatives and the model good enough to judge by."""
+"""Step 2: make the noise level, the derivatives and the model good enough for the test."""
 
 from __future__ import annotations
 
 from ...problem.arrays import largest
 from ...problem.refinement import update_noise
+from ...stopping.actions import Estimate, Restart
 from ...stopping.diagnosis import has_diverged, unbounded
 from ...stopping.sequence import Outcome
-from ...stopping.verdicts import Estimate, Restart
 from ..point import ConstrainedPoint
 from .run import ConstrainedRun
 
@@ -68,7 +68,8 @@ def probe_curvature(run: ConstrainedRun, point: ConstrainedPoint) -> bool:
     """Update the Hessian by a short step along minus the Lagrangian's gradient, if there is one."""
     program = run.program
     if not (
-        run.algorithm.has_active_set and (near := program.downhill(point, point.reduced, PROBE))
+        run.algorithm.has_active_set
+        and (near := program.along_descent(point, point.reduced, PROBE))
     ):
         return False
     run.hessian.update(point, near)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from ...problem.arrays import largest, pseudo_random
 from ...problem.refinement import update_noise
 from ...stopping import criteria
+from ...stopping.actions import Estimate, Restart
 from ...stopping.sampling import Stationary
 from ...stopping.sequence import Outcome
 from ...stopping.taylor import wrong_jac
-from ...stopping.verdicts import Estimate, Restart
 from ..point import ConstrainedPoint
 from ..sqp.multipliers import refit_multipliers
 from .new_starts import new_start, restored
@@ -99,10 +99,10 @@ def wrong_derivative(
     if not estimate.stalled or run.bundle.seen:  # at a kink, no slope holds on both sides
         return None
     anywhere = pseudo_random(point.x.size) * point.sizes
-    downhill = -point.reduced * point.sizes**2
+    along_descent = -point.reduced * point.sizes**2
     return (
         wrong_jacobian(run.program, point, anywhere)
-        or wrong_jac(run.objective, point, downhill)
+        or wrong_jac(run.objective, point, along_descent)
         or refute_derivatives(run.program, point)
     )
 

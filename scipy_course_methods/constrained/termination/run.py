@@ -10,11 +10,11 @@ from ...problem.arrays import Vector, is_finite, largest, norm
 from ...problem.feasible import EVERY_DIRECTION
 from ...problem.objective import Point
 from ...stopping import criteria, statuses
+from ...stopping.actions import Estimate
 from ...stopping.diagnosis import falls_outwards, has_diverged, no_progress, unbounded
 from ...stopping.history import differ_clearly, recent_points
 from ...stopping.statuses import Status
 from ...stopping.tolerances import Tolerances
-from ...stopping.verdicts import Estimate
 from ..algorithm import ConstrainedAlgorithm
 from ..hessians.secant import LagrangianHessian
 from ..point import ConstrainedPoint

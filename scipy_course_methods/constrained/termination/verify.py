@@ -10,6 +10,7 @@ import numpy as np
 from ...problem.arrays import Vector
 from ...problem.refinement import update_noise
 from ...stopping import criteria
+from ...stopping.actions import Estimate, Restart
 from ...stopping.diagnosis import no_progress, too_noisy, unbounded
 from ...stopping.direct_search import (
     along_a_line,
@@ -20,7 +21,6 @@ from ...stopping.direct_search import (
 )
 from ...stopping.sequence import Outcome
 from ...stopping.taylor import fails_trapezoid_rule
-from ...stopping.verdicts import Estimate, Restart
 from ..hessians.given import GivenHessians
 from ..point import ConstrainedPoint
 from .finish import is_the_start

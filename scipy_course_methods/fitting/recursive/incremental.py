@@ -23,9 +23,9 @@ from ...problem.calls import Calls
 from ...problem.feasible import EVERY_DIRECTION
 from ...problem.objective import Point, Stalled
 from ...stopping import criteria, statuses
+from ...stopping.actions import Estimate
 from ...stopping.sequence import Rules
 from ...stopping.statuses import Status
-from ...stopping.verdicts import Estimate
 from ..linear.jacobians import column_norms
 from .batches import Block
 
@@ -224,8 +224,8 @@ def incremental_gradient(
         report = None if callback is None else adapt_callback(callback, calls)
         monitor = Monitor("incremental_gradient", options, calls, report)
         limit = options.iteration_limit(start.size)
-        outcome = drive(algorithm, first, PassRun(options.gtol), RULES, monitor, limit)
-    return monitor.finish(basic_result(outcome, calls, {}))
+        summary = drive(algorithm, first, PassRun(options.gtol), RULES, monitor, limit)
+    return monitor.finish(basic_result(summary, calls, {}))
 
 
 def _read_steps(step: Any, calls: Calls) -> Iterator[float]:

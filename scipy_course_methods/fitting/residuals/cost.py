@@ -14,7 +14,7 @@ from ...problem.calls import Calls
 from ...problem.differences import Differences
 from ...problem.feasible import EVERY_DIRECTION, Face, FeasibleSet
 from ...problem.function import Function
-from ...problem.objective import FLAT, Objective, Point
+from ...problem.objective import RESOLUTION, Objective, Point
 from ..linear.column_errors import ColumnErrors
 from ..linear.damped_systems import SparseSolver
 from ..linear.iterative import Iterative
@@ -24,12 +24,12 @@ from .linear_variables import LinearVariables
 from .losses import Loss
 from .noise_detection import NoiseDetector
 from .residual_noise import ResidualNoise
-from .sizes import Sizes
+from .sizes import SizeEstimator
 
 FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then small enough to be dense
 SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
 SAME_POINT = 1e-6  # and central ones to 6 digits over this share of x
-ILL_CONDITIONED = 1e-3  # a model that is blurred this much cannot afford a poor scale too
+ILL_CONDITIONED = 1e-3  # a J with this relative error cannot afford a poor scale too
 NO_RESIDUALS = np.zeros(0)
 
 
@@ -89,7 +89,7 @@ class Cost(Objective):
         self.linear = LinearVariables(residuals, feasible, self.units)
         self._iterate_error = 0.0
         self._solver, self._by_qr = solver, by_qr
-        self.sizes = Sizes(self.units, x0, feasible)
+        self.sizes = SizeEstimator(self.units, x0, feasible)
         self._unknown = x0 * np.nan
         self._differenced: FitPoint | None = None  # whose Jacobian the next point may share
         self.lowest = self._evaluated = FitPoint(x0, math.inf, NO_RESIDUALS, self._unknown)
@@ -117,7 +117,7 @@ class Cost(Objective):
         return self.point(x, value).gradient
 
     def resolution(self, value: float) -> float:
-        return FLAT * max(self.function.noise(value), self._iterate_error)
+        return RESOLUTION * max(self.function.noise(value), self._iterate_error)
 
     def accept(self, point: FitPoint) -> None:
         """Make a point the iterate, against whose error other costs are compared."""
@@ -130,7 +130,11 @@ class Cost(Objective):
         if not math.isfinite(point.value):
             return
         jacobian = self._jacobian(point)
-        if self.sizes.looks and self.sizes.look(point.residuals, jacobian) and self.differences:
+        if (
+            self.sizes.revisions_left
+            and self.sizes.revise(point.residuals, jacobian)
+            and self.differences
+        ):
             jacobian = self._jacobian(point)
         slopes, weights = self.loss.derivatives(point.residuals, self.loss.outlier_curvature)
         gradient = jacobian.T.dot(slopes)
@@ -148,7 +152,7 @@ class Cost(Objective):
         return self.noise_detector.measure(point.x, point.residuals, point.jacobian, step)
 
     def factored(self, point: FitPoint, face: Face) -> Factored:
-        """Return the model of a point for its covariance: by QR, with the loss's own bend."""
+        """Return the model of a point for its covariance: by QR, with the loss's own curvature."""
         model = point.model
         as_it_is = self.loss.rho is None and face is point.face
         if not (as_it_is and isinstance(model, Factored)):
@@ -195,8 +199,10 @@ class Cost(Objective):
         if near.by_forward_differences:
             return largest((point.x - near.x) / self.differences.steps) <= SAME_SLOPES
         sizes = np.minimum(np.abs(near.x), self.size(near.x))
-        bend = largest(self.differences.steps / sizes) ** 2  # later steps would be chosen better
-        return max(largest((point.x - near.x) / sizes), 10 * bend) <= SAME_POINT
+        truncation = (
+            largest(self.differences.steps / sizes) ** 2
+        )  # later steps would be chosen better
+        return max(largest((point.x - near.x) / sizes), 10 * truncation) <= SAME_POINT
 
     def _linearise(
         self,
@@ -233,7 +239,9 @@ class Cost(Objective):
             or model.gauss_newton.relative_error > ILL_CONDITIONED
             or self.linear.found is not None
         ):
-            return model.rescaled(self.sizes.tamed(model.scale, matrix, terms, self.linear.found))
+            return model.rescaled(
+                self.sizes.balanced(model.scale, matrix, terms, self.linear.found)
+            )
         return model
 
     def _steps(self) -> Vector | None:

@@ -10,14 +10,16 @@ from ...problem.units import PLAUSIBLE, Units
 from ..linear.jacobians import Jacobian, column_norms
 
 NEAR_ZERO = 0.25  # of its start: from here in, a variable takes steps that can carry it through 0
-LOOKS = 3  # a variable may have no effect until others have moved
-FEEBLE = 1e-3  # a start with this share of the usual effect might as well be 0
-MUTED = 1e-7  # of the residuals: effects this small are muted by a factor that starts near 0
+REVISIONS = 3  # a variable may have no effect until others have moved
+INSENSITIVE = 1e-3  # a start with this share of the usual effect might as well be 0
+NEGLIGIBLE_EFFECT = (
+    1e-7  # of the residuals: effects this small come from a factor that starts near 0
+)
 OVERSIZED = 30.0  # times the terms of the residuals: no variable's size has a greater effect
 FAR_OFF = 1e3  # differences are taken again if a size shrinks by more than this factor
 
 
-class Sizes:
+class SizeEstimator:
     """Tells `units` what the Jacobian shows, and gives the shape of the trust region."""
 
     def __init__(self, units: Units, x0: Vector, feasible: FeasibleSet) -> None:
@@ -29,9 +31,11 @@ class Sizes:
 
     def start_afresh(self) -> None:
         """Forget the Jacobians that have been seen, as when they turn out to have been noise."""
-        self._open = self._start < PLAUSIBLE[0]
-        self._steepest: Vector | float = 0.0
-        self.looks = LOOKS if np.count_nonzero(self._open) else 0  # those still to be taken
+        self._unsized = self._start < PLAUSIBLE[0]
+        self._largest_norms: Vector | float = 0.0
+        self.revisions_left = (
+            REVISIONS if np.count_nonzero(self._unsized) else 0
+        )  # those still to be taken
 
     def of_steps(self, x: Vector) -> Vector:
         """Return the lengths in which a step is round. They follow any change of x's units."""
@@ -43,32 +47,32 @@ class Sizes:
         return np.where(from_start, sizes, self._units.sizes(x))
 
     @staticmethod
-    def tamed(scale: Vector, jacobian: Jacobian, terms: float, linear: Mask | None) -> Vector:
+    def balanced(scale: Vector, jacobian: Jacobian, terms: float, linear: Mask | None) -> Vector:
         """Return the scale with no variable's effect far above the terms, nor a linear one's below.
 
         A start like 1 can be many powers of ten off, and leave weak directions no digits.
         """
         natural = column_norms(jacobian) / terms
-        tamed = np.maximum(scale, natural / OVERSIZED)
+        balanced = np.maximum(scale, natural / OVERSIZED)
         if linear is not None:
-            tamed = np.where(linear & (natural > 0), np.minimum(tamed, natural), tamed)
-        return tamed if terms > 0 and (tamed != scale).any() else scale
+            balanced = np.where(linear & (natural > 0), np.minimum(balanced, natural), balanced)
+        return balanced if terms > 0 and (balanced != scale).any() else scale
 
-    def look(self, residuals: Vector, jacobian: Jacobian) -> bool:
-        """Size each variable that starts near 0 to have the others' effect.
+    def revise(self, residuals: Vector, jacobian: Jacobian) -> bool:
+        """Size each variable that starts near 0 so that |J_i| size_i is the others' median.
 
         Return whether one turned out so small that its difference step was far too long.
         """
-        self.looks -= 1
+        self.revisions_left -= 1
         units, start, box = self._units, self._start, self._feasible
-        slopes = self._steepest = np.fmax(self._steepest, column_norms(jacobian))
-        effects = (slopes * start)[~self._open & (slopes > 0)]
+        slopes = self._largest_norms = np.fmax(self._largest_norms, column_norms(jacobian))
+        effects = (slopes * start)[~self._unsized & (slopes > 0)]
         effect, misfit = np.median(effects) if effects.size else 0.0, norm(residuals)
-        effect = effect if effect > MUTED * misfit else misfit
-        self._open &= slopes * start <= FEEBLE * effect
+        effect = effect if effect > NEGLIGIBLE_EFFECT * misfit else misfit
+        self._unsized &= slopes * start <= INSENSITIVE * effect
         plausible = np.minimum(np.where(start, 1.0, PLAUSIBLE[1]), box.upper - box.lower)
         sizes = np.minimum(effect / slopes, np.maximum(plausible, units.typical))
-        revised = self._open & (slopes > 0) & (sizes > start)
+        revised = self._unsized & (slopes > 0) & (sizes > start)
         too_long = (revised & (FAR_OFF * sizes < units.typical)).any()
         units.set_typical(np.where(revised, sizes, units.typical))
         return bool(too_long)

@@ -215,7 +215,7 @@ def _correct_second_order(
 
 def _decrease_by_gradients(cost: Cost, point: FitPoint, trial: FitPoint) -> float:
     """Return the decrease in the cost where that is lost in rounding, by the trapezoid rule."""
-    if not cost.level_with(trial.value, point):
+    if not cost.is_no_higher(trial.value, point):
         return -math.inf
     cost.refresh(trial)
     return -0.5 * dot(point.gradient + trial.gradient, trial.x - point.x)

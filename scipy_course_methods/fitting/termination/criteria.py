@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ...stopping.verdicts import Criterion
+from ...stopping.actions import Criterion
 from ..residuals.cost import Cost, FitPoint
 
 GTOL = Criterion("gtol", "`gtol` termination condition is satisfied.")

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from ...problem.arrays import largest
-from ...problem.objective import FLAT
+from ...problem.objective import RESOLUTION
 from ...stopping.accuracy import SHORT_STEP, TIGHT
+from ...stopping.actions import CONTINUE, Criterion, Estimate
 from ...stopping.sequence import Outcome
-from ...stopping.verdicts import CONTINUE, Criterion, Estimate
 from ..linear.iterative import Iterative
 from ..linear.jacobians import term_sizes
 from ..residuals.cost import FitPoint
@@ -93,7 +93,7 @@ def failed_step(run: FitRun, point: FitPoint) -> Outcome[FitPoint] | None:
         return None
     if point.by_forward_differences != previous.by_forward_differences or not _is_short(point):
         return None
-    explicable = FLAT * max(cost.resolution(point.value), noise_floor(cost, point))
+    explicable = RESOLUTION * max(cost.resolution(point.value), noise_floor(cost, point))
     failed = max(run.stagnation.last_decrease, explicable) < FAILED * before
     if not (failed or decrease < TIGHT.relative * point.value):
         return None
@@ -132,6 +132,6 @@ def _meets_xtol(run: FitRun, point: FitPoint) -> bool:
     if not move < xtol:
         return False
     if value < min(2 * decrease, xtol * run.cost.start_value):  # a root: one such step will do
-        errors = FLAT * run.cost.function.precision * term_sizes(point.jacobian, point.x)
+        errors = RESOLUTION * run.cost.function.precision * term_sizes(point.jacobian, point.x)
         return run.stagnation.predicted.move < xtol or not (np.abs(point.residuals) > errors).any()
     return not decrease > max(xtol * value, point.cost_error)

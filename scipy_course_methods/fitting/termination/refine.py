@@ -1,9 +1,9 @@
-"""Step 2: make the noise level and the Jacobian good enough to judge by."""
+"""Step 2: make the noise level and the Jacobian good enough for the test."""
 
 from __future__ import annotations
 
+from ...stopping.actions import Estimate, Restart
 from ...stopping.sequence import Outcome
-from ...stopping.verdicts import Estimate, Restart
 from ..residuals.cost import FitPoint
 from . import criteria
 from .difference_errors import differences_suffice, refine_jacobian
@@ -27,7 +27,7 @@ def noise_at_stall(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoin
 
 
 def central_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
-    """Restart with differences of higher order if the errors of J could change the verdict."""
+    """Restart with differences of higher order if the errors of J could change the outcome."""
     cost, point, (ftol, xtol, _) = run.cost, estimate.point, run.asked
     if estimate.claim is None:
         needed = _is_flat(run, point) and point.value > cost.resolution(point.value)

@@ -9,11 +9,11 @@ import math
 from typing import cast
 
 from ...problem.arrays import norm
+from ...stopping.actions import Estimate, Restart
 from ...stopping.minimum.rules import RULES
 from ...stopping.minimum.run import MinimumRun
 from ...stopping.sequence import Outcome, TerminationTest
 from ...stopping.tolerances import Tolerances
-from ...stopping.verdicts import Estimate, Restart
 from ..residuals.cost import FitPoint
 from . import criteria
 from .difference_errors import refine_jacobian

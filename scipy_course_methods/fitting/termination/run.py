@@ -12,10 +12,10 @@ from ...problem.arrays import EPS, largest
 from ...problem.calls import LimitReached
 from ...problem.objective import Point
 from ...stopping.accuracy import TIGHT, Remainder
+from ...stopping.actions import Estimate
 from ...stopping.diagnosis import no_progress
 from ...stopping.sequence import TerminationTest
 from ...stopping.statuses import Status
-from ...stopping.verdicts import Estimate
 from ..residuals.cost import Cost, FitPoint
 from . import criteria
 from .difference_errors import NEGLIGIBLE

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...problem.arrays import Vector, largest, norm, pseudo_random
+from ...stopping.actions import Estimate, Restart
 from ...stopping.direct_search import off_degenerate_bounds
 from ...stopping.sequence import Outcome
 from ...stopping.statuses import NO_PROGRESS, Status
 from ...stopping.taylor import refute_gradient
-from ...stopping.verdicts import Estimate, Restart
 from ..linear.jacobians import column_norms
 from ..linear.linearised import Linearised
 from ..residuals.cost import Cost, FitPoint

@@ -10,10 +10,10 @@ from ...curvature.secant_model import SecantModel
 from ...curvature.source import HessianNotFinite, Hessians
 from ...problem.arrays import EPS, Product, Vector, dot, is_finite, largest, norm
 from ...problem.feasible import Face
-from ...problem.objective import FLAT, Objective, Point
+from ...problem.objective import RESOLUTION, Objective, Point
 from ..accuracy import Accuracy
+from ..actions import Estimate
 from ..tolerances import Tolerances
-from ..verdicts import Estimate
 from .conjugate_steps import cg_iterates
 
 SAFETY = 30.0  # the last step predicts the decrease that is left to within about this factor
@@ -67,7 +67,9 @@ class Decrement:
             return math.inf
         tolerance = max(self._accuracy.tolerance(point.value, point.optimality, move), self._ftol)
         if stalled or objective.differences is not None or objective.is_noisy(point):
-            return max(tolerance, objective.resolution(point.value) / (1 if stalled else FLAT))
+            return max(
+                tolerance, objective.resolution(point.value) / (1 if stalled else RESOLUTION)
+            )
         return tolerance  # an exact gradient resolves more than the values of f do
 
     def budget(self, stalled: bool = False) -> int:

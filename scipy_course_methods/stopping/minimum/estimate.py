@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from ...problem.objective import Point
 from .. import criteria
+from ..actions import CONTINUE, Estimate
 from ..diagnosis import falls_outwards, unbounded
 from ..history import was_sentinel
 from ..sequence import Outcome
-from ..verdicts import CONTINUE, Estimate
 from .run import MinimumRun
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from ...problem.objective import Point
 from .. import criteria
 from ..accuracy import SCIPYS_GTOL
+from ..actions import CONTINUE, WITHDRAW, Estimate, Restart
 from ..sequence import Outcome
-from ..verdicts import CONTINUE, WITHDRAW, Estimate, Restart
 from .rescue import search_along
 from .run import MinimumRun
 

@@ -1,13 +1,13 @@
-"""Step 2: make the noise level, the gradient and the sizes good enough to judge by."""
+"""Step 2: make the noise level, the gradient and the sizes good enough for the test."""
 
 from __future__ import annotations
 
 from ...problem.objective import Point
 from ...problem.refinement import refine_gradient, update_noise
 from .. import criteria
+from ..actions import CONTINUE, Estimate, Restart
 from ..diagnosis import has_diverged, unbounded
 from ..sequence import Outcome
-from ..verdicts import CONTINUE, Estimate, Restart
 from .run import MinimumRun
 
 
@@ -33,7 +33,7 @@ def differences_for_gtol(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[
 
 
 def central_differences(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Replace forward differences before a verdict: their error h f'' / 2 shifts the minimiser.
+    """Replace forward differences before a claim: their error h f'' / 2 shifts the minimiser.
 
     A noise level that was measured further up is measured again. Whoever gives `ftol` or `xtol`
     is spared both.

@@ -9,12 +9,12 @@ from ...problem.arrays import dot
 from ...problem.objective import Point
 from ...problem.refinement import find_quantisation, refine_gradient
 from .. import criteria
+from ..actions import Estimate, Restart
 from ..diagnosis import no_progress
 from ..direct_search import lowest_along
 from ..sampling import Stationary, noise_hides_kinks
 from ..sequence import Outcome
 from ..taylor import wrong_jac
-from ..verdicts import Estimate, Restart
 from .gradient_sampling import sample_gradients
 from .principal_axes import PrincipalAxes
 from .run import MinimumRun

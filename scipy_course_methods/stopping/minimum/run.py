@@ -12,12 +12,12 @@ from ...curvature.secant_model import SecantModel
 from ...curvature.source import Hessians
 from ...problem.objective import Objective, Point
 from .. import criteria, statuses
+from ..actions import Estimate
 from ..diagnosis import falls_outwards, has_diverged, no_progress, unbounded
 from ..history import History
 from ..statuses import Status
 from ..taylor import wrong_jac
 from ..tolerances import Tolerances
-from ..verdicts import Estimate
 from .decrement import Decrement
 
 MOST_RESTARTS = 20

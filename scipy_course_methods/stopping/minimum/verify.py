@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from ...problem.arrays import Vector
 from ...problem.objective import Point
 from .. import criteria, statuses
+from ..actions import Estimate, Restart
 from ..diagnosis import falls_outwards, no_progress, too_noisy, unbounded
 from ..direct_search import along_a_line, off_degenerate_bounds, off_each_bound, poll, towards_zero
 from ..saddles import leave_saddle
 from ..sequence import Outcome
 from ..taylor import is_borne_out, refute_gradient
-from ..verdicts import Estimate, Restart
 from .rescue import STEEP
 from .run import MinimumRun
 

@@ -59,7 +59,7 @@ class Estimate(Generic[P]):
 
 
 class Signal(Enum):
-    """The verdicts that need no point."""
+    """The actions that need no point."""
 
     CONTINUE = "continue"  # the algorithm takes its next step
     WITHDRAW = "withdraw the claim"  # so it does, and a verified claim no longer holds

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import argparse
 import functools
-import os
 import signal
 import sys
 import time
@@ -35,15 +34,58 @@ from scipy_course_methods.fitting.recursive import incremental
 from scipy_course_methods.fitting.termination import rules as fit
 from scipy_course_methods.stopping.minimum import rules as minimum
 
-ROOT = Path(__file__).resolve().parent.parent
+TESTS = Path(__file__).resolve().parent.parent / "tests"
 KINDS = {
     "minimum": minimum.RULES,
     "constrained": constrained.RULES,
     "fit": fit.RULES,
     "incremental": incremental.RULES,
 }
-WITNESSES = "tests/stopping/test_rules_*.py"
-WITNESSES_ELSEWHERE: tuple[str, ...] = ()
+WITNESSES = "stopping/test_rules_*.py"
+WITNESSES_ELSEWHERE = {
+    "stopping/test_contract_truth.py": [
+        "test_unbounded_function_is_named",
+        "test_scale_of_f_does_not_matter",
+    ],
+    "stopping/test_finishing.py": [
+        "test_minimiser_at_a_kink",
+        "test_median_by_absolute_deviations",
+        "test_noisy_f_ends_soon_at_its_noise_and_gives_it",
+    ],
+    "stopping/test_verdicts.py": ["test_cancellation_inside_f_counts_as_noise"],
+    "methods/test_hostile.py": ["test_rare_case_ends_honestly"],
+    "methods/test_reports.py": ["test_hessian_undefined_at_a_rejected_point"],
+    "problem/test_lost_steps.py": [
+        "test_a_minimiser_is_found_from_any_start",
+        "test_a_huge_parameter_is_found_in_residuals_of_ordinary_size",
+    ],
+    "constrained/test_constrained_stopping.py": [
+        "test_start_that_says_nothing_of_size",
+        "test_noise_in_a_constraint",
+        "test_time_stamp_that_is_wanted_to_a_fraction_of_a_second",
+        "test_inequalities_hold_exactly_at_the_end",
+    ],
+    "constrained/test_hard_constraints.py": [
+        "test_wrong_constraint_jacobian_is_named",
+        "test_start_where_every_gradient_vanishes",
+        "test_maximum_on_the_circle_is_left",
+    ],
+    "fitting/test_fit_contract.py": [
+        "test_a_start_at_the_solution",
+        "test_a_wrong_jacobian_is_no_success",
+        "test_a_plateau_is_no_success",
+    ],
+    "fitting/test_fit_endings.py": [
+        "test_a_double_root_takes_few_steps",
+        "test_noise_ends_in_a_success_that_gives_its_level",
+        "test_a_minimiser_where_the_jacobian_vanishes_is_hit_exactly",
+    ],
+    "fitting/test_fit_least_squares.py": [
+        "test_a_start_at_a_saddle_is_left",
+        "test_a_parameter_without_effect_at_the_start_is_brought_back",
+    ],
+    "fitting/test_fit_incremental.py": ["test_incremental_gradient_honours_gtol"],
+}
 SLOWDOWN, LEAST_SECONDS = 10, 2.0  # of processor time, so that a busy machine changes no verdict
 
 
@@ -64,6 +106,12 @@ def every_rule() -> Iterator[Rule]:
         for step in (getattr(rules, field.name) for field in fields(rules)):
             for place, function in enumerate(step):
                 yield Rule(f"{kind}.{function.__name__}", step, place)
+
+
+def witnesses() -> Iterator[str]:
+    yield from map(str, sorted(TESTS.glob(WITNESSES)))
+    for file, names in WITNESSES_ELSEWHERE.items():
+        yield from (f"{TESTS / file}::{name}" for name in names)
 
 
 def names_of(rule: Rule) -> set[str]:
@@ -171,8 +219,7 @@ def main() -> int:
     if unknown := set(args.rules).difference(*map(names_of, rules)):
         parser.error(f"unknown: {sorted(unknown)}. The rules: {' '.join(r.name for r in rules)}")
     rules = [rule for rule in rules if not args.rules or names_of(rule) & set(args.rules)]
-    witnesses = [*sorted(ROOT.glob(WITNESSES)), *(ROOT / name for name in WITNESSES_ELSEWHERE)]
-    tests = args.tests or map(os.fspath, [ROOT / "tests"] if args.all else witnesses)
+    tests = args.tests or ([str(TESTS)] if args.all else list(witnesses()))
     ablation = Ablation(rules, args.each)
     pytest.main(["-qq", "--tb=line", "-p", "no:cacheprovider", *tests], plugins=[ablation])
     if ablation.unmissed is None:

@@ -1,0 +1,199 @@
+"""A problem for each stopping rule under general constraints that goes worse without the rule."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+from witnesses import (
+    assert_fails_with,
+    assert_solved,
+    bowl,
+    bowl_gradient,
+    double_well,
+    double_well_gradient,
+    jitter,
+    noisy,
+)
+
+from scipy_course_methods import course_constrained
+
+INTERIOR = {"algorithm": "interior-point"}
+
+
+def inequality(fun, jac=None):
+    return {"type": "ineq", "fun": fun, "jac": jac}
+
+
+def equality(fun, jac=None):
+    return {"type": "eq", "fun": fun, "jac": jac}
+
+
+IDLE = inequality(lambda x: 100 - x.sum(), lambda x: -np.ones(x.size))
+SECOND_IS_2 = equality(lambda x: x[1] - 2)
+
+
+def solve(fun, x0, constraints=IDLE, **arguments):
+    x0 = np.array(x0, float)
+    return minimize(fun, x0, method=course_constrained, constraints=constraints, **arguments)
+
+
+def quartic(**options):
+    return solve(lambda x: np.sum(x**4), [3, 2], jac=lambda x: 4 * x**3, options=options)
+
+
+def test_run_towards_infinity_ends_long_before_x_overflows():
+    """far_out"""
+    given = {"jac": lambda x: np.array([-1 / x[0], 0]), "bounds": [(0.1, None)] * 2}
+    result = solve(lambda x: -np.log(x[0]), [1, 1], SECOND_IS_2, **given)
+    assert_fails_with(result, "unbounded")
+    assert result.nfev < 250
+
+
+@np.errstate(over="ignore")
+def test_f_that_falls_without_bound_at_a_moderate_x_is_named():
+    """divergence"""
+    given = {"jac": lambda x: np.array([-np.exp(x[0]), 0])}
+    assert_fails_with(solve(lambda x: -np.exp(x[0]), [1, 2], SECOND_IS_2, **given), "unbounded")
+
+
+@pytest.mark.parametrize("option", ["gtol", "ftol"])
+def test_loose_tolerance_saves_calls(option):
+    """small_gradient and small_change"""
+    loose = quartic(**{option: 1e-2})
+    assert loose.success and loose.fun < 0.1
+    assert 1.5 * loose.nfev < quartic().nfev
+
+
+def test_noise_is_measured_as_soon_as_a_search_is_cut_short():
+    """short_step and noise_after_tiny_step"""
+    below = inequality(lambda x: 1 - x.sum())
+    results = [solve(noisy(bowl, 1e-6, seed), [3, 5], below) for seed in range(20)]
+    for result in results:
+        assert_solved(result, [0, 1], 1e-2)
+    assert sum(result.nfev for result in results) < 1450
+
+
+def test_start_within_rounding_of_a_zero_of_f_is_accepted_soon():
+    """curvature_at_start"""
+    row = np.array([1, -3])
+    result = solve(
+        lambda x: (x[0] - 3 * x[1]) ** 2, [0.3, 0.1], jac=lambda x: 2 * (x[0] - 3 * x[1]) * row
+    )
+    assert_solved(result, [0.3, 0.1], 1e-9)
+    assert result.nfev < 29
+
+
+def test_kink_in_a_limit_on_absolute_weights_is_recognised_before_the_run_stalls():
+    """kink_among_iterates"""
+    limit = inequality(lambda x: 2 - np.abs(x).sum())
+    starts = [[0.3, 0.3, last] for last in (0.4, 0.3, 0.2, 0.1)]
+    results = [solve(lambda x: np.sum((x - [1, 2, 3]) ** 2), x0, limit) for x0 in starts]
+    for result in results:
+        assert_solved(result, [0, 0.5, 1.5], 5e-3)
+    assert sum(result.nfev for result in results) < 1000
+
+
+def test_start_at_a_kink_that_is_the_minimiser_is_a_success():
+    """gradient_sampling"""
+    corner, slopes = np.array([1.0, 2.0]), np.array([1.0, 2.0])
+    result = solve(
+        lambda x: np.abs(x - corner) @ slopes + 0.3 * x[0],
+        corner,
+        jac=lambda x: np.where(x >= corner, slopes, -slopes) + np.array([0.3, 0]),
+    )
+    assert_solved(result, corner, 1e-6)
+
+
+@pytest.mark.parametrize("first", [1, 2, 3])
+def test_constraints_whose_linearisations_conflict_are_met(first):
+    """restoration. The example is that of Fletcher, Leyffer and Toint."""
+    powers = NonlinearConstraint(
+        lambda x: [x[0] ** 2, x[0] ** 3],
+        0,
+        0,
+        jac=lambda x: np.array([[2 * x[0], 0], [3 * x[0] ** 2, 0]]),
+        hess=lambda x, v: np.diag([2 * v[0] + 6 * x[0] * v[1], 0]),
+    )
+    given = {"jac": lambda x: np.array([0, 2 * (x[1] - 1)]), "hess": lambda x: np.diag([0, 2.0])}
+    result = solve(lambda x: (x[1] - 1) ** 2, [first, 0], powers, options=INTERIOR, **given)
+    assert_solved(result, [0, 1], 1e-3)
+
+
+def test_constraint_that_is_flat_at_the_start_does_not_block_the_way():
+    """flat_constraints: the forward differences of x y - x^2 / 2 at 0 are all error."""
+    result = solve(
+        lambda x: x[0] ** 2 - x[0] + 0.1 * x[1] + x[2],
+        [0, 0, 0],
+        [equality(lambda x: x[2] - 0.01), inequality(lambda x: x[0] * x[1] - 0.5 * x[0] ** 2)],
+        bounds=[(0, None)] * 3,
+    )
+    assert_solved(result, [0.475, 0.2375, 0.01], 1e-4)
+
+
+def test_barrier_that_leads_out_of_a_narrow_well_gives_no_success_above_the_start():
+    """above_the_start"""
+
+    def fun(x):
+        return 0.1 * (x[0] - 3) ** 2 - 2 * np.exp(-1e3 * x[0])
+
+    below = inequality(lambda x: 10 - x[0])
+    result = solve(fun, [0], below, bounds=[(0, None)], options=INTERIOR)
+    assert result.fun <= fun([0]) + 1e-6
+
+
+def test_f_that_levels_off_only_far_out_is_no_success():
+    """limit_at_infinity"""
+    result = solve(
+        lambda x: -min(x[0], 1e20),
+        [1, 1],
+        SECOND_IS_2,
+        jac=lambda x: np.array([-float(x[0] < 1e20), 0]),
+    )
+    assert_fails_with(result, "unbounded")
+
+
+def test_gradient_that_leaves_out_a_variable_is_no_success():
+    """taylor_test"""
+    assert_fails_with(solve(bowl, [3, 5], jac=lambda x: bowl_gradient(x) * [1, 0]), "jac")
+
+
+def test_ridge_along_a_bound_is_left():
+    """degenerate_bounds"""
+    bounds = [(0, None), (None, None)]
+    assert_solved(solve(double_well, [0, 3], jac=double_well_gradient, bounds=bounds), [1, 2], 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_that_drowns_f_is_no_success(seed):
+    """signal_to_noise"""
+    assert_fails_with(solve(lambda x: 1e-3 * bowl(x) + jitter(x, seed), [3, 5]), "nois")
+
+
+def test_interior_point_method_returns_nothing_worse_than_a_start_at_the_solution():
+    """back_to_the_start"""
+    below = inequality(lambda x: 2 - x[0] - x[1])
+    result = solve(bowl, [0.5, 1.5], below, jac=bowl_gradient, options=INTERIOR)
+    assert result.success and result.fun <= 0.5
+
+
+def test_linear_function_ends_exactly_in_a_corner():
+    """crossover"""
+    idle = LinearConstraint([1, 1], ub=100)
+    result = solve(lambda x: x[0] - x[1], [0, 0], idle, bounds=[(-1, 2)] * 2, options=INTERIOR)
+    assert_solved(result, [-1, 2], 0)
+
+
+def test_hessian_learns_of_a_kink_from_a_rejected_trial():
+    """MeritSearch.find_null_step"""
+    ball, calls = inequality(lambda x: 100 - x @ x, lambda x: -2 * x), 0
+    for rng in map(np.random.default_rng, range(12)):
+        rows = rng.normal(size=(5, 4))
+        rows -= rows.mean(axis=0)
+        result = solve(
+            lambda x, rows=rows: 1 + (rows @ x).max(),
+            np.ones(4),
+            ball,
+            jac=lambda x, rows=rows: rows[(rows @ x).argmax()],
+        )
+        assert result.success and result.fun < 1 + 1e-5
+        calls += result.nfev
+    assert calls < 1400

@@ -1,0 +1,238 @@
+"""A problem for each stopping rule of a minimisation that goes worse without the rule."""
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares, minimize, rosen, rosen_der
+from witnesses import (
+    assert_fails_with,
+    assert_solved,
+    bowl,
+    bowl_gradient,
+    double_well,
+    double_well_gradient,
+    jitter,
+    noisy,
+)
+
+from scipy_course_methods import (
+    course_bfgs,
+    course_heavy_ball,
+    course_lbfgs,
+    course_newton,
+    course_newton_cg,
+)
+
+POSITIVE = [(0.1, None)]
+
+
+def solve(fun, x0, method=course_bfgs, **arguments):
+    return minimize(fun, np.array(x0, float), method=method, **arguments)
+
+
+def least_absolute_errors(size, seed):
+    """Return the minimiser of 1 + |A (x - c)|_1, and the result of a run."""
+    centre = np.random.default_rng(seed).normal(size=size)
+    rows = np.random.default_rng(seed + 9).normal(size=(size, size)) + 2 * np.eye(size)
+    return centre, solve(
+        lambda x: 1 + np.abs(rows @ (x - centre)).sum(),
+        np.ones(size),
+        jac=lambda x: rows.T @ np.sign(rows @ (x - centre)),
+    )
+
+
+def valley_floors_reached(steepness, slope, level, seeds):
+    """Count the runs that get near the end of a noisy parabolic valley, from its other side."""
+
+    def valley(x):
+        return steepness * (x[1] - x[0] ** 2) ** 2 + slope * (1 - x[0]) ** 2
+
+    results = [solve(noisy(valley, level, seed), [-1.2, 3]) for seed in range(seeds)]
+    return sum(result.success and valley(result.x) < slope / 2 for result in results)
+
+
+def test_huge_value_at_the_start_loosens_no_tolerance():
+    """sentinel_start"""
+    for x0 in ([3, 2], [5, 2], [6, 2]):
+
+        def fun(x, x0=x0):
+            return 1e30 if np.abs(x - x0).max() < 1e-3 else np.sum((x - 1) ** 4)
+
+        assert_solved(solve(fun, x0, jac=lambda x: 4 * (x - 1) ** 3), 1, 1e-2)
+
+
+def test_run_towards_infinity_ends_long_before_x_overflows():
+    """far_out"""
+    result = solve(lambda x: x[0] ** -0.5, [1], jac=lambda x: -0.5 * x**-1.5, bounds=POSITIVE)
+    assert_fails_with(result, "unbounded")
+    assert result.nfev < 250
+
+
+def test_loose_gtol_saves_calls():
+    """small_gradient"""
+    loose, default = (
+        solve(lambda x: np.sum(x**4), [3, 2], jac=lambda x: 4 * x**3, tol=tol)
+        for tol in (0.1, None)
+    )
+    assert loose.success and np.abs(loose.jac).max() <= 0.1
+    assert 1.5 * loose.nfev < default.nfev
+
+
+def test_loose_decrement_tol_saves_calls():
+    """own_test"""
+    given = {"jac": lambda x: 4 * x**3, "hess": lambda x: np.diag(12 * x**2)}
+    loose, default = (
+        solve(lambda x: np.sum(x**4), [3, 2], course_newton, options=options, **given)
+        for options in ({"decrement_tol": 1e-2}, {})
+    )
+    assert loose.success and loose.fun < 0.1
+    assert 1.5 * loose.nfev < default.nfev
+
+
+def test_run_ends_before_it_stalls():
+    """small_prediction"""
+    result = solve(lambda x: np.sum(x**4), [3, 2], jac=lambda x: 4 * x**3)
+    assert_solved(result, 0, 1e-2)
+    assert result.nfev < 100
+
+
+def test_forward_differences_do_not_shift_the_minimiser():
+    """central_differences: they vanish half a step, 7e-6, from it."""
+    for x0 in ([1003, 998], [1005, 998], [1006, 998]):
+        assert_solved(solve(lambda x: 1 + np.sum((x - 1000) ** 2), x0), 1000, 3e-6)
+
+
+@np.errstate(over="ignore")
+def test_small_variables_that_start_at_0_are_not_probed_from_afar():
+    """unknown_sizes"""
+    calls = 0
+    for size in (2, 3):
+        centre = np.arange(size)
+        result = solve(
+            lambda x, c=centre: np.cosh(1e6 * x - c).sum(),
+            np.zeros(size),
+            jac=lambda x, c=centre: 1e6 * np.sinh(1e6 * x - c),
+        )
+        assert_solved(result, 1e-6 * centre, 1e-10)
+        calls += result.nfev
+    assert calls < 36
+
+
+def test_noisy_curved_valley_is_not_left_half_way():
+    """principal_axes"""
+    assert valley_floors_reached(100, 1e-3, 1e-7, 12) >= 11
+
+
+def test_kink_is_recognised_before_the_run_stalls():
+    """kink_among_iterates"""
+    runs = [least_absolute_errors(5, seed) for seed in range(3)]
+    for centre, result in runs:
+        assert_solved(result, centre, 1e-4)
+    assert sum(result.nfev for _, result in runs) < 1000
+
+
+def test_gradient_of_the_wrong_sign_is_named_at_the_first_stall():
+    """wrong_gradient"""
+    result = solve(rosen, [-1.2, 1.5], jac=lambda x: -rosen_der(x))
+    assert_fails_with(result, "jac")
+    assert result.nfev < 120
+
+
+def test_no_kink_is_sought_where_noise_hides_the_curvature():
+    """no_decrease_found"""
+    results = [solve(lambda x, s=seed: bowl(x) + jitter(x, s), [2, 3]) for seed in range(8)]
+    assert sum(result.nfev for result in results) < 1100
+
+
+def test_step_that_lands_on_a_higher_plateau_is_no_success():
+    """above_the_start"""
+    result = solve(
+        lambda x: -np.exp(-x @ x),
+        [0.5],
+        course_heavy_ball,
+        jac=lambda x: 2 * x * np.exp(-x @ x),
+        options={"step": 100.0, "momentum": 0.0},
+    )
+    assert not result.success
+
+
+def test_gtol_that_is_met_only_far_out_is_no_success():
+    """limit_at_infinity"""
+    result = solve(lambda x: -np.log(x[0]), [1], jac=lambda x: -1 / x, bounds=POSITIVE, tol=5e-19)
+    assert_fails_with(result, "unbounded")
+
+
+def test_gradient_that_leaves_out_a_variable_is_no_success():
+    """taylor_test"""
+    assert_fails_with(solve(bowl, [3, 5], jac=lambda x: bowl_gradient(x) * [1, 0]), "jac")
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def test_rate_that_is_far_too_large_is_brought_back_under_noise():
+    """poll_insensitive. The data are NIST's BoxBOD, whose least sum of squares is 1168.009."""
+    days, demand = np.array([1, 2, 3, 5, 7, 10]), np.array([109, 149, 149, 191, 213, 224])
+
+    def squares(p):
+        return np.sum((p[0] * (1 - np.exp(-p[1] * days)) - demand) ** 2)
+
+    results = [solve(noisy(squares, 1e-8, seed), [100, 30]) for seed in range(30)]
+    assert sum(result.success and result.fun < 1169 for result in results) >= 28
+
+
+def test_ridge_along_a_bound_is_left():
+    """degenerate_bounds"""
+    bounds = [(0, None), (None, None)]
+    result = solve(double_well, [0, 3], course_lbfgs, jac=double_well_gradient, bounds=bounds)
+    assert_solved(result, [1, 2], 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_that_drowns_f_is_no_success(seed):
+    """signal_to_noise"""
+    assert_fails_with(solve(lambda x: 1e-3 * bowl(x) + jitter(x, seed), [3, 5]), "nois")
+
+
+def test_start_at_a_saddle_is_left():
+    """negative_curvature"""
+    given = {"jac": double_well_gradient, "hess": lambda x: np.diag([12 * x[0] ** 2 - 4, 2])}
+    result = solve(double_well, [0, 2], course_newton, **given)
+    assert result.success and result.fun < 1e-10
+
+
+def test_wide_saddle_is_left_in_one_long_step():
+    """saddles._extended"""
+    width = 1e14
+
+    def fun(x):
+        return (x[0] / width) ** 4 - (x[0] / width) ** 2 + x[1] ** 2
+
+    def jac(x):
+        return np.array([(4 * (x[0] / width) ** 3 - 2 * x[0] / width) / width, 2 * x[1]])
+
+    def hess(x):
+        return np.diag([(12 * (x[0] / width) ** 2 - 2) / width**2, 2])
+
+    result = solve(fun, [0, 0], course_newton_cg, jac=jac, hess=hess)
+    assert result.success and result.fun == pytest.approx(-0.25)
+    assert result.njev < 12
+
+
+def test_floor_of_a_noisy_valley_is_followed_where_every_straight_line_rises():
+    """PrincipalAxes._follow_valleys"""
+    assert valley_floors_reached(1e3, 1e-2, 1e-6, 24) >= 19
+
+
+def test_position_is_found_from_ranges_in_earth_centred_metres():
+    """Differences.shrink_sizes"""
+    site, calls = np.array([3.9e6, 3.1e5, 5.0e6]), 0
+    for rng in map(np.random.default_rng, range(6)):
+        beacons, truth = rng.uniform(-300, 300, (6, 3)), rng.uniform(-80, 80, 3)
+        ranges = np.linalg.norm(beacons - truth, axis=1) + 0.05 * rng.normal(size=6)
+
+        def misses(p, beacons=beacons, ranges=ranges):
+            return np.linalg.norm(beacons - p, axis=1) - ranges
+
+        x0 = site + beacons.mean(axis=0)
+        result = solve(lambda p: np.sum(misses(p - site) ** 2), x0, course_lbfgs)
+        assert_solved(result, site + least_squares(misses, truth).x, 1e-3)
+        calls += result.nfev
+    assert calls < 950

@@ -48,11 +48,10 @@ def test_run_towards_infinity_ends_long_before_x_overflows():
     assert result.nfev < 250
 
 
-@np.errstate(over="ignore")
 def test_f_that_falls_without_bound_at_a_moderate_x_is_named():
     """divergence"""
-    given = {"jac": lambda x: np.array([-np.exp(x[0]), 0])}
-    assert_fails_with(solve(lambda x: -np.exp(x[0]), [1, 2], SECOND_IS_2, **given), "unbounded")
+    given = {"jac": lambda x: np.array([-10 * x[0] ** 9, 0])}
+    assert_fails_with(solve(lambda x: -(x[0] ** 10), [1, 2], SECOND_IS_2, **given), "unbounded")
 
 
 @pytest.mark.parametrize("option", ["gtol", "ftol"])

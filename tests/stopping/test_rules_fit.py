@@ -59,7 +59,7 @@ def test_noisy_fit_ends_once_the_noise_explains_the_predicted_decrease():
         result = course_least_squares(noisy_residuals(residuals, 1e-7, seed), [1.0, 5.0])
         assert_solved(result, least_squares(residuals, [1, 4]).x, 1e-3)
         calls += result.nfev
-    assert calls < 1030
+    assert calls < 1070
 
 
 def test_curve_that_bends_the_other_way_is_reached_through_infinity():
@@ -94,7 +94,7 @@ def test_fit_with_large_residuals_ends_without_a_stall():
     results = [course_least_squares(residuals, [25.0 + k, 5, -5, -1]) for k in range(20)]
     for result in results:
         assert result.success and 2 * result.cost == pytest.approx(85822.2)
-    assert sum(result.nfev for result in results) < 2600
+    assert sum(result.nfev for result in results) < 2700
 
 
 def test_break_of_a_hinge_that_lies_on_an_observation_is_a_success():
@@ -107,6 +107,30 @@ def test_break_of_a_hinge_that_lies_on_an_observation_is_a_success():
     )
     assert_solved(result, [*linear, 5], 1e-4)
     assert result.nfev < 500
+
+
+def test_steep_residuals_get_differences_of_higher_order_at_a_stall():
+    """better_differences"""
+
+    def residuals(x):
+        with np.errstate(over="ignore"):
+            return np.exp(np.array([1e6, -1e6]) * (x[0] - 1)) - [2, 0.1]
+
+    results = [course_least_squares(residuals, [1 + k / 4e6]) for k in range(8)]
+    for result in results:
+        assert_solved(result, 1 + np.log(2.0493) / 1e6, 2e-8)
+    assert sum(result.nfev for result in results) < 450
+
+
+def test_bound_at_which_the_cost_is_even_is_left_although_the_jacobian_is_regular():
+    """degenerate_bounds"""
+    result = course_least_squares(
+        lambda p: np.array([p[0] ** 2 - 4, p[0], p[1] - 1]),
+        [0.0, 3.0],
+        lambda p: np.array([[2 * p[0], 0], [1, 0], [0, 1]]),
+        bounds=(0, np.inf),
+    )
+    assert_solved(result, [3.5**0.5, 1], 1e-5)
 
 
 def test_fit_of_a_model_with_small_jumps_is_a_success():

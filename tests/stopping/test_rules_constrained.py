@@ -117,6 +117,45 @@ def test_constraints_whose_linearisations_conflict_are_met(first):
     assert_solved(result, [0, 1], 1e-3)
 
 
+def test_noisy_constraint_is_met_more_closely_than_a_stall_would_excuse():
+    """feasibility"""
+    met = 0
+    for seed in range(40):
+
+        def circle(x, seed=seed):
+            return x @ x - 2 + 1e-7 * jitter(x, seed)
+
+        result = solve(np.sum, [1, 2], equality(circle, lambda x: 2 * x))
+        met += result.success and abs(circle(result.x)) < 1e-8
+    assert met >= 29
+
+
+def test_eigenvalue_on_its_bound_is_accepted_without_a_new_hessian():
+    """least_squares_multipliers"""
+    diagonal = np.array([1.0, 2.0])
+    eigenpair = equality(
+        lambda x: np.r_[x[1:] @ x[1:] - 1, (x[0] - diagonal) * x[1:]],
+        lambda x: np.r_[[np.r_[0, 2 * x[1:]]], np.c_[x[1:], np.diag(x[0] - diagonal)]],
+    )
+    given = {"jac": lambda x: np.array([1.0, 0, 0]), "bounds": [(-1, 1)] * 3}
+    result = solve(lambda x: x[0], [1, 0.5**0.5, 0.5**0.5], eigenpair, **given)
+    assert_solved(result, [1, 1, 0], 1e-6)
+    assert result.nfev < 15
+
+
+@np.errstate(all="ignore")
+def test_hessian_that_huge_values_have_spoilt_is_given_up():
+    """reset_hessian. The problem is CUTEst's LUKVLE10, whose local minima are near 3.1."""
+
+    def fun(x):
+        odd, even = x[::2] ** 2, x[1::2] ** 2
+        return (odd ** (even + 1) + even ** (odd + 1)).sum()
+
+    chain = equality(lambda x: (3 - 2 * x[1:-1]) * x[1:-1] + 1 - x[:-2] - 2 * x[2:])
+    results = [solve(fun, np.resize([-1, 1], 10) * (1 + k / 1000), chain) for k in range(5)]
+    assert sum(result.success and result.fun < 4 for result in results) >= 3
+
+
 def test_constraint_that_is_flat_at_the_start_does_not_block_the_way():
     """flat_constraints: the forward differences of x y - x^2 / 2 at 0 are all error."""
     result = solve(

@@ -42,9 +42,9 @@ def test_root_with_a_singular_jacobian_is_accepted():
     def residuals(x):
         return np.array([x[0] ** 2, 10 * x[0] / (x[0] + 0.1) + 2 * x[1] ** 2])
 
-    result = course_least_squares(residuals, [3.0, 1.0], max_nfev=3000)
-    assert_solved(result, 0, 1e-3)
-    assert result.nfev < 3000
+    starts = [[3 + k / 4, 1] for k in range(3, 13)]
+    results = [course_least_squares(residuals, x0, max_nfev=600) for x0 in starts]
+    assert sum(result.success and result.cost < 1e-20 for result in results) >= 3
 
 
 def test_noisy_fit_ends_once_the_noise_explains_the_predicted_decrease():

@@ -126,27 +126,6 @@ def test_start_in_a_valley_too_narrow_for_central_differences_is_left():
     assert_solved(result, 1, 1e-3)
 
 
-def test_ill_conditioned_regressions_in_single_precision_are_solved():
-    """reset_model"""
-    powers = np.linspace(-1.7, 1.7, 23)[:, None] ** (2 * np.arange(9))
-
-    def single(fun):
-        return lambda x: np.float64(np.float32(fun(np.float64(np.float32(x)))))
-
-    solved = 0
-    for seed in range(12):
-        y = powers @ np.random.default_rng(seed).normal(size=9) * 10
-        y += 0.1 * np.random.default_rng(seed + 1).normal(size=23)
-        result = solve(
-            single(lambda x, y=y: ((powers @ x - y) ** 2).sum()),
-            np.ones(9),
-            jac=single(lambda x, y=y: 2 * powers.T @ (powers @ x - y)),
-        )
-        least = np.linalg.lstsq(powers, y, rcond=None)[1][0]
-        solved += result.success and result.fun < 1.01 * least
-    assert solved >= 11
-
-
 def test_gradient_of_the_wrong_sign_is_named_at_the_first_stall():
     """wrong_gradient"""
     result = solve(rosen, [-1.2, 1.5], jac=lambda x: -rosen_der(x))

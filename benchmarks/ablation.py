@@ -33,9 +33,10 @@ from scipy_course_methods.constrained.termination import rules as constrained
 from scipy_course_methods.fitting.recursive import incremental
 from scipy_course_methods.fitting.termination import rules as fit
 from scipy_course_methods.stopping.minimum import rules as minimum
+from scipy_course_methods.stopping.sequence import Rules
 
 TESTS = Path(__file__).resolve().parent.parent / "tests"
-KINDS = {
+KINDS: dict[str, Rules[Any, Any]] = {
     "minimum": minimum.RULES,
     "constrained": constrained.RULES,
     "fit": fit.RULES,

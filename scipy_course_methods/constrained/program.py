@@ -110,12 +110,6 @@ class Program:
         """Let no later step take the norm of the violation above this."""
         self.most_violation = most
 
-    def rebalance(self, point: ConstrainedPoint) -> None:
-        """Revise the sizes that were guessed at the start, because the run has gone wrong."""
-        if self.scales.guessed.any():
-            self.scales.rebalance(point.x, self._first_derivatives(point))
-            point.take_sizes(self.scales.sizes(point.x))
-
     def shrink_sizes(self, old: ConstrainedPoint, new: ConstrainedPoint) -> bool:
         """Revise the sizes that a first step shows to be far too large; return whether any were."""
         step, change = new.x - old.x, new.gradient - old.gradient

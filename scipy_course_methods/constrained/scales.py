@@ -24,14 +24,13 @@ IMPLAUSIBLE = (
 class Scales:
     """Estimates the variables' sizes, and keeps the largest scale of each function so far.
 
-    The scale of a function is max_j |derivative_j| size_j: the most that it changes, to first order,
-    if one variable moves by its size. The sizes themselves are kept by `Units`.
+    The scale of a function is max_j |derivative_j| size_j: the most that it changes, to first
+    order, if one variable moves by its size. The sizes themselves are kept by `Units`.
     """
 
     def __init__(self, units: Units, x0: Vector, widths: Vector, rows: int) -> None:
         self._units, self._widths = units, widths  # the widths lie between the bounds
         self.balanced = False
-        self.guessed = np.zeros(x0.size, bool)  # those of uneven units whose start said nothing
         self.row_scales = np.zeros(rows)  # of the constraints
         self.gradient_scale = 0.0  # of f
         self.value_range = 0.0  # the largest |f - f(x0)|
@@ -82,7 +81,6 @@ class Scales:
         seen = logs[movable & ~uninformative if effects.is_sparse else movable]
         level = seen.sum() / max(seen.size, 1)
         if seen.size and norm(seen - level) > UNEVEN * seen.size**0.5:
-            self.guessed = uninformative
             most = np.clip(most, logs, logs + math.log(SHRINKAGE))
             raised = effects.curtis_reid(logs, logs, most)
             units.set_typical(
@@ -110,17 +108,6 @@ class Scales:
             self._units.limit_step_floor(np.where(np.isin(np.arange(x.size), which), 0.0, np.inf))
             self.row_scales, self.gradient_scale = (np.zeros(self.row_scales.size), 0.0)
         return bool(which.size)
-
-    def rebalance(self, x: Vector, effects: FirstDerivatives) -> None:
-        """Guess again, from a later point, the sizes that the start did not show."""
-        units, guessed = self._units, self.guessed
-        seen = np.log(np.where(guessed, np.abs(x), self.sizes(x)))
-        logs = np.where(seen > -np.inf, seen, np.log(units.typical))
-        most = np.clip(np.log(self._widths), seen, logs + guessed * math.log(SHRINKAGE))
-        units.set_typical(
-            np.where(guessed, np.exp(effects.curtis_reid(logs, seen, most)), units.typical)
-        )
-        self.row_scales, self.gradient_scale = (np.zeros(self.row_scales.size), 0.0)
 
 
 class FirstDerivatives:

@@ -115,4 +115,7 @@ def off_degenerate_bounds(
         slopes <= OFF_A_BOUND**2 * scale
     )
     for i in sorted(np.flatnonzero(degenerate), key=lambda i: slopes[i])[:most]:
-        yield np.copysign(OFF_A_BOUND * sizes[i], above[i] - below[i]) * (np.arange(x.size) == i)
+        inwards = np.copysign(OFF_A_BOUND, above[i] - below[i]) * (np.arange(x.size) == i)
+        yield sizes[i] * inwards
+        if not objective.x0[i] and sizes[i] > 10:  # that size was inferred from a slope of about 0
+            yield inwards

@@ -20,6 +20,7 @@ from scipy_course_methods import (
     course_lbfgs,
     course_newton,
     course_newton_cg,
+    course_steepest_descent,
 )
 
 POSITIVE = [(0.1, None)]
@@ -232,3 +233,19 @@ def test_position_is_found_from_ranges_in_earth_centred_metres():
         assert_solved(result, site + least_squares(misses, truth).x, 1e-3)
         calls += result.nfev
     assert calls < 950
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_climb_within_the_noise_is_undone(seed):
+    """`lowest_iterate`: the constant step is slightly too long for the second variable."""
+    curvatures = np.array([1, 20.5])
+    result = minimize(
+        noisy(lambda x: 1 + curvatures @ x**2 / 2, 1e-4, seed),
+        [1, 1e-4],
+        jac=lambda x: curvatures * x,
+        method=course_steepest_descent,
+        options={"line_search": "constant", "step": 0.1, "history": True},
+    )
+    steepness = np.abs(result.jac).max()
+    assert result.success
+    assert not any(it.fun < result.fun and it.gradient_norm < steepness for it in result.history)

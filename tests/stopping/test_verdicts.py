@@ -243,3 +243,36 @@ def test_fit_of_a_loosely_integrated_model_is_a_success(seed):
     start = [0.5, 0.025, 0.8, 0.025, 30, 4]
     result = course.course_least_squares(lambda p: path(p) - data, start, bounds=(0, np.inf))
     assert result.success and result.cost < np.sum((path(truth) - data) ** 2) / 2
+
+
+def test_even_variables_of_a_fit_whose_sizes_are_unknown():
+    result = course.course_least_squares(
+        lambda p: np.r_[p[:3] ** 2 + 1, p[3] ** 2 - 4, p[4] - 1],
+        [0, 0, 0, 0, 3],
+        bounds=(0, np.inf),
+    )
+    assert_solved(result, [0, 0, 0, 2, 1], 1e-3)
+
+
+@over_algorithms
+def test_exponential_fall_under_an_equality_is_unbounded(algorithm):
+    with np.errstate(over="ignore"):
+        result = constrained(
+            lambda x: -np.exp(x[0]),
+            [1.0, 2.0],
+            algorithm,
+            jac=lambda x: np.array([-np.exp(x[0]), 0]),
+            constraints=LinearConstraint([0, 1], 2, 2),
+        )
+    assert not result.success and "unbounded" in result.message
+
+
+@over([course.course_lbfgs, course.course_heavy_ball, course.course_cg, course.course_bfgs])
+def test_run_that_slides_off_a_saddle_after_its_claim_goes_on(method):
+    """The first variables lower f by 1e13, beside which the saddle's slope is nothing at first."""
+    curvatures = np.array([-4.8, -4.5, -4.0, -1.3, 0.2, 1.0])
+    problem = Problem(
+        lambda x: curvatures @ x**2 / 2 + x.sum(), lambda x: curvatures * x + 1, None, np.ones(6)
+    )
+    result = problem.solve(method, bounds=[(-1e5, 1e6)] * 6)
+    assert result.success and result.x[3] in (-1e5, 1e6)

@@ -26,7 +26,6 @@ def restored(run: ConstrainedRun, point: ConstrainedPoint) -> ConstrainedPoint |
             if norm(found.excess) < 0.9 * violation:
                 if not run.test.is_feasible(point, FAR_FROM_FEASIBLE):
                     program.limit_violation(0.5 * violation)  # so that the run cannot cycle
-                program.rebalance(found)
                 return found
     return None
 

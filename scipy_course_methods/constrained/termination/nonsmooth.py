@@ -84,7 +84,7 @@ class Bundle:
             return None
         samples: list[ConstrainedPoint] = []
         least, longest = point.reduced * point.sizes, 0.0
-        smooth = JUMP * max(point.gradient_scale, program.objective.scale(point.value))
+        smooth = JUMP * max(point.gradient_scale, program.scales.value_range / 10)
         count, distance = min(3 * n + 2, MOST_SAMPLES), RADIUS
         for offset in pseudo_random(count * n).reshape(count, n):
             if not (

@@ -20,9 +20,7 @@ def divergence(
 ) -> Outcome[ConstrainedPoint] | None:
     """Fail if -f or |x| has grown beyond all measure at a feasible point."""
     point = estimate.point
-    diverged = (
-        estimate.stalled and run.is_nearly_feasible(point) and has_diverged(run.objective, point)
-    )
+    diverged = has_diverged(run.objective, point) and run.is_nearly_feasible(point)
     return unbounded(point) if diverged else None
 
 

@@ -5,10 +5,8 @@ That step is long even at a minimiser if it lies at a kink, or has large residua
 
 from __future__ import annotations
 
-import math
 from typing import cast
 
-from ...problem.arrays import norm
 from ...stopping.actions import Estimate, Restart
 from ...stopping.minimum.rules import RULES
 from ...stopping.minimum.run import MinimumRun
@@ -19,8 +17,6 @@ from . import criteria
 from .difference_errors import refine_jacobian
 from .nonsmooth import sample_sides
 from .run import FitRun
-
-MOST_ROUGHNESS = 0.01  # of the cost: a larger predicted decrease is not put down to roughness
 
 
 def valley_at_stall(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
@@ -44,30 +40,6 @@ def better_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[Fit
     cost, point = run.cost, estimate.point
     visible = point.value > cost.resolution(point.value)
     return Restart(point) if visible and refine_jacobian(cost, point) else None
-
-
-def rough_residuals(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
-    """Claim a short Gauss-Newton step p that noisy residuals do not follow: |J p| <= 2 |e|.
-
-    Here e = r(x + p) - r - J p. The errors of an adaptive ODE solver grow with the distance, so
-    a level that was measured over a shorter one can be far too low.
-    """
-    cost, point = run.cost, estimate.point
-    if not cost.residual_noise.beyond_rounding:
-        return None
-    trial = cost.trial(cost.feasible.move(point.x, point.model.gauss_newton.step)[0])
-    at = point.x, point.residuals, point.jacobian, trial.x - point.x
-    if not (
-        point.value <= trial.value < math.inf
-        and cost.noise_detector.suggests_noise(*at, trial.residuals)
-    ):
-        return None
-    error = norm(trial.residuals - point.residuals - point.jacobian @ (trial.x - point.x))
-    tolerance = min(2 * error**2, MOST_ROUGHNESS * point.value)
-    if not estimate.decrease <= tolerance:
-        return None
-    criterion = criteria.with_noise(criteria.NOT_SMOOTH, cost, point)
-    return estimate.meets(criterion, estimate.decrease, tolerance)
 
 
 def as_a_minimisation(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:

@@ -26,7 +26,6 @@ RULES: Rules[FitRun, FitPoint] = Rules(
         rescue.valley_at_stall,
         rescue.gradient_sampling,
         rescue.better_differences,
-        rescue.rough_residuals,
         rescue.as_a_minimisation,
     ],
     verify=[

@@ -19,7 +19,7 @@ from ...problem.arrays import Mask, Matrix, Vector, largest
 from ...problem.objective import Objective, Point
 
 RISE = 100.0  # times the resolution of f: the second difference that each axis is scaled to
-RESOLVED = 0.01  # a curvature above this share of that stands clear of the noise
+LESSER_RISE = 10.0  # the same, once f has proved far from quadratic over such axes
 STEEP = 30.0  # times the rise: an axis is shortened if its first difference is more than this
 LONGEST = 0.5  # of max(1, size): an axis grows no further, however flat f is
 MOST_RESCALINGS, MOST_FACTOR = 5, 10.0  # of an axis in one pass, and by how much each time
@@ -41,6 +41,7 @@ class PrincipalAxes:
         assert objective.differences is not None
         self._objective, self.x, self.value = objective, point.x, point.value
         self._best = point.x, point.value
+        self._rise_factor = RISE
         self.predicted = 0.0  # the decrease in the latest model
         steps = np.diag(objective.differences.steps)
         axes = np.transpose([point.face.project(step) for step in steps])
@@ -64,9 +65,12 @@ class PrincipalAxes:
         while self._axes.size and (in_vain or calls.nfev <= limit):
             model = self._measure()
             self._newton_step(model)
-            resolved = bool((model.curvatures > RESOLVED * self._rise).all())
+            resolved = bool((model.curvatures > self._objective.resolution(self.value)).all())
             well_conditioned &= resolved
             in_vain = 0 if self._move() else in_vain + 1
+            refuted = in_vain and self.predicted > 3 * self._objective.resolution(self.value)
+            if refuted and self._rise_factor > LESSER_RISE:
+                self._rise_factor, well_conditioned, in_vain = LESSER_RISE, False, 0
             if in_vain >= (1 if resolved else 2):
                 if not well_conditioned:
                     self._follow_valleys(model)
@@ -77,7 +81,7 @@ class PrincipalAxes:
 
     @property
     def _rise(self) -> float:
-        return RISE * self._objective.resolution(self.value)
+        return self._rise_factor * self._objective.resolution(self.value)
 
     def _measure(self) -> Quadratic:
         """Take first and second differences along the axes, and turn the axes to eigenvectors."""
@@ -110,7 +114,7 @@ class PrincipalAxes:
 
     def _newton_step(self, model: Quadratic) -> None:
         """Search along the model's step, with each curvature made positive and resolved."""
-        floor = RESOLVED * self._rise
+        floor = self._objective.resolution(self.value)
         t = -model.slopes / np.maximum(np.abs(model.curvatures), floor)
         self.predicted = float(-model.slopes @ t / 2)
         step, last = self._axes @ t, 0.0
@@ -129,7 +133,7 @@ class PrincipalAxes:
 
         f rises along every straight line from a curved valley, although its floor may fall.
         """
-        floor = RESOLVED * self._rise
+        floor = self._objective.resolution(self.value)
         lengths = np.array([self._length(axis) for axis in self._axes.T])
         flatness = lengths**2 / np.maximum(np.abs(model.curvatures), floor)
         for j, sign in product(np.argsort(-flatness)[:VALLEYS], (1.0, -1.0)):

@@ -126,30 +126,14 @@ def gradient_sampling(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poi
     """Claim a kink at a stall, or step along one; see `gradient_sampling`."""
     if not estimate.stalled:
         return None
-    point, found = estimate.point, _sample(run, estimate)
+    found = _sample(run, estimate)
     if isinstance(found, Stationary):
         return estimate.meets(criteria.KINK, *found)
-    if found is None:
+    if found is None or not run.may_move:
         return None
-    return _restart_afresh(run, estimate, found if run.may_move else point)
-
-
-def reset_model(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Restart with a fresh model if f has fallen since the last time. Noise spoils secants."""
-    return _restart_afresh(run, estimate, estimate.point) if estimate.stalled else None
-
-
-def _restart_afresh(
-    run: MinimumRun, estimate: Estimate[Point], start: Point
-) -> Restart[Point] | None:
-    if not estimate.point.value < run.value_at_reset - estimate.tolerance:
-        return None
-    run.value_at_reset = estimate.point.value
     run.count_restart()
-    if not run.may_restart:
-        return None
     run.reset_model()
-    return Restart(start)
+    return Restart(found)
 
 
 def search_along(

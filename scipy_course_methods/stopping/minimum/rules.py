@@ -31,7 +31,6 @@ RULES: Rules[MinimumRun, Point] = Rules(
         rescue.wrong_gradient,
         rescue.no_decrease_found,
         rescue.gradient_sampling,
-        rescue.reset_model,
     ],
     verify=[
         verify.above_the_start,

@@ -28,7 +28,6 @@ RULES: Rules[MinimumRun, Point] = Rules(
         rescue.kink_among_iterates,
         rescue.quantisation,
         rescue.richardson_extrapolation,
-        rescue.wrong_gradient,
         rescue.no_decrease_found,
         rescue.gradient_sampling,
     ],

@@ -24,21 +24,35 @@ class _StopInTransit(Exception):
     """Carries a user's StopIteration out through our generators, which would mangle it."""
 
 
+def _error_variable() -> contextvars.ContextVar[Any] | None:
+    """Return the context variable in which NumPy 2 keeps its error settings. NumPy 1 has none."""
+    if np.__version__.startswith("1."):
+        return None
+    context = contextvars.Context()
+    context.run(np.seterr, all="ignore")
+    return next(iter(context), None)
+
+
+_ERROR_VARIABLE = _error_variable()
+
+
 class _UserSettings:
     """NumPy's error settings as they were when the run began."""
 
     def __init__(self) -> None:
-        self._context, self.errors = contextvars.copy_context(), np.geterr()
+        self.errors = np.geterr()
+        self._state = None if _ERROR_VARIABLE is None else _ERROR_VARIABLE.get()
 
-    def runner(self) -> Callable[..., Any]:
-        """Return run(function, *arguments), which calls under those settings. It cannot nest."""
-        if np.__version__.startswith("1."):
-            return self._run_with_errstate
-        return self._context.copy().run  # NumPy 2 keeps them in the context: ten times as quick
-
-    def _run_with_errstate(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with np.errstate(**self.errors):
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call under those settings, and otherwise in the caller's own context."""
+        if _ERROR_VARIABLE is None:
+            with np.errstate(**self.errors):
+                return function(*arguments)
+        token = _ERROR_VARIABLE.set(self._state)  # several times as quick as errstate
+        try:
             return function(*arguments)
+        finally:
+            _ERROR_VARIABLE.reset(token)
 
 
 class Calls:
@@ -80,7 +94,7 @@ class Calls:
         if not callable(function):
             raise TypeError(f"{name} must be callable, got {describe(function)}")
 
-        run = self._user_settings.runner()
+        run = self._user_settings.run
 
         def guarded(*leading: Any) -> Any:
             try:

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize, rosen
 
 RECORDS = {
     "analysis.comparison.Row": "method x fun optimality constr_violation distance verdict success "
@@ -72,6 +73,22 @@ def test_a_stored_filter_goes_on(extended):
     mean = restored(f"fitting.kalman.{'Extended' * extended}KalmanFilter", **state)
     assert (mean.update(4.0) if extended else mean.update([1.0], 4.0)) == pytest.approx([3])
     assert mean.covariance[0] == pytest.approx([0.5])
+
+
+def test_a_stored_log_and_backend_work():
+    counts = dict.fromkeys(["calls", "seconds", "succeeded", "failed", "raised", "lower"], 1)
+    totals = [restored("backend.log.Totals", **counts, fun=0.5, complaint="") for _ in range(2)]
+    names = {"caller": "a:1", "scipy_method": "BFGS", "our_method": "course_bfgs", "reason": ""}
+    counts = {"runs": 1, "variables": 2, "compared": 1, "declined": 0}
+    site = restored("backend.log.Site", **names, **counts, ours=totals[0], scipy=totals[1])
+    attempt = find("backend.log.Attempt")(0.5, True, "", 1, 1.0, True)
+    call = find("backend.log.Call")("a:1", "BFGS", "course_bfgs", 2, attempt, attempt)
+    log = restored("backend.log.BackendLog", recent=[call], _sites={call[:3]: site})
+    log._add(call)
+    assert (len(log), log.left, log.notes, call.kept, attempt.note) == (2, {}, [], "", "")
+    assert (site.ours.kept, site.ours.note) == (0, "") and "course_bfgs" in str(log)
+    with find("backend.switch.Backend")({"bfgs": None}, False, "token") as log:
+        assert minimize(rosen, [1.0, 1.0], method="BFGS").success and len(log.left) == 1
 
 
 def test_a_stored_hess_inv_multiplies():

@@ -15,31 +15,30 @@ from ..interface.options import warn
 from ..problem.arrays import Matrix, largest
 from ..problem.operators import BatchedOperator
 from ..stopping import statuses
-from .dialects import Dialect
+from .dialects import LBFGSB_ON_GTOL, Dialect
 from .versions import LBFGSB_IS_FORTRAN
 
 COMMON_FIELDS = ("x", "fun", "nit", "nfev", "allvecs", "history")
 
 
-def meets_scipys_test(
-    dialect: Dialect, result: OptimizeResult, options: Mapping[str, Any], bounds: Any, change: float
-) -> bool:
-    """Return whether the named method would have called this point a solution.
+def tolerance(dialect: Dialect, options: Mapping[str, Any], name: str) -> float:
+    """Return the caller's gtol or ftol, or else the named method's default."""
+    return float(getattr(dialect, name) if options.get(name) is None else options[name])
 
-    A caller chooses its limit with that method's stopping test in mind, which is often laxer than
-    ours. `change` is that of f in the last step.
-    """
-    gtol, ftol = (
-        getattr(dialect, name) if options.get(name) is None else options[name]
-        for name in ("gtol", "ftol")
-    )
+
+def meets_ftol(dialect: Dialect, state: OptimizeResult, ftol: float, change: float) -> bool:
+    """Return whether the named method would stop after a step that changed f by this much."""
     if dialect.name == "SLSQP":
-        return bool(change < ftol and result.get("constr_violation", 0.0) < ftol)
-    if dialect.ftol and change < ftol * max(abs(result.fun), 1.0):
-        return True
+        return bool(change < ftol and state.get("constr_violation", 0.0) < ftol)
+    return bool(dialect.ftol and change < ftol * max(abs(state.fun), 1.0))
+
+
+def meets_gtol(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> bool:
+    """Return whether the named method would stop at a point with this gradient."""
+    gtol = tolerance(dialect, problem, "gtol")
     if not dialect.gtol or "constraints" in dialect.takes:
         return False
-    x, box = result.x, read_bounds(bounds, result.x.size)
+    x, box = result.x, read_bounds(problem["bounds"], result.x.size)
     return bool(largest(np.clip(result.jac, x - box.upper, x - box.lower)) < gtol)
 
 
@@ -62,6 +61,8 @@ def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]
         status=dialect.statuses.get(result.status, result.status),
         message=_message(dialect, result),
     )
+    if answer.success and dialect.name == "L-BFGS-B" and meets_gtol(dialect, result, problem):
+        answer["message"] = LBFGSB_ON_GTOL
     if answer.success and answer.get("optimality", -1.0) >= (problem.get("gtol") or 0.0):
         # trust-constr's other success: short of gtol, but with no step left that helps.
         answer.update(status=2, tr_radius=0.0, message=result.message)

@@ -6,15 +6,17 @@ import argparse
 import atexit
 import builtins
 import contextlib
+import importlib.util
 import os
 import pkgutil
-import runpy
 import sys
 from collections.abc import Sequence
+from importlib.machinery import ModuleSpec
 from types import ModuleType, TracebackType
+from typing import Any
 
-from .log import BackendLog
 from .switch import use_course_methods
+from .workers import SharedLog, note_clusters, start_everywhere
 
 PROGRAM = f"python -m {__name__.partition('.')[0]} run"
 
@@ -33,15 +35,16 @@ def run(arguments: Sequence[str]) -> None:
     pairs = (entry.partition("=")[::2] for entry in chosen.use)
     try:
         methods = {theirs: None if ours.lower() == "scipy" else ours for theirs, ours in pairs}
-        log = use_course_methods(methods, compare=chosen.compare).start()
+        keep = "best" if chosen.best else "ours"
+        backend = use_course_methods(methods, compare=chosen.compare, keep=keep)
     except ValueError as error:
         parser.error(f"--use: {error}")
     # Registered first, it runs last: after the program's threads and its own exit handlers.
-    atexit.register(_report, log, os.getpid())
+    atexit.register(_report, start_everywhere(backend))
     sys.argv = argv
     try:
         if is_module:
-            runpy.run_module(argv[0], run_name="__main__", alter_sys=True)
+            _run_module(argv[0])
         else:
             _run_script(argv[0])
     except Exception as error:
@@ -54,11 +57,18 @@ def run(arguments: Sequence[str]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
-        usage="%(prog)s [-h] [--compare] [--use SCIPY=OURS] (script | -m module) [args ...]",
+        usage="%(prog)s [-h] [--compare | --best] [--use SCIPY=OURS] "
+        "(script | -m module) [args ...]",
         description=__doc__,
         allow_abbrev=False,
     )
-    parser.add_argument(
+    both = parser.add_mutually_exclusive_group()
+    both.add_argument(
+        "--best",
+        action="store_true",
+        help="solve each call with both, and give the program the better answer",
+    )
+    both.add_argument(
         "--compare",
         action="store_true",
         help="solve each call with both, give the program SciPy's answer, and show who did better",
@@ -75,33 +85,60 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _run_module(name: str) -> None:
+    spec = importlib.util.find_spec(name)
+    if spec is not None and spec.submodule_search_locations is not None:
+        name += ".__main__"
+        spec = importlib.util.find_spec(name)
+    if spec is None:
+        sys.exit(f"{sys.executable}: No module named {name}")
+    sys.argv[0] = spec.origin or name
+    _run_spec(spec)
+
+
 def _run_script(path: str) -> None:
-    """Run a file as `__main__`, which it stays for the threads and handlers that outlive it."""
     if not sys.flags.safe_path:
-        del sys.path[0]  # the working directory, which `python -m` put there
-    if pkgutil.get_importer(path) is not None:  # a folder or a zip file
-        runpy.run_path(path, run_name="__main__")
-        return
+        working_directory = sys.path.pop(0)  # which `python -m` put there
+        if __file__.startswith(os.path.join(working_directory, __name__.partition(".")[0], "")):
+            sys.path.append(working_directory)  # or workers could not import this package
+    if (importer := pkgutil.get_importer(os.path.abspath(path))) is not None:  # a folder or a zip
+        sys.path.insert(0, os.path.abspath(path))
+        if (spec := importer.find_spec("__main__")) is None:
+            sys.exit(f"{sys.executable}: can't find '__main__' module in {path!r}")
+        return _run_spec(spec)
     if not sys.flags.safe_path:
         sys.path.insert(0, os.path.dirname(os.path.realpath(path)))
-    main = sys.modules["__main__"] = ModuleType("__main__")
-    vars(main).update(__file__=os.path.abspath(path), __builtins__=builtins, __cached__=None)
     with open(path, "rb") as file:
-        source = file.read()
-    exec(compile(source, os.path.abspath(path), "exec", dont_inherit=True), vars(main))
+        code = compile(file.read(), os.path.abspath(path), "exec", dont_inherit=True)
+    _run_as_main(code, __file__=os.path.abspath(path), __cached__=None)
+
+
+def _run_spec(spec: ModuleSpec) -> None:
+    loader: Any = spec.loader
+    names = {"__file__": spec.origin, "__cached__": spec.cached, "__package__": spec.parent}
+    _run_as_main(loader.get_code(spec.name), __spec__=spec, __loader__=loader, **names)
+
+
+def _run_as_main(code: Any, **names: Any) -> None:
+    """Run code as `__main__`, which it stays for the threads and handlers that outlive it."""
+    main = sys.modules["__main__"] = ModuleType("__main__")
+    vars(main).update(names, __builtins__=builtins)
+    exec(code, vars(main))
 
 
 def _programs_part(error: Exception) -> TracebackType | None:
     """Return the traceback without the frames that launched the program."""
     trace = error.__traceback__
-    while trace is not None and trace.tb_frame.f_globals.get("__name__") in (__name__, "runpy"):
+    while trace is not None and trace.tb_frame.f_globals.get("__name__") == __name__:
         trace = trace.tb_next
     return trace
 
 
-def _report(log: BackendLog, process: int) -> None:
-    if os.getpid() != process:  # a forked child
+def _report(log: SharedLog) -> None:
+    if os.getpid() != log.owner:  # a forked child
         return
+    log.collect()
+    note_clusters(log)
     with contextlib.suppress(AttributeError, OSError, ValueError):  # the program may have closed it
         sys.stdout.flush()
     with contextlib.suppress(OSError, ValueError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -40,6 +41,10 @@ class Dialect:
     # Its default tolerances, which judge a run that the caller's limit has ended.
     gtol: float = 0.0
     ftol: float = 0.0
+    # Its default limits: max(a, b n) iterations for the pair (a, b), and a number of calls.
+    maxiter: tuple[int, int] = (0, 200)
+    maxfun: float = math.inf
+    steps_before_limit: bool = False  # whether it takes one step even if maxiter is 0
 
 
 _WOLFE = ("c1", "c2")
@@ -56,6 +61,12 @@ _BARRIER = (
 _SIMPLEX = ("xatol", "fatol", "adaptive", "initial_simplex")
 _SWEEP = ("xtol", "ftol", "direc")
 _OF, _F_AND_G = ("of", "f AND g") if LBFGSB_IS_FORTRAN else ("OF", "F,G")
+_BY_FTOL, _BY_GTOL = (
+    ("REL_REDUCTION_OF_F_<=_FACTR*EPSMCH", "NORM_OF_PROJECTED_GRADIENT_<=_PGTOL")
+    if LBFGSB_IS_FORTRAN
+    else ("RELATIVE REDUCTION OF F <= FACTR*EPSMCH", "NORM OF PROJECTED GRADIENT <= PGTOL")
+)
+LBFGSB_ON_GTOL = f"CONVERGENCE: {_BY_GTOL}"
 _TRUST = Dialect(
     "trust-ncg",
     course_trust_region,
@@ -68,6 +79,7 @@ _TRUST = Dialect(
     fields=("jac", "njev", "hess", "nhev"),
     warns=RuntimeWarning,
     gtol=1e-4,
+    steps_before_limit=True,
 )
 _BY_VALUES = Dialect(
     "Nelder-Mead",
@@ -78,6 +90,7 @@ _BY_VALUES = Dialect(
     tuning=(*_SIMPLEX, *_SWEEP),
     fields=("final_simplex",),
     statuses={LIMIT: 2, NO_PROGRESS: 3},
+    maxiter=(0, 0),
     warns=RuntimeWarning,
 )
 _LISTED = (
@@ -114,12 +127,15 @@ _LISTED = (
         tuning=("maxcor", "maxls"),
         fields=("jac", "njev", "hess_inv"),
         statuses={NOT_FINITE: 2},
-        on_success="CONVERGENCE: {}",
+        on_success=f"CONVERGENCE: {_BY_FTOL}",
         on_maxiter=f"STOP: TOTAL NO. {_OF} ITERATIONS REACHED LIMIT",
         on_maxfun=f"STOP: TOTAL NO. {_OF} {_F_AND_G} EVALUATIONS EXCEEDS LIMIT",
         on_failure="ABNORMAL: {}",
         gtol=1e-5,
         ftol=2.22e-9,
+        maxiter=(15_000, 0),
+        maxfun=15_000,
+        steps_before_limit=True,
     ),
     Dialect(
         "TNC",
@@ -133,6 +149,7 @@ _LISTED = (
         on_success="Local minimum reached (|pg| ~= 0)",
         on_maxfun="Max. number of function evaluations reached",
         gtol=1e-6,
+        maxiter=(100, 10),  # its maxfun, which leaves differences out
     ),
     _TRUST,
     replace(_TRUST, name="trust-krylov"),
@@ -149,6 +166,7 @@ _LISTED = (
         on_success="Optimization terminated successfully",
         on_maxiter="Iteration limit reached",
         ftol=1e-6,
+        maxiter=(100, 0),
     ),
     Dialect(
         "trust-constr",
@@ -168,6 +186,8 @@ _LISTED = (
         on_success="`gtol` termination condition is satisfied.",
         on_maxiter="The maximum number of function evaluations is exceeded.",
         gtol=1e-8,
+        maxiter=(1000, 0),
+        steps_before_limit=True,
     ),
     _BY_VALUES,
     replace(

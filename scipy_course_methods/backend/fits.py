@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -12,18 +13,25 @@ from scipy.optimize import OptimizeResult
 
 from ..fitting import minpack
 from ..fitting.curve_fit import DEFAULTS
-from ..fitting.least_squares import FAILED, LIMIT, solve
+from ..fitting.least_squares import FAILED, LIMIT, SMALL_GAIN
 from ..interface import checks
 from ..interface.options import warn
-from ..problem.arrays import Matrix
+from ..problem.arrays import Matrix, Vector
+from .fit_progress import MINPACKS_FTOL, FitReport, FitWatcher
 from .fronts import Declined, Given, Reply
+from .last_call import LastCall, less_reserve
 from .log import Attempt
+from .refuted import Arguments, solve_despite_wrong_jac
+from .settings import Settings
 from .versions import LM_COUNTS_DIFFERENCES, start_workers
 
 XTOL = 3  # the status of `least_squares` for a step too short to matter
 IER = {1: 4, 2: 1, XTOL: 2, 4: 3, LIMIT: 5, FAILED: 6}  # that status -> the code of `leastsq`
 CONVERGED = (1, 2, 3, 4)
-MINPACKS_FTOL = 1.49012e-8
+# SciPy's default limits, as iterations: for each variable, and for `leastsq` by differences.
+STEPS_PER_VARIABLE, MINPACKS_STEPS = 100, 200
+OUT_OF_CALLS = "The maximum number of function evaluations is exceeded."
+PASSES_FTOL = "The limit was reached at a point that passes the test of ftol."
 
 
 class LeastSquares:
@@ -37,32 +45,57 @@ class LeastSquares:
     def method(self, given: Given) -> str:
         return "least_squares"
 
-    def by_ours(self, given: Given, method: str) -> Reply:
+    def value_of(self, output: Any) -> float:
+        return float(np.vdot(output, output).real) / 2
+
+    def violation(self, given: Given, x: Vector) -> float:
+        return 0.0  # both solvers keep to the bounds
+
+    def by_ours(self, given: Given, method: str, settings: Settings) -> Reply:
         checks.one_of("trf", "dogbox", "lm")("method", given.get("method", "trf"))
-        settings = {**given, "method": method}
+        arguments = {**given, "method": method}
         by_differences = not callable(given.get("jac"))
         by_steps = by_differences and not (LM_COUNTS_DIFFERENCES and given.get("method") == "lm")
         if by_steps and given.get("max_nfev") is not None:  # which leaves differences out
-            settings["maxiter"] = checks.count(1)("max_nfev", settings.pop("max_nfev")) - 1
+            arguments["maxiter"] = checks.count(1)("max_nfev", arguments.pop("max_nfev")) - 1
+        report = FitReport(arguments) if given.get("verbose") in (1, 2) else None
+        steps = STEPS_PER_VARIABLE * np.size(given["x0"])
         with ExitStack() as cleanup:
             if by_differences:
-                start_workers(settings, cleanup)
-            result, attempt = self._solve(settings)
+                start_workers(arguments, cleanup)
+            result, attempt = self._solve(arguments, steps, settings)
         iterations = result.pop("nit")
         del result["termination"]  # SciPy has neither
         if by_steps:
             result["nfev"] = iterations + 1
-        return Reply(result, attempt)
+        if report is not None:
+            report.print(result)
+        return Reply(result, attempt, result.x)
 
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         result = function(**given)
-        return Reply(result, _attempt_of(result))
+        return Reply(result, _attempt_of(result), result.x)
 
-    def _solve(self, settings: dict[str, Any]) -> tuple[OptimizeResult, Attempt]:
-        result = solve(**DEFAULTS | settings)[0]
-        attempt = _attempt_of(result)
+    def _solve(
+        self, arguments: Arguments, default_steps: int, settings: Settings
+    ) -> tuple[OptimizeResult, Attempt]:
+        limit, last_call = arguments.get("max_nfev"), LastCall(arguments["fun"])
+        is_limited = limit is not None or "maxiter" in arguments
+        watcher = FitWatcher(arguments, math.inf if is_limited else default_steps)
+        arguments = DEFAULTS | arguments
+        arguments.update(fun=last_call.objective, jac=last_call.track(arguments["jac"]))
+        arguments["max_nfev"] = less_reserve(limit)
+        if not is_limited or arguments["callback"] is not None:
+            arguments["callback"] = watcher
+        result, note = solve_despite_wrong_jac(watcher.solve, arguments)
         if not np.isfinite(result.cost):
             raise Declined(result.message)
+        result["nfev"] += last_call.move_to(result.x, result.nfev, limit)
+        if watcher.limits.reached and watcher.ever_met_ftol:
+            result.update(status=SMALL_GAIN, success=True, message=PASSES_FTOL)
+        elif watcher.limits.reached:
+            result.update(status=LIMIT, message=OUT_OF_CALLS)
+        attempt = _attempt_of(result)._replace(note=note)
         if result.status == FAILED and self._must_go_on and np.isfinite(result.optimality):
             warn(f"The fit may not have converged: {result.message}")
             result.update(status=XTOL, success=True)  # as SciPy reports steps that have dried up
@@ -77,35 +110,36 @@ class Leastsq(LeastSquares):
     def method(self, given: Given) -> str:
         return "leastsq"
 
-    def by_ours(self, given: Given, method: str) -> Reply:
-        settings = {name: given[name] for name in ("ftol", "xtol", "gtol") if name in given}
-        settings |= {name: given.get(name) for name in minpack.KEYWORDS if name != "col_deriv"}
+    def by_ours(self, given: Given, method: str, settings: Settings) -> Reply:
+        arguments = {name: given[name] for name in ("ftol", "xtol", "gtol") if name in given}
+        arguments |= {name: given.get(name) for name in minpack.KEYWORDS if name != "col_deriv"}
         x0, args = np.ravel(given["x0"]), given.get("args", ())
-        settings.update(fun=given["func"], x0=x0, method=method)
-        settings["args"] = args if isinstance(args, tuple) else (args,)
+        arguments.update(fun=given["func"], x0=x0, method=method)
+        arguments["args"] = args if isinstance(args, tuple) else (args,)
+        steps = MINPACKS_STEPS
         if given.get("Dfun") is not None:
-            settings["jac"] = _by_rows(given["Dfun"], x0.size, bool(given.get("col_deriv")))
-        result, attempt = self._solve(minpack.translate_keywords(settings))
+            arguments["jac"] = _by_rows(given["Dfun"], x0.size, bool(given.get("col_deriv")))
+            steps = STEPS_PER_VARIABLE * (x0.size + 1)
+        result, attempt = self._solve(minpack.translate_keywords(arguments), steps, settings)
         if result.fun.size < x0.size:
             raise Declined("there are fewer residuals than variables")
         ier, message = IER[result.status], result.message
         if ier == IER[LIMIT] and _little_is_left(result, given.get("ftol", MINPACKS_FTOL)):
-            ier, message = 1, "The limit was reached at a point that passes the test of ftol."
+            ier, message = 1, PASSES_FTOL
             attempt = attempt._replace(success=True, message=message)
         elif ier == IER[LIMIT] and given.get("maxfev"):  # in the words that callers look for
             message = f"Number of calls to function has reached maxfev = {given['maxfev']}."
         if not given.get("full_output"):
-            return Reply(_briefly(result.x, message, ier), attempt)
-        details = _details(result, "jac" in settings)
+            return Reply(_briefly(result.x, message, ier), attempt, result.x)
+        details = _details(result, "jac" in arguments)
         covariance = _covariance(details) if ier in CONVERGED else None
-        return Reply((result.x, covariance, details, message, ier), attempt)
+        return Reply((result.x, covariance, details, message, ier), attempt, result.x)
 
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         answer = function(**given)
         x, ier = answer[0], answer[-1]
-        residuals = answer[2]["fvec"] if len(answer) > 2 else given["func"].again(x)
-        cost = float(np.sum(np.square(residuals))) / 2
-        return Reply(answer, Attempt(cost, ier in CONVERGED, f"ier {ier}"))
+        cost = self.value_of(answer[2]["fvec"]) if len(answer) > 2 else given["func"].value_at(x)
+        return Reply(answer, Attempt(cost, ier in CONVERGED, f"ier {ier}"), x)
 
 
 def _attempt_of(result: OptimizeResult) -> Attempt:

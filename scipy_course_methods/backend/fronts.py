@@ -10,12 +10,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..interface.checks import refuse
+from ..problem.arrays import Vector
 from ..stopping import statuses
-from .answers import announce, meets_scipys_test, restate
+from .answers import announce, meets_gtol, restate
 from .dialects import DIALECTS, Dialect, Method
+from .last_call import LastCall, less_reserve
 from .log import Attempt
 from .questions import Watcher, named_method, read_options, read_problem
+from .refuted import Arguments, solve_despite_wrong_jac
+from .settings import Settings
 from .versions import start_workers
+from .violation import FEASIBLE, violation_of
 
 Given = Mapping[str, Any]  # the arguments that the caller passed, by name
 
@@ -29,6 +34,7 @@ class Reply(NamedTuple):
 
     answer: Any
     attempt: Attempt
+    x: Vector
 
 
 class Front(Protocol):
@@ -41,11 +47,22 @@ class Front(Protocol):
     def method(self, given: Given) -> Any:
         """Return the SciPy method that this call asks for."""
 
-    def by_ours(self, given: Given, method: Any) -> Reply:
+    def by_ours(self, given: Given, method: Any, settings: Settings) -> Reply:
         """Answer the call with a method of ours."""
 
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         """Answer the call with SciPy's own function."""
+
+    def value_of(self, output: Any) -> float:
+        """Return f, given what the objective returned."""
+
+    def violation(self, given: Given, x: Vector) -> float:
+        """Return how far x is from meeting the call's constraints."""
+
+
+def scalar_value(output: Any) -> float:
+    """Return f from the output of an objective that may give the gradient too."""
+    return float(np.real(np.ravel(output[0] if isinstance(output, tuple | list) else output)[0]))
 
 
 class Minimize:
@@ -53,41 +70,72 @@ class Minimize:
 
     objective = "fun"
     method = staticmethod(named_method)
+    value_of = staticmethod(scalar_value)
 
-    def by_ours(self, given: Given, method: Method) -> Reply:
-        return minimize_as(DIALECTS[named_method(given).lower()], method, given)
+    def by_ours(self, given: Given, method: Method, settings: Settings) -> Reply:
+        return minimize_as(DIALECTS[named_method(given).lower()], method, given, settings)
 
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         result = function(**given)
-        return Reply(result, attempt_of(result, bool(given.get("constraints"))))
+        return Reply(result, attempt_of(result, bool(given.get("constraints"))), result.x)
+
+    def violation(self, given: Given, x: Vector) -> float:
+        return violation_of(DIALECTS[named_method(given).lower()], given, x)
 
 
-def minimize_as(dialect: Dialect, method: Method, given: Given) -> Reply:
+def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settings) -> Reply:
     """Solve a call of `minimize` with our method, and answer in the dialect."""
     x0 = np.atleast_1d(given["x0"])
     if x0.ndim != 1:
         refuse("x0", "a vector", x0)
     problem, options = read_problem(dialect, given), read_options(dialect, method, given, x0.size)
     is_limited = options.get("maxiter") is not None or options.get("maxfun") is not None
-    watcher = Watcher(dialect, given.get("callback"), x0)
-    if given.get("callback") is not None or (is_limited and dialect.ftol):
+    watcher = Watcher(dialect, given.get("callback"), x0, options)
+    is_watched = watcher.limits.apply or (is_limited and dialect.ftol)
+    # Only our methods have `lower`. Another callable may not know the watcher's form of callback.
+    if given.get("callback") is not None or (is_watched and hasattr(method, "lower")):
         problem["callback"] = watcher
+    last_call = LastCall(given["fun"])
+    arguments = {"fun": last_call.objective, "x0": x0, "args": given.get("args", ())}
+    arguments = dict(**arguments, **last_call.track_problem(problem), **options)
+    if "maxfun" in options:
+        arguments["maxfun"] = less_reserve(options["maxfun"])
+
+    def solve(arguments: Arguments, earlier: OptimizeResult | None) -> OptimizeResult:
+        watcher.earlier, keywords = earlier, dict(arguments)
+        return method(keywords.pop("fun"), keywords.pop("x0"), **keywords)
+
     with ExitStack() as cleanup:
         if not (callable(problem["jac"]) or problem["jac"] is True):
-            start_workers(options, cleanup)
-        result = method(given["fun"], x0, args=given.get("args", ()), **problem, **options)
+            start_workers(arguments, cleanup)
+        result, note = solve_despite_wrong_jac(solve, arguments)
     if not (result.nit or np.isfinite(result.fun)):
         raise Declined(result.message)
-    if (
-        is_limited
-        and result.status == statuses.LIMIT
-        and meets_scipys_test(dialect, result, options, problem["bounds"], watcher.change)
-    ):
-        message = f"The limit was reached at a point that passes the test of {dialect.name}."
-        result.update(success=True, status=statuses.SUCCESS, message=message)
+    result["nfev"] += last_call.move_to(result.x, result.nfev, options.get("maxfun"))
+    if is_limited or watcher.limits.reached:
+        _judge_at_limit(dialect, result, problem | options, watcher)
     answer = restate(dialect, result, problem | options)
     announce(dialect, answer, given.get("options") or {})
-    return Reply(answer, attempt_of(result, problem["constraints"] is not None))
+    attempt = attempt_of(result, problem["constraints"] is not None)
+    return Reply(answer, attempt._replace(note=note), result.x)
+
+
+def _judge_at_limit(
+    dialect: Dialect, result: OptimizeResult, problem: Given, watcher: Watcher
+) -> None:
+    """Make a run that a limit has ended a success, if the named method would call it one.
+
+    A limit is chosen with that method's stopping test in mind, which is often laxer than ours.
+    """
+    met_ftol = watcher.met_ftol
+    if reached := watcher.limits.reached:
+        by_calls = reached == "maxfun" or dialect.name == "TNC"
+        status = statuses.OUT_OF.format(name="maxfun") if by_calls else statuses.MAXITER
+        result.update(status=status.code, message=status.message)
+        met_ftol = watcher.ever_met_ftol  # SciPy would have ended there, at a higher f
+    if result.status == statuses.LIMIT and (met_ftol or meets_gtol(dialect, result, problem)):
+        message = f"The limit was reached at a point that passes the test of {dialect.name}."
+        result.update(success=True, status=statuses.SUCCESS, message=message)
 
 
 def attempt_of(result: OptimizeResult, is_constrained: bool) -> Attempt:
@@ -98,5 +146,5 @@ def attempt_of(result: OptimizeResult, is_constrained: bool) -> Attempt:
         success=success,
         message=str(result.message),
         calls=int(result.get("nfev", 0)),
-        feasible=success or not is_constrained or result.get("constr_violation", 1.0) <= 1e-6,
+        feasible=success or not is_constrained or result.get("constr_violation", 1.0) <= FEASIBLE,
     )

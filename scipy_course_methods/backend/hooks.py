@@ -7,10 +7,11 @@ So the function object stays, and its ``__code__`` is exchanged, as a notebook's
 
 from __future__ import annotations
 
+import ast
 import inspect
 from collections.abc import Callable
-from functools import cache
-from types import CodeType, FunctionType, ModuleType
+from functools import cache, lru_cache, partial
+from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
 from scipy import optimize
@@ -45,12 +46,14 @@ class Hook:
             function.__closure__,
         )
         self.original.__kwdefaults__ = function.__kwdefaults__
-        self._had_signature = "__signature__" in vars(function)
+        # `inspect` finds the signature and the source through these.
+        added = {"__signature__": self.signature, "__wrapped__": self.original}
+        self._added = {key: value for key, value in added.items() if key not in vars(function)}
 
     def install(self) -> None:
         """Divert the calls. After each line the function is whole, as other threads may call it."""
         function = self._function
-        function.__signature__ = self.signature  # type: ignore[attr-defined]
+        vars(function).update(self._added)
         function.__kwdefaults__ = {**(function.__kwdefaults__ or {}), "_diverted_to": self._handle}
         function.__code__ = _forwarding_code(self.name, len(function.__closure__ or ()))
 
@@ -58,27 +61,43 @@ class Hook:
         """Leave the function as it was found."""
         self._function.__code__ = self.original.__code__
         self._function.__kwdefaults__ = self.original.__kwdefaults__
-        if not self._had_signature:
-            del vars(self._function)["__signature__"]
+        for key in self._added:
+            vars(self._function).pop(key, None)
+
+    def original_from(self, caller: FrameType) -> Callable[..., Any]:
+        """Return `original`, to be called as if from that frame, where its warnings then point."""
+        code = _calling_code(caller.f_code.co_filename, caller.f_lineno or 1)
+        return partial(FunctionType(code, caller.f_globals), self.original)
 
     def _handle(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         return self._handler(self, args, kwargs)
 
 
-def scipys_function(name: str) -> FunctionType:
+def scipys_function(name: str) -> FunctionType | None:
     """Return a public function of `scipy.optimize`, even if a tracer or a mock has taken its name.
 
     Such a stand-in leads to the real one in the end, which the module that defined it still holds.
+    None means that SciPy has no Python function of this name.
     """
     submodules = (each for each in list(vars(optimize).values()) if isinstance(each, ModuleType))
     for module in (optimize, *submodules):
         found = vars(module).get(name)
-        if isinstance(found, FunctionType) and found.__globals__["__name__"].startswith("scipy."):
+        home = found.__globals__.get("__name__", "") if type(found) is FunctionType else ""
+        if home.startswith("scipy."):
             return found
-    raise RuntimeError(f"scipy.optimize.{name} is not a Python function, so it cannot be diverted")
+    return None
 
 
 _signature_of = cache(inspect.signature)
+
+
+@lru_cache(maxsize=256)
+def _calling_code(filename: str, line: int) -> CodeType:
+    tree = ast.parse("lambda function, /, *args, **kwargs: function(*args, **kwargs)", mode="eval")
+    for node in ast.walk(tree):  # without columns, which a traceback would underline
+        vars(node).update(lineno=line, end_lineno=line, col_offset=-1, end_col_offset=-1)
+    code: CodeType = eval(compile(tree, filename, "eval")).__code__
+    return code.replace(co_name="<SciPy's own>")
 
 
 @cache

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..problem.arrays import EPS
+from ..problem.arrays import EPS, Vector
 from ..stopping.statuses import CALLBACK
 from .dialects import DIALECTS, Method
-from .fronts import Given, Reply, attempt_of, minimize_as
+from .fronts import Given, Reply, attempt_of, minimize_as, scalar_value
+from .settings import Settings
+from .violation import violation_of
 
 PROBLEM = {"args": "args", "fprime": "jac", "fhess": "hess", "fhess_p": "hessp"}
 PROBLEM |= {"bounds": "bounds", "callback": "callback"}
@@ -35,9 +37,15 @@ class Legacy:
     def method(self, given: Given) -> str:
         return self.name
 
-    def by_ours(self, given: Given, method: Method) -> Reply:
-        result, attempt = minimize_as(DIALECTS[self.name.lower()], method, self.restated(given))
-        return Reply(self.packed(result, given), attempt)
+    def value_of(self, output: Any) -> float:
+        return scalar_value(output)
+
+    def violation(self, given: Given, x: Vector) -> float:
+        return violation_of(DIALECTS[self.name.lower()], self.restated(given), x)
+
+    def by_ours(self, given: Given, method: Method, settings: Settings) -> Reply:
+        reply = minimize_as(DIALECTS[self.name.lower()], method, self.restated(given), settings)
+        return reply._replace(answer=self.packed(reply.answer, given))
 
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         full = function(**{**given, "full_output": True})
@@ -45,7 +53,7 @@ class Legacy:
         result.setdefault("message", f"warnflag {result.status}")
         result["success"] = result.status == 0
         attempt = attempt_of(result, bool(_constraints(given)))
-        return Reply(self.packed(result, given), attempt)
+        return Reply(self.packed(result, given), attempt, np.asarray(result.x))
 
     def restated(self, given: Given) -> dict[str, Any]:
         """Return the arguments of `minimize` that mean the same."""
@@ -94,13 +102,12 @@ class Bounded(Legacy):
     def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
         answer = function(**given)
         if self.name == "TNC":  # which does not say what f it reached
-            value = given[self.objective].again(answer[0])
-            paired = self.restated(given)["jac"] is True
-            found = value[0] if paired else value, 0 <= answer[2] <= 2, f"return code {answer[2]}"
+            value = given[self.objective].value_at(answer[0])
+            found = value, 0 <= answer[2] <= 2, f"return code {answer[2]}"
         else:
             found = answer[1], answer[2]["warnflag"] == 0, answer[2]["task"]
         result = OptimizeResult(zip(("fun", "success", "message"), found, strict=True))
-        return Reply(answer, attempt_of(result, is_constrained=False))
+        return Reply(answer, attempt_of(result, is_constrained=False), answer[0])
 
 
 def _constraints(given: Given) -> list[dict[str, Any]]:

@@ -7,7 +7,7 @@ import os
 import threading
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..analysis.table import Column, as_html, as_text
 
@@ -36,6 +36,8 @@ class Attempt(NamedTuple):
     calls: int = 0  # of the objective, those for differences included
     seconds: float = 0.0
     feasible: bool = True  # as far as is known
+    violation: float = math.nan  # of the constraints, if both solvers ran
+    note: str = ""  # on a derivative that was set aside
 
     @classmethod
     def ended_by(cls, error: BaseException) -> Attempt:
@@ -55,8 +57,10 @@ class Call(NamedTuple):
     scipy_method: str
     our_method: str
     variables: int
-    ours: Attempt | None  # None if SciPy's run, which comes first, ended in an exception
+    ours: Attempt | None  # None if SciPy's run came first, and a callback or an exception ended it
     scipy: Attempt | None = None
+    kept: str = ""  # with keep="best", whose answer the program got: "ours" or "scipy"
+    resolution: float = 0.0  # a difference in f up to this is rounding
 
 
 @dataclass
@@ -71,6 +75,8 @@ class Totals:
     lower: int = 0  # how often it reached a lower f than the other solver
     fun: float = math.nan  # the latest
     complaint: str = ""  # the message of the latest attempt that did not succeed
+    kept: int = 0  # how often keep="best" chose its answer
+    note: str = ""  # the latest
 
     def add(self, attempt: Attempt) -> None:
         self.calls += attempt.calls
@@ -78,7 +84,7 @@ class Totals:
         self.succeeded += attempt.success is True
         self.failed += attempt.success is False
         self.raised += attempt.success is None
-        self.fun = attempt.fun
+        self.fun, self.note = attempt.fun, attempt.note or self.note
         if not attempt.success:
             self.complaint = attempt.message
 
@@ -109,10 +115,12 @@ class Site:
         for totals, attempt in ((self.ours, call.ours), (self.scipy, call.scipy)):
             if attempt is not None:
                 totals.add(attempt)
+        self.ours.kept += call.kept == "ours"
+        self.scipy.kept += call.kept == "scipy"
         self.compared += call.scipy is not None
         if call.ours is not None and call.scipy is not None:
             ours, theirs = call.ours.merit, call.scipy.merit
-            if not math.isclose(ours, theirs, rel_tol=LEVEL):
+            if not math.isclose(ours, theirs, rel_tol=LEVEL, abs_tol=call.resolution):
                 (self.ours if ours < theirs else self.scipy).lower += 1
 
 
@@ -124,16 +132,25 @@ class BackendLog:
     sites : list
         The table's rows, one for each calling line and method: `caller`, `scipy_method`,
         `our_method`, `runs`, `variables`, and `declined` with its `reason`. `ours`, and in compare
-        mode `scipy`, hold the totals `calls`, `seconds`, `succeeded`, `failed`, `raised` and
-        `lower`, and the latest `fun`. Sites beyond 500 share one row.
+        mode `scipy`, hold the totals `calls`, `seconds`, `succeeded`, `failed`, `raised`,
+        `lower` and `kept`, and the latest `fun` and `note`. Sites beyond 500 share one row.
     recent : deque
         The latest 1000 calls. Their `ours` and `scipy` hold `fun`, `success`, `message`, `calls`
-        and `seconds`.
+        and `seconds`. With ``keep="best"``, `kept` is "ours" or "scipy".
+    left : dict
+        Counts the calls that were never offered to our methods, by (caller, method, reason).
+    notes : list of str
+        What else the report says, such as what the backend could not reach.
     """
 
     def __init__(self) -> None:
         self.recent: deque[Call] = deque(maxlen=MOST_RECENT)
         self._sites: dict[tuple[str, str, str], Site] = {}
+        self.left: dict[tuple[str, str, str], int] = {}
+        self.notes: list[str] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"left": {}, "notes": []} | state)  # which older pickles lack
 
     @property
     def sites(self) -> list[Site]:
@@ -153,6 +170,18 @@ class BackendLog:
             site = self._site(key)
             site.declined, site.reason = site.declined + 1, reason[:LONGEST_MESSAGE]
 
+    def _add_left(self, caller: str, method: str, reason: str) -> None:
+        key = caller, method[:LONGEST_MESSAGE], reason[:LONGEST_MESSAGE]
+        with _lock:
+            if key not in self.left and len(self.left) >= MOST_SITES:
+                key = ("elsewhere", "-", "of reasons that the log has no room for")
+            self.left[key] = self.left.get(key, 0) + 1
+
+    def _add_note(self, note: str) -> None:
+        with _lock:
+            if note not in self.notes:
+                self.notes.append(note)
+
     def _site(self, key: tuple[str, str, str]) -> Site:
         if key not in self._sites and len(self._sites) >= MOST_SITES:
             key = ("elsewhere", "-", "-")
@@ -161,7 +190,9 @@ class BackendLog:
         return self._sites[key]
 
     def __repr__(self) -> str:
-        return as_text(*self._table()) if self._sites else "No call was taken over."
+        columns, notes = self._table()
+        heading = Column("No call was taken over.", "s", [])
+        return as_text(columns if self._sites else [heading], notes)
 
     def _repr_html_(self) -> str:
         return as_html(*self._table())
@@ -175,7 +206,10 @@ class BackendLog:
             Column(heading, form, [row[i] for row in rows])
             for i, (heading, form) in enumerate(headings.items())
         ]
-        return columns, [note for site in sites for note in _notes(site)]
+        notes = [note for site in sites for note in _notes(site)]
+        for (caller, method, reason), count in self.left.copy().items():
+            notes.append(f"{caller}, {method}: {count} left to SciPy, because {reason}")
+        return columns, notes + self.notes
 
 
 _COLUMNS = {"caller": "s", "SciPy's": "s", "ours": "s", "runs": "d", "variables": "d"}
@@ -200,6 +234,11 @@ def _both(site: Site) -> list[tuple[object, ...]]:
 def _notes(site: Site) -> list[str]:
     sides = (site.scipy_method, site.scipy), (site.our_method, site.ours)
     notes = [f"{site.caller}, {name}: {t.complaint}" for name, t in sides if t.complaint]
+    if site.ours.note:
+        notes.append(f"{site.caller}, {site.our_method}: {site.ours.note}")
+    if site.ours.kept or site.scipy.kept:
+        kept = f"{site.ours.kept} of ours and {site.scipy.kept} of SciPy's"
+        notes.append(f"{site.caller}, {site.scipy_method}: of the answers, kept {kept}")
     if site.declined:
         notes.append(f"{site.caller}: {site.declined} left to SciPy, because {site.reason}")
     return notes

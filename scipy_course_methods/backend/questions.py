@@ -14,9 +14,12 @@ from ..interface.callbacks import parameters_of, takes_result
 from ..interface.checks import refuse
 from ..interface.options import warn
 from ..problem.differences import SCHEMES
-from .answers import with_constraint_jacobians
+from .answers import meets_ftol, tolerance, with_constraint_jacobians
 from .dialects import SCIPYS_OPTIONS, Dialect, Method
+from .limits import DefaultLimits
+from .refuted import add_counts
 from .versions import LBFGSB_PRINTING_IS_DEPRECATED, SLSQP_PASSES_RESULT
+from .violation import FEASIBLE
 
 # What SciPy says, word for word because programs filter on it, before it goes on without these.
 UNUSED = {
@@ -29,6 +32,9 @@ DEPRECATED_PRINTING = (
     "scipy.optimize: The `disp` and `iprint` options of the L-BFGS-B solver are deprecated and "
     "will be removed in SciPy 1.18.0."
 )
+# SLSQP's limit of 100 does not grow with the problem, and a sound run can be that long on a
+# plateau. So only after this many iterations does it end a run as a failure.
+SLSQP_PATIENCE = 1000
 PRINTING = ("disp", "iprint", "mesg_num")  # the dialect prints, once it has settled the status
 
 
@@ -60,7 +66,7 @@ def read_options(
 ) -> dict[str, Any]:
     """Return the options that the caller set, with the meanings that the named method gives them.
 
-    SciPy's default limits and tolerances are no choice of the caller's, so ours stand instead.
+    SciPy's default tolerances are no choice of the caller's, so ours stand instead.
     The exception is the gtol of trust-constr, which is stricter, and which its status 1 promises.
     """
     options = _without_unknown(dialect, given.get("options") or {})
@@ -75,6 +81,8 @@ def read_options(
         options.pop("eps", None)  # a named scheme takes relative steps
     if dialect.twin is None and "maxfev" in options:
         options["maxfun"] = options.pop("maxfev")
+    if dialect.steps_before_limit and options.get("maxiter") == 0:
+        options["maxiter"] = 1
     has_gradient = callable(given.get("jac")) or given.get("jac") is True
     if dialect.name == "TNC" and options.get("maxfun") and not has_gradient:
         options["maxfun"] = options["maxfun"] * (size + 1)  # it counts a whole gradient as one call
@@ -100,22 +108,38 @@ def _without_unknown(dialect: Dialect, options: Mapping[str, Any]) -> dict[str, 
 
 
 class Watcher:
-    """Calls the user's callback as the named method would, and notes f's latest change."""
+    """Calls the user's callback as the named method would, and applies that method's defaults.
 
-    def __init__(self, dialect: Dialect, callback: Any, start: Any) -> None:
+    `met_ftol` says whether the latest step passed the method's test on the change in f.
+    """
+
+    def __init__(
+        self, dialect: Dialect, callback: Any, start: Any, options: Mapping[str, Any]
+    ) -> None:
         if not (callback is None or callable(callback)):
             refuse("callback", "callable", callback)
-        self.change = np.inf
+        self.limits = DefaultLimits.of(dialect, options, start.size)
+        self.met_ftol = self.ever_met_ftol = False
+        self.earlier: OptimizeResult | None = None  # the run that this one continues
+        self._dialect, self._ftol = dialect, tolerance(dialect, options, "ftol")
         self._x, self._value = start, np.inf
         self._tell = None if callback is None else _teller(dialect, callback)
 
     def __call__(self, intermediate_result: OptimizeResult) -> None:
-        state = intermediate_result
-        if state.fun != self._value or not np.array_equal(state.x, self._x):  # not a rejected step
-            self.change = abs(self._value - state.fun)
-            self._x, self._value = state.x.copy(), state.fun
+        state, dialect = intermediate_result, self._dialect
+        if self.earlier is not None:
+            add_counts(state, self.earlier)
+        value, iterations, calls = state["fun"], state["nit"], state["nfev"]
+        if dialect.ftol and (value != self._value or not np.array_equal(state.x, self._x)):
+            self.met_ftol = meets_ftol(dialect, state, self._ftol, abs(self._value - value))
+            self.ever_met_ftol |= self.met_ftol
+            self._x, self._value = state.x.copy(), value
+        may_stop = state.get("constr_violation", 0.0) <= FEASIBLE
+        if dialect.name == "SLSQP" and iterations < SLSQP_PATIENCE:
+            may_stop = self.met_ftol
         if self._tell is not None:
             self._tell(state)
+        self.limits.check(value, calls, may_stop)
 
 
 def _teller(dialect: Dialect, callback: Any) -> Callable[[OptimizeResult], Any]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 import uuid
 from collections.abc import Mapping
+from types import FrameType
 from typing import Any, NamedTuple
 
 from ..analysis.entrants import our_method_named
@@ -13,7 +15,8 @@ from ..interface import checks
 from .dialects import DIALECTS
 from .hooks import Hook, scipys_function
 from .log import BackendLog
-from .takeover import FRONTS, NOT_TAKEN, take_over
+from .settings import Settings
+from .takeover import FRONTS, NOT_TAKEN, WITHOUT_DERIVATIVES, take_over
 
 FITS = ("least_squares", "leastsq", "curve_fit")
 TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} | dict.fromkeys(
@@ -22,7 +25,7 @@ TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} 
 
 
 def use_course_methods(
-    methods: Mapping[str, Any] | None = None, *, compare: bool = False
+    methods: Mapping[str, Any] | None = None, *, compare: bool = False, keep: str = "ours"
 ) -> Backend:
     """Run code that names SciPy's optimisers on our methods, without editing it.
 
@@ -41,6 +44,10 @@ def use_course_methods(
     compare : bool
         Solve each call with both. The program gets SciPy's answer, and the log shows who did
         better. The objective is called by both solvers, and the callback by SciPy's alone.
+    keep : {"ours", "best"}
+        "best" solves each call with both, as `compare` does, but the program gets the better
+        answer: the feasible one, and then the lower. A success of SciPy's is never exchanged for a
+        failure. If one solver raises, the program gets the other's answer.
 
     Returns
     -------
@@ -60,7 +67,10 @@ def use_course_methods(
     if not (methods is None or isinstance(methods, Mapping)):
         checks.refuse("methods", "a dict from SciPy's methods to ours", methods)
     chosen = dict(_read_entry(name, method) for name, method in (methods or {}).items())
-    return Backend({**TWINS, **chosen}, checks.flag("compare", compare))
+    compare, keep = checks.flag("compare", compare), checks.one_of("ours", "best")("keep", keep)
+    if compare and keep == "best":
+        checks.refuse("keep", "left out with compare=True, which keeps SciPy's answer", keep)
+    return Backend({**TWINS, **chosen}, compare, None, keep)
 
 
 def _read_entry(name: Any, method: Any) -> tuple[str, Any]:
@@ -94,8 +104,10 @@ class Backend:
         The calls that it has taken over in this process.
     """
 
-    def __init__(self, methods: Mapping[str, Any], compare: bool, token: str | None = None) -> None:
-        self._methods, self._compare = methods, compare
+    def __init__(
+        self, methods: Mapping[str, Any], compare: bool, token: str | None = None, *others: Any
+    ) -> None:
+        self._settings = Settings(methods, compare, *others)  # in the order that pickles have
         self._token = token or uuid.uuid4().hex  # its copies in other processes share it
         self.log = BackendLog()
 
@@ -129,7 +141,8 @@ class Backend:
         return found[-1].backend if found else self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Backend, (self._methods, self._compare, self._token)
+        methods, compare, *others = self._settings
+        return Backend, (methods, compare, self._token, *others)
 
 
 class _Use(NamedTuple):
@@ -147,9 +160,14 @@ def _set_uses(uses: tuple[_Use, ...]) -> None:
     """Keep SciPy's functions diverted for just as long as a backend is in use."""
     global _uses
     if uses and not _hooks:
-        _hooks[:] = [Hook(name, scipys_function(name), _dispatch) for name in FRONTS]
+        found = {name: scipys_function(name) for name in (*FRONTS, *WITHOUT_DERIVATIVES)}
+        _hooks[:] = [Hook(name, each, _dispatch) for name, each in found.items() if each]
         for hook in _hooks:
             hook.install()
+    for name in FRONTS.keys() - {hook.name for hook in _hooks} if uses else ():
+        uses[-1].backend.log._add_note(
+            f"{name} is left to SciPy: it is not a Python function here."
+        )
     _uses = uses
     while _hooks and not uses:
         _hooks.pop().remove()
@@ -163,13 +181,20 @@ def _own(uses: list[_Use]) -> list[_Use]:
 
 def _dispatch(hook: Hook, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Let the innermost backend decide a call, and log it in those around it too."""
+    original = hook.original_from(_caller())
     backends = list(dict.fromkeys(use.backend for use in reversed(_own(list(_uses)))))
     if backends and not real_scipy_wanted() and (given := _bound(hook, args, kwargs)):
         inner, logs = backends[0], [backend.log for backend in backends]
-        answer = take_over(hook, given, inner._methods, inner._compare, logs)
+        answer = take_over(hook, original, given, inner._settings, logs)
         if answer is not NOT_TAKEN:
             return answer
-    return hook.original(*args, **kwargs)
+    return original(*args, **kwargs)
+
+
+def _caller() -> FrameType:
+    """Return the frame above `_dispatch`, the hook and the diverted function."""
+    frame = sys._getframe(3)
+    return frame.f_back or frame  # a thread can begin with the diverted function
 
 
 def _bound(hook: Hook, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any] | None:

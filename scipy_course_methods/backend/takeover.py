@@ -5,19 +5,22 @@ from __future__ import annotations
 import inspect
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
+from .dialects import DIALECTS
 from .fits import Leastsq, LeastSquares
 from .fronts import Front, Given, Minimize
 from .hooks import Hook, scipys_function
 from .legacy import LEGACY
 from .log import Attempt, BackendLog, Call
 from .meter import Meter
-from .shadow import answer_and_compare
+from .settings import Settings
+from .shadow import BothSolvers
+from .signatures import unknown_part
 
 PACKAGE = __name__.partition(".")[0]
 FRONTS: Mapping[str, Front] = {
@@ -31,33 +34,50 @@ WITHIN_CURVE_FIT: Mapping[str, Front] = {
     "least_squares": LeastSquares(must_go_on=True),
     "leastsq": Leastsq(must_go_on=True),
 }
-CURVE_FIT = inspect.unwrap(scipys_function("curve_fit")).__code__
+# These are diverted only so that the log can say why they stay with SciPy.
+WITHOUT_DERIVATIVES = {"fmin": "Nelder-Mead", "fmin_powell": "Powell", "fmin_cobyla": "COBYLA"}
+CURVE_FIT = getattr(inspect.unwrap(scipys_function("curve_fit") or object), "__code__", None)
 NOT_TAKEN = object()
 
 
 def take_over(
-    hook: Hook, given: Given, methods: Mapping[str, Any], compare: bool, logs: Sequence[BackendLog]
+    hook: Hook,
+    original: Callable[..., Any],
+    given: Given,
+    settings: Settings,
+    logs: Sequence[BackendLog],
 ) -> Any:
-    """Return the answer to a call, or `NOT_TAKEN` if `methods` leaves it to SciPy."""
+    """Return the answer to a call, or `NOT_TAKEN` if it is left to SciPy."""
     caller, in_curve_fit = _find_caller()
+    if hook.name in WITHOUT_DERIVATIVES:
+        reason = f"{WITHOUT_DERIVATIVES[hook.name]} uses no derivatives, and our methods do"
+        return _leave(logs, caller, hook.name, reason)
+    if unknown := unknown_part(hook, given):
+        return _leave(logs, caller, hook.name, unknown)
     front = (WITHIN_CURVE_FIT if in_curve_fit else FRONTS)[hook.name]
     named = "curve_fit" if in_curve_fit else front.method(given)
-    method = methods.get(named.lower()) if isinstance(named, str) and not callable(named) else None
-    if method is None:
-        return NOT_TAKEN
+    if callable(named) or not isinstance(named, str):
+        label = str(getattr(named, "__name__", type(named).__name__))
+        return _leave(logs, caller, label, "the program passed a method of its own choice")
+    label = hook.name if hook.name in LEGACY else named
+    if (method := settings.methods.get(named.lower())) is None:
+        return _leave(logs, caller, label, _why_unmapped(named))
     given = {name: _reusable(name, value) for name, value in given.items()}
-    site = caller, hook.name if hook.name in LEGACY else named, _name_of(method)
-    size = _size(given["x0"])
+    site, size = (caller, label, _name_of(method)), _size(given["x0"])
 
-    def record(ours: Attempt | None, theirs: Attempt | None = None) -> None:
+    def record(*outcome: Any) -> None:
         for log in logs:
-            log._add(Call(*site, size, ours, theirs))
+            log._add(Call(*site, size, *outcome))
 
-    if compare:
-        return answer_and_compare(front, given, hook.original, method, record)
+    if settings.compare or settings.keep == "best":
+        both = BothSolvers(front, given, method, settings)
+        try:
+            return both.answer(original)
+        finally:
+            record(both.ours, both.theirs, both.kept, both.resolution)
     meter = Meter(given[front.objective])
     try:
-        answer, attempt = front.by_ours({**given, front.objective: meter}, method)
+        answer, attempt, _ = front.by_ours({**given, front.objective: meter}, method, settings)
     except BaseException as error:
         if not _is_refusal(error):
             record(meter.completing(Attempt.ended_by(error)))
@@ -67,7 +87,24 @@ def take_over(
     else:
         record(meter.completing(attempt))
         return answer
-    return hook.original(**given)  # it goes on, or raises the error that the caller knows
+    return original(**given)  # it goes on, or raises the error that the caller knows
+
+
+def _leave(logs: Sequence[BackendLog], caller: str, method: str, reason: str) -> object:
+    for log in logs:
+        log._add_left(caller, method, reason)
+    return NOT_TAKEN
+
+
+def _why_unmapped(named: str) -> str:
+    key = named.lower()
+    if key in ("cobyla", "cobyqa"):
+        return "it uses no derivatives, and our methods do"
+    if key in DIALECTS and DIALECTS[key].twin is None:
+        return "it uses no derivatives, and our methods do; `methods` or --use can map it to one"
+    if key in DIALECTS or key in ("curve_fit", *FRONTS):
+        return "`methods` or --use says so"
+    return "we do not know this method"
 
 
 def _is_refusal(error: BaseException) -> bool:
@@ -111,6 +148,9 @@ def _find_caller() -> tuple[str, bool]:
         in_curve_fit |= frame.f_code is CURVE_FIT
         frame = frame.f_back
     module = frame.f_globals.get("__name__")
-    if module in (None, "__main__"):
-        module = os.path.basename(frame.f_code.co_filename)
+    if module in (None, "__main__", "__mp_main__"):
+        path = frame.f_code.co_filename
+        if path == "<dynamic-code>":  # as cloudpickle names a function that it sends to a worker
+            path = frame.f_globals.get("__file__") or path
+        module = os.path.basename(path)
     return f"{module}:{frame.f_lineno}", in_curve_fit

@@ -11,6 +11,7 @@ from ..interface import checks
 from ..interface.arguments import open_workers
 
 SCIPY = tuple(int(part) for part in scipy.__version__.split(".")[:2])
+LATEST_KNOWN = (1, 18)
 
 LBFGSB_IS_FORTRAN = SCIPY < (1, 15)  # which prints, and words its messages differently
 LBFGSB_PRINTING_IS_DEPRECATED = (1, 16) <= SCIPY < (1, 18)

@@ -11,6 +11,7 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der, rose
 
 import scipy_course_methods as course
 from scipy_course_methods import use_course_methods
+from scipy_course_methods.backend import refuted
 
 X0 = np.array([-1.2, 1.0])
 WITH_HESSIAN = ["Newton-CG", "dogleg", "trust-ncg", "trust-krylov", "trust-exact", "trust-constr"]
@@ -106,7 +107,7 @@ def test_a_difference_scheme_reaches_the_method(scheme):
     fun = Spy(rosen)
     with use_course_methods():
         result = minimize(fun, X0, jac=scheme, method="BFGS", options={"maxiter": 0})
-    assert fun.calls == {"3-point": 5, "cs": 3}[scheme]
+    assert fun.calls == {"3-point": 5, "cs": 3}[scheme] + 1  # and the last, at x
     assert result.jac == pytest.approx(rosen_der(X0), rel=1e-9)
 
 
@@ -255,7 +256,8 @@ def test_curve_fit(given):
         assert (call(**given)[0] == theirs[0]).all() and len(log) == 0
 
 
-def test_curve_fit_raises_at_its_limit_and_goes_on_after_a_stall():
+def test_curve_fit_raises_at_its_limit_and_goes_on_after_a_stall(monkeypatch):
+    monkeypatch.setattr(refuted, "MOST_VARIABLES", 1)  # so that differences cannot end the stall
     call = partial(optimize.curve_fit, lambda t, a, k: a * np.exp(-k * t), T, Y)
     with use_course_methods() as log:
         with pytest.raises(RuntimeError, match="maxfev = 4"):

@@ -96,7 +96,8 @@ def test_compare_mode_says_who_went_lower():
         theirs = minimize(tiny, X0)
     (site,) = log.sites
     assert (site.ours.lower, site.scipy.lower) == (1, 0) and site.scipy.calls == theirs.nfev
-    assert site.ours.calls == minimize(tiny.function, X0, method=course_bfgs).nfev
+    with use_course_methods():
+        assert site.ours.calls == minimize(tiny.function, X0).nfev
     assert "lower f" in str(log)
 
 

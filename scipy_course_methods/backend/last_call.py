@@ -1,0 +1,80 @@
+"""Ends a run with a call at the answer, because models keep their last parameters."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+
+from ..problem.arrays import Vector
+
+DIFFERENCE_STEP = 1e-7  # relative; SciPy's own last call is often a forward difference away
+# Under a lower limit on calls, a step is worth more to the caller than a call held in reserve.
+LEAST_LIMIT_WITH_RESERVE = 10
+
+
+def is_near(point: Any, x: Vector) -> bool:
+    """Return whether a point is x, to within a forward difference step."""
+    if np.iscomplexobj(point) or np.size(point) != x.size:
+        return False
+    return bool((np.abs(np.ravel(point) - x) <= DIFFERENCE_STEP * np.abs(x)).all())
+
+
+def less_reserve(limit: Any) -> Any:
+    """Return the part of a limit on calls that a solver may spend, leaving one for the last."""
+    is_number = isinstance(limit, int | float | np.integer | np.floating)
+    return limit - 1 if is_number and limit >= LEAST_LIMIT_WITH_RESERVE else limit
+
+
+class LastCall:
+    """Notes where the objective, and any other function of the problem, was called last."""
+
+    def __init__(self, objective: Callable[..., Any]) -> None:
+        self.point: Any = None
+        self.objective = _Tracked(objective, self)
+
+    def track(self, function: Any) -> Any:
+        """Return a stand-in for a function of x. Anything else is returned as it is."""
+        return _Tracked(function, self) if callable(function) else function
+
+    def track_problem(self, problem: Mapping[str, Any]) -> dict[str, Any]:
+        """Return `minimize`'s arguments with stand-ins for the derivatives and the constraints."""
+        tracked = {name: self.track(problem[name]) for name in ("jac", "hess", "hessp")}
+        constraints = [self._track_constraint(each) for each in problem["constraints"] or ()]
+        return {**problem, **tracked, "constraints": constraints or None}
+
+    def _track_constraint(self, given: Any) -> Any:
+        if not isinstance(given, dict | NonlinearConstraint):
+            return given
+        constraint = copy.copy(given)
+        parts = constraint if isinstance(constraint, dict) else vars(constraint)
+        parts.update({key: self.track(parts[key]) for key in ("fun", "jac") if key in parts})
+        return constraint
+
+    def move_to(self, x: Vector, spent: int, limit: float | None) -> int:
+        """Call the objective at x if the last call was elsewhere. Return the calls made."""
+        if self.objective.latest is None or (limit is not None and spent + 1 > limit):
+            return 0
+        point, args, kwargs = self.objective.latest
+        if is_near(point, x) and (self.point is point or is_near(self.point, x)):
+            return 0
+        with suppress(Exception):  # such as a budget of the function's own; the answer stands
+            self.objective(x.copy(), *args, **kwargs)
+        return 1
+
+
+class _Tracked:
+    """A function that reports its argument. It can be pickled if the function can."""
+
+    def __init__(self, function: Callable[..., Any], last_call: LastCall) -> None:
+        self._function, self._last_call = function, last_call
+        self.latest: tuple[Any, tuple[Any, ...], dict[str, Any]] | None = None
+
+    def __call__(self, x: Any, /, *args: Any, **kwargs: Any) -> Any:
+        self._last_call.point = point = x.copy()
+        self.latest = point, args, kwargs
+        return self._function(x, *args, **kwargs)

@@ -1,0 +1,106 @@
+"""Goes on by finite differences once a function's values have refuted its `jac`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from ..stopping import statuses
+
+# A gradient by differences costs a call for each variable, which a large problem cannot afford.
+MOST_VARIABLES = 2000
+COUNTS = ("nit", "niter", "nfev", "njev", "nhev", "execution_time")
+COUNTS_BY_CONSTRAINT = ("constr_nfev", "constr_njev", "constr_nhev")
+LIMITS = {"maxiter": "nit", "maxfun": "nfev", "max_nfev": "nfev"}
+NOTE = "{} disagreed with its function, so the run went on by finite differences"
+
+Arguments = dict[str, Any]
+
+
+def solve_despite_wrong_jac(
+    solve: Callable[[Arguments, OptimizeResult | None], OptimizeResult], arguments: Arguments
+) -> tuple[OptimizeResult, str]:
+    """Return the result, with the counts of all its runs, and a note for the log.
+
+    ``solve(arguments, so_far)`` makes one run. `arguments` holds `fun`, `x0`, `jac`, any
+    `constraints`, and the limits.
+    """
+    started, refuted = perf_counter(), []
+    result = solve(arguments, None)
+    while _is_refuted(result) and (found := _without_refuted(arguments, result.message)):
+        if (left := _limits_left(arguments, result, perf_counter() - started)) is None:
+            break
+        name, arguments = found
+        refuted.append(name)
+        result = _joined(result, solve(arguments | left | {"x0": result.x}, result))
+    return result, NOTE.format(" and ".join(refuted)) if refuted else ""
+
+
+def add_counts(later: OptimizeResult, earlier: OptimizeResult) -> None:
+    """Make the counts of a later run's state or result include those of an earlier run."""
+    for key in COUNTS:
+        if key in later:
+            later[key] += earlier.get(key, 0)
+    for key in COUNTS_BY_CONSTRAINT:
+        if key in later and key in earlier:
+            later[key] = [a + b for a, b in zip(earlier[key], later[key], strict=True)]
+
+
+def _is_refuted(result: OptimizeResult) -> bool:
+    test = result.get("termination", {}).get("test")
+    return bool(test == statuses.WRONG_JAC.name and result.x.size <= MOST_VARIABLES)
+
+
+def _without_refuted(arguments: Arguments, message: str) -> tuple[str, Arguments] | None:
+    """Return the name of the derivative that a message blames, and the arguments without it.
+
+    Second derivatives go with it, as they are likely to share its fault.
+    """
+    constraints = list(arguments.get("constraints") or ())
+    for i, constraint in enumerate(constraints):
+        if message == statuses.WRONG_JACOBIAN.format(name=f"constraints[{i}]").message:
+            constraints[i] = constraint = copy.copy(constraint)
+            parts = constraint if isinstance(constraint, dict) else vars(constraint)
+            if not callable(parts.get("jac")):
+                return None
+            parts.update(dict.fromkeys(parts.keys() & {"jac", "hess"}))
+            return f"the jac of constraints[{i}]", arguments | {"constraints": constraints}
+    fun, jac = arguments["fun"], arguments.get("jac")
+    if not (callable(jac) or jac is True):
+        return None
+    changes: Arguments = dict.fromkeys(arguments.keys() & {"hess", "hessp"})
+    changes["jac"] = None if changes else "2-point"  # how `minimize` and a fit spell the default
+    if jac is True:
+        changes["fun"] = lambda *at: fun(*at)[0]
+    if "workers" in arguments:  # which a run with a jac does not start, and nobody has tried
+        changes["workers"] = None
+    return "jac", arguments | changes
+
+
+def _limits_left(
+    arguments: Mapping[str, Any], result: OptimizeResult, seconds: float
+) -> Arguments | None:
+    """Return what remains of each limit, or None if that allows no step."""
+    spent = {limit: result[count] for limit, count in LIMITS.items()} | {"maxtime": seconds}
+    left = {key: arguments[key] - spent[key] for key in spent if arguments.get(key) is not None}
+    needed = dict.fromkeys(("maxfun", "max_nfev"), result.x.size + 1)
+    return left if all(left[key] > needed.get(key, 0) for key in left) else None
+
+
+def _joined(earlier: OptimizeResult, later: OptimizeResult) -> OptimizeResult:
+    add_counts(later, earlier)
+    if "allvecs" in later:
+        later["allvecs"] = earlier.allvecs + later.allvecs[1:]
+    if "history" in later:
+        before = {key: earlier.get(key, 0) for key in ("nit", "nfev", "njev", "nhev")}
+        before["time"] = earlier.history[-1].time
+        later.history[:] = earlier.history + [
+            replace(entry, **{key: getattr(entry, key) + before[key] for key in before})
+            for entry in later.history[1:]
+        ]
+    return later

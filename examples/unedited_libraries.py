@@ -18,7 +18,7 @@ def pipeline():
     return ExponentialSmoothing(monthly, trend="add", seasonal="add").fit().forecast(1).iloc[0]
 
 
-print("First at no risk: both solve each call, and the pipeline gets SciPy's answers.\n")
+print("First a comparison: both solve each call, and the pipeline gets SciPy's answers.\n")
 with use_course_methods(compare=True) as log:
     forecast = pipeline()
 print(f"{log}\n\nCO2 next month: {forecast:.2f} ppm\n")

@@ -47,6 +47,8 @@ class Dialect:
     steps_before_limit: bool = False  # whether it takes one step even if maxiter is 0
 
 
+# In place of the 100 of SLSQP and TNC: runs that go on to converge can be that long on a plateau.
+_PATIENCE = 1000
 _WOLFE = ("c1", "c2")
 _COMMON = ("maxiter", "disp")
 _WORKERS = since((1, 16), "workers")
@@ -149,7 +151,7 @@ _LISTED = (
         on_success="Local minimum reached (|pg| ~= 0)",
         on_maxfun="Max. number of function evaluations reached",
         gtol=1e-6,
-        maxiter=(100, 10),  # its maxfun, which leaves differences out
+        maxiter=(_PATIENCE, 10),  # its maxfun, which leaves differences out
     ),
     _TRUST,
     replace(_TRUST, name="trust-krylov"),
@@ -166,7 +168,7 @@ _LISTED = (
         on_success="Optimization terminated successfully",
         on_maxiter="Iteration limit reached",
         ftol=1e-6,
-        maxiter=(100, 0),
+        maxiter=(_PATIENCE, 0),
     ),
     Dialect(
         "trust-constr",

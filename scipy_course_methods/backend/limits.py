@@ -8,10 +8,9 @@ from typing import Any
 
 from .dialects import Dialect
 
-# A run creeps if its latter half changed f by less than SMALL_GAIN of f's scale, and its last
+# A run creeps if its latter half changed f by less than SMALL_GAIN of |f|, and its last
 # quarter by at least STEADY times as much as the quarter before: it neither gains nor converges.
 SMALL_GAIN, STEADY = 0.05, 0.5
-SHARE_OF_DESCENT = 1e-3  # the scale of an f that goes to 0
 FEWEST_ITERATIONS = 8  # that show a trend
 
 
@@ -50,5 +49,4 @@ class DefaultLimits:
             return False
         halfway, later, last = values[-1 - 2 * quarter], values[-1 - quarter], values[-1]
         before, since = abs(halfway - later), abs(later - last)
-        scale = max(abs(last), SHARE_OF_DESCENT * (values[0] - last))
-        return before + since <= SMALL_GAIN * scale and since >= STEADY * before
+        return before + since <= SMALL_GAIN * abs(last) and since >= STEADY * before

@@ -32,9 +32,6 @@ DEPRECATED_PRINTING = (
     "scipy.optimize: The `disp` and `iprint` options of the L-BFGS-B solver are deprecated and "
     "will be removed in SciPy 1.18.0."
 )
-# SLSQP's limit of 100 does not grow with the problem, and a sound run can be that long on a
-# plateau. So only after this many iterations does it end a run as a failure.
-SLSQP_PATIENCE = 1000
 PRINTING = ("disp", "iprint", "mesg_num")  # the dialect prints, once it has settled the status
 
 
@@ -129,14 +126,12 @@ class Watcher:
         state, dialect = intermediate_result, self._dialect
         if self.earlier is not None:
             add_counts(state, self.earlier)
-        value, iterations, calls = state["fun"], state["nit"], state["nfev"]
+        value, calls = state["fun"], state["nfev"]
         if dialect.ftol and (value != self._value or not np.array_equal(state.x, self._x)):
             self.met_ftol = meets_ftol(dialect, state, self._ftol, abs(self._value - value))
             self.ever_met_ftol |= self.met_ftol
             self._x, self._value = state.x.copy(), value
         may_stop = state.get("constr_violation", 0.0) <= FEASIBLE
-        if dialect.name == "SLSQP" and iterations < SLSQP_PATIENCE:
-            may_stop = self.met_ftol
         if self._tell is not None:
             self._tell(state)
         self.limits.check(value, calls, may_stop)

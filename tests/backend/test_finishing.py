@@ -8,6 +8,7 @@ from scipy import optimize
 from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
 
 from scipy_course_methods import use_course_methods
+from scipy_course_methods.backend.dialects import DIALECTS
 from scipy_course_methods.backend.limits import DefaultLimits
 from scipy_course_methods.backend.versions import SCIPY
 
@@ -125,6 +126,15 @@ def test_a_run_that_creeps_ends_at_scipys_default_limit():
     assert result.success and 15_000 <= result.nfev < 15_200
     result = minimize(winding, [20.0, 0.0], method="BFGS")
     assert (result.status, result.nit) == (1, 400) and "iterations" in result.message
+
+
+@pytest.mark.parametrize("name", ["SLSQP", "TNC"])
+def test_a_plateau_of_100_iterations_does_not_end_a_run(name):
+    limits = DefaultLimits.of(DIALECTS[name.lower()], {}, 2)
+    with pytest.raises(StopIteration):
+        for k in range(1, 2000):
+            limits.check(1 - 1e-6 * k, k)
+    assert k == 1000
 
 
 def test_a_fit_that_creeps_ends_at_scipys_default_limit():

@@ -19,6 +19,7 @@ from ..interface.options import warn
 from ..problem.arrays import Matrix, Vector
 from .fit_progress import MINPACKS_FTOL, FitReport, FitWatcher
 from .fronts import Declined, Given, Reply
+from .interior import strictly_inside
 from .last_call import LastCall, less_reserve
 from .log import Attempt
 from .refuted import Arguments, solve_despite_wrong_jac
@@ -54,6 +55,8 @@ class LeastSquares:
     def by_ours(self, given: Given, method: str, settings: Settings) -> Reply:
         checks.one_of("trf", "dogbox", "lm")("method", given.get("method", "trf"))
         arguments = {**given, "method": method}
+        if given.get("method", "trf") == "trf" and "bounds" in given:
+            arguments |= strictly_inside(given["x0"], given["bounds"])
         by_differences = not callable(given.get("jac"))
         by_steps = by_differences and not (LM_COUNTS_DIFFERENCES and given.get("method") == "lm")
         if by_steps and given.get("max_nfev") is not None:  # which leaves differences out
@@ -82,7 +85,7 @@ class LeastSquares:
         limit, last_call = arguments.get("max_nfev"), LastCall(arguments["fun"])
         is_limited = limit is not None or "maxiter" in arguments
         watcher = FitWatcher(arguments, math.inf if is_limited else default_steps)
-        arguments = DEFAULTS | arguments
+        arguments = DEFAULTS | {"catch": settings.catch} | arguments
         arguments.update(fun=last_call.objective, jac=last_call.track(arguments["jac"]))
         arguments["max_nfev"] = less_reserve(limit)
         if not is_limited or arguments["callback"] is not None:
@@ -163,7 +166,7 @@ def _has_jacobian(result: OptimizeResult) -> bool:
 
 
 def _little_is_left(result: OptimizeResult, ftol: float) -> bool:
-    """Return whether a Gauss-Newton step would gain at most `ftol` of the sum of squares."""
+    """Return whether a Gauss-Newton step would remove at most `ftol` of the sum of squares."""
     if not _has_jacobian(result):
         return False
     removable = minpack.qr_fields(result.jac, result.fun)["qtf"]

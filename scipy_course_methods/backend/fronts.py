@@ -98,6 +98,8 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
     last_call = LastCall(given["fun"])
     arguments = {"fun": last_call.objective, "x0": x0, "args": given.get("args", ())}
     arguments = dict(**arguments, **last_call.track_problem(problem), **options)
+    if hasattr(method, "lower"):
+        arguments.setdefault("catch", settings.catch)
     if "maxfun" in options:
         arguments["maxfun"] = less_reserve(options["maxfun"])
 
@@ -113,14 +115,14 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
         raise Declined(result.message)
     result["nfev"] += last_call.move_to(result.x, result.nfev, options.get("maxfun"))
     if is_limited or watcher.limits.reached:
-        _judge_at_limit(dialect, result, problem | options, watcher)
+        _status_at_limit(dialect, result, problem | options, watcher)
     answer = restate(dialect, result, problem | options)
     announce(dialect, answer, given.get("options") or {})
     attempt = attempt_of(result, problem["constraints"] is not None)
     return Reply(answer, attempt._replace(note=note), result.x)
 
 
-def _judge_at_limit(
+def _status_at_limit(
     dialect: Dialect, result: OptimizeResult, problem: Given, watcher: Watcher
 ) -> None:
     """Make a run that a limit has ended a success, if the named method would call it one.

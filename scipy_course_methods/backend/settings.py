@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ..problem.undefined import Exceptions, NumericError
+
 
 class Settings(NamedTuple):
     """The checked arguments of `use_course_methods`.
@@ -15,3 +17,4 @@ class Settings(NamedTuple):
     methods: Mapping[str, Any]  # the name of SciPy's method in lower case -> ours, or None
     compare: bool = False
     keep: str = "ours"
+    catch: Exceptions = (NumericError,)

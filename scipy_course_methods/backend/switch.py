@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from ..analysis.entrants import our_method_named
 from ..analysis.real_scipy import real_scipy_wanted
 from ..interface import checks
+from ..problem.undefined import NumericError
 from .dialects import DIALECTS
 from .hooks import Hook, scipys_function
 from .log import BackendLog
@@ -25,7 +26,11 @@ TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} 
 
 
 def use_course_methods(
-    methods: Mapping[str, Any] | None = None, *, compare: bool = False, keep: str = "ours"
+    methods: Mapping[str, Any] | None = None,
+    *,
+    compare: bool = False,
+    keep: str = "ours",
+    catch: Any = None,
 ) -> Backend:
     """Run code that names SciPy's optimisers on our methods, without editing it.
 
@@ -48,6 +53,10 @@ def use_course_methods(
         "best" solves each call with both, as `compare` does, but the program gets the better
         answer: the feasible one, and then the lower. A success of SciPy's is never exchanged for a
         failure. If one solver raises, the program gets the other's answer.
+    catch : exception class or tuple of them, optional
+        Exceptions that mean "undefined here" at a point that we try, since SciPy might never have
+        gone there. The default is Python's own ValueError and ArithmeticError and NumPy's
+        LinAlgError, but no subclass that a program or a library defines. ``()`` catches none.
 
     Returns
     -------
@@ -70,7 +79,8 @@ def use_course_methods(
     compare, keep = checks.flag("compare", compare), checks.one_of("ours", "best")("keep", keep)
     if compare and keep == "best":
         checks.refuse("keep", "left out with compare=True, which keeps SciPy's answer", keep)
-    return Backend({**TWINS, **chosen}, compare, None, keep)
+    catch = (NumericError,) if catch is None else checks.exceptions("catch", catch)
+    return Backend({**TWINS, **chosen}, compare, None, keep, catch)
 
 
 def _read_entry(name: Any, method: Any) -> tuple[str, Any]:

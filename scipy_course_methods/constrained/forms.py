@@ -48,7 +48,7 @@ def read_block(
         lower, upper, keep = given.lb, given.ub, given.keep_feasible
     function = Function(name, fun, args, calls, scalar=False, count=count, flatten=True)
     if callable(jac):
-        jacobian: Any = calls.guard(f"the jac of {name}", jac, args)
+        jacobian: Any = calls.guard_trials(f"the jac of {name}", jac, args)
     elif jac is None or (isinstance(jac, str) and jac in SCHEMES):
         scheme = None if jac == "2-point" else jac  # SciPy's default leaves the choice to us
         jacobian = _differences(given, function, scheme, x0, box, options)

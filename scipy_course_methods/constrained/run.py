@@ -66,7 +66,7 @@ def solve_constrained(
     args = args if isinstance(args, tuple) else (args,)
     jac, hess, hessp, bounds, constraints, callback = split_arguments(keywords)
     options = ConstrainedOptions.read(keywords, name)
-    with Calls(options.maxfun, options.maxtime) as calls, ExitStack() as cleanup:
+    with Calls(options.maxfun, options.maxtime, options.catch) as calls, ExitStack() as cleanup:
         x0 = finite_vector("x0", x0)
         box = read_bounds(bounds, x0.size)
         x0 = box.nearest(x0)

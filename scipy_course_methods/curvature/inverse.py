@@ -10,12 +10,13 @@ import numpy as np
 from scipy.linalg import blas
 
 from ..problem.arrays import TINY, Matrix, Vector, dot
-from ..problem.feasible import Face
+from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
 from ..problem.units import Units
 from ..subproblems.factor import cholesky, cholesky_solve
 from .secant import curvature_correction
 from .secant_fit import fit_to_pairs
+from .secant_model import SecantModel
 
 LOWER = IN_PLACE = 1
 TOO_SMALL = 1.5  # H is enlarged if s^T H^-1 s / s^T y exceeds this; for less, that overshoots
@@ -59,7 +60,7 @@ def _times(factor: float, lower: Matrix, vector: Vector) -> Vector:
 FORMULAS: dict[str, Formula] = {"bfgs": bfgs_formula, "dfp": dfp_formula}
 
 
-class DenseInverse:
+class DenseInverse(SecantModel):
     """H as a dense matrix, of which the lower triangle is kept. An update costs O(n^2).
 
     If `tuned`, an H that starts as the identity takes the scale of the first step, and H
@@ -91,6 +92,11 @@ class DenseInverse:
         s, y = self._pairs[-1]  # the estimate obeys the last secant equation exactly
         hy = inverse @ y
         return symmetric_from_lower(self._formula(inverse, 1.0, s, hy, dot(s, y), dot(y, hy)))
+
+    def best_step(self, face: Face, gradient: Vector) -> Vector:
+        if face is not EVERY_DIRECTION or not self._pairs:
+            return self.newton_step(face, gradient)
+        return -self.estimate() @ gradient
 
     def _start_from_metric(self, face: Face) -> None:
         """Start from D^2 on the face, where D holds the variables' sizes."""

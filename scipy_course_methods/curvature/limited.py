@@ -15,6 +15,7 @@ from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
 from ..problem.operators import BatchedOperator
 from ..problem.units import Units
+from .secant_model import SecantModel
 
 REVISE_AFTER = 10  # steps between tests of the metric on the pairs; doubled whenever it fits
 SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
@@ -34,7 +35,7 @@ def _numpy_gemv(
     return product
 
 
-class LimitedInverse:
+class LimitedInverse(SecantModel):
     """H from the latest `memory` pairs (s, y), on top of the variables' metric.
 
     Each loop of the two-loop recursion is a triangular solve with R, where R_ij = s_i^T y_j for

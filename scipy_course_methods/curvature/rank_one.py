@@ -11,11 +11,12 @@ from ..problem.objective import Point
 from .dense import DenseModel
 from .model import Model
 from .secant import curvature_correction
+from .secant_model import SecantModel
 
 LARGEST_ROOT = 1e70  # of an update: keeps B, and what is computed from it, clear of overflow
 
 
-class SymmetricRankOne:
+class SymmetricRankOne(SecantModel):
     """B, which may be indefinite.
 
     If `tuned`, B takes its scale from the first step, and learns the curvature at the end of each

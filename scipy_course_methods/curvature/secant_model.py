@@ -16,6 +16,11 @@ class SecantModel(Protocol):
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
         """Return the step to the model's minimiser on a face."""
+        raise NotImplementedError
+
+    def best_step(self, face: Face, gradient: Vector) -> Vector:
+        """Return the most accurate such step that the model can give, at any cost in time."""
+        return self.newton_step(face, gradient)
 
     def update(self, old: Point, new: Point) -> None:
         """Learn from a step."""

@@ -80,6 +80,7 @@ def course_least_squares(
     kwargs: Mapping[str, Any] | None = None,
     callback: Callable[..., Any] | None = None,
     workers: Any = None,
+    catch: Any = (),
 ) -> OptimizeResult:
     """Minimise half the sum of squares of ``fun(x)``. Replaces `scipy.optimize.least_squares`.
 
@@ -136,6 +137,9 @@ def course_least_squares(
         raise StopIteration to end the run.
     workers : int or map-like callable, optional
         Spreads the calls of a finite difference over processes.
+    catch : exception class or tuple of them, optional
+        Exceptions that mean "undefined here" when a function raises them at a trial point, which
+        leads to a shorter step. One at the start passes, as does one that blocks the fit.
 
     Returns
     -------
@@ -170,7 +174,8 @@ def solve(
     verbose = _VERBOSITY("verbose", given["verbose"] or 0.0)
     max_nfev, callback = given["max_nfev"], given["callback"]
     max_nfev = None if max_nfev is None else checks.count(1)("max_nfev", max_nfev)
-    with Calls(max_nfev) as calls, ExitStack() as cleanup:
+    catch = checks.exceptions("catch", given["catch"] or ())
+    with Calls(max_nfev, catch=catch) as calls, ExitStack() as cleanup:
         cost = _make_cost(fun, x0, given, calls, cleanup)
         scaling = arguments.read_scaling(given["x_scale"], cost)
         monitor = Monitor(
@@ -214,7 +219,7 @@ def _make_cost(
         residuals,
         x0,
         box,
-        lambda function: calls.guard("jac", bound(function), args),
+        lambda function: calls.guard_trials("jac", bound(function), args),
         given["diff_step"],
         given["jac_sparsity"],
     )

@@ -217,7 +217,9 @@ def make_objective(
         function = Function("fun", fun, args, calls)
         # For jac=True, `jac` is a method of the object that is `fun`.
         paired = getattr(jac, "__self__", None) is fun and _is_split(fun)
-        return Objective(function, calls.guard("jac", jac, args), x0, feasible, calls, paired)
+        return Objective(
+            function, calls.guard_trials("jac", jac, args), x0, feasible, calls, paired
+        )
     if not (jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)):
         refuse("jac", f"callable, True, None or one of {SCHEMES}", jac)
     function = Function("fun", fun, args, calls, workers=workers)

@@ -101,6 +101,14 @@ def workers(name: str, value: Any) -> Any:
     return value
 
 
+def exceptions(name: str, value: Any) -> tuple[type[Exception], ...]:
+    """Check for a class of exception, or a tuple or list of them."""
+    classes = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if not all(isinstance(each, type) and issubclass(each, Exception) for each in classes):
+        refuse(name, "a subclass of Exception, or a tuple of them", value)
+    return classes
+
+
 def anything(name: str, value: Any) -> Any:
     """Leave the check to the code that knows the problem's size."""
     return value

@@ -49,7 +49,10 @@ def drive(
     except HessianNotFinite:
         stop = test.fail(loop.point, statuses.BAD_HESSIAN)
     finally:
+        monitor.calls.probe(False)
         monitor.close()
+    if stop.status.code in (statuses.NO_PROGRESS, statuses.NOT_FINITE) and monitor.calls.caught:
+        raise monitor.calls.caught  # the run could not get around it
     return RunSummary(stop.point, stop.status, loop.iterations, _explained(stop, monitor))
 
 
@@ -85,6 +88,7 @@ class _Loop(Generic[P]):
     def until_stopped(self) -> Stop[P]:
         try:
             stop = self.test.begin(self.point)
+            self.monitor.calls.probe(True)  # from now on, except within the algorithm
         finally:
             self.monitor.begin(self.point)
         while stop is None:
@@ -97,20 +101,25 @@ class _Loop(Generic[P]):
 
     def iterate(self) -> Stop[P] | Restart[P]:
         """Start the algorithm at the current point, and follow it until a rule acts."""
-        test, iterates = self.test, None  # it is not started for a point that needs no step
+        calls, test, iterates = self.monitor.calls, self.test, None  # not started if not needed
         action = test.after_step(self.point)
         while action is None:
             if stop := self.at_limit():
                 return stop
-            previous = self.point
+            previous, caught = self.point, calls.caught
+            calls.probe(False)
             try:
                 iterates = iterates or self.algorithm(previous)
                 point = next(iterates)
             except Stalled:
                 break
+            finally:
+                calls.probe(True)
             if stop := self.advance(point):
                 return stop
             if point is not previous:
+                if calls.caught is caught:  # this step met none
+                    calls.forget_caught()
                 action = test.after_step(point)
         return action or test.after_stall(self.point)
 

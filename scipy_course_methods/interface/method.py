@@ -86,7 +86,7 @@ class Method(Generic[OptionsT]):
         args = args if isinstance(args, tuple) else (args,)
         jac, hess, hessp, bounds, constraints, callback = split_arguments(keywords)
         options = self.options.read(keywords, self.name)
-        with Calls(options.maxfun, options.maxtime) as calls, ExitStack() as cleanup:
+        with Calls(options.maxfun, options.maxtime, options.catch) as calls, ExitStack() as cleanup:
             x0 = finite_vector("x0", x0)
             feasible = read_feasible_set(bounds, constraints, x0.size, self.name)
             x0 = feasible.nearest(x0)
@@ -127,7 +127,8 @@ def _after_scaling(
 
     def is_scaled(point: Point) -> Iterator[Point]:
         if not objective.is_scaled:
-            auto_scale(objective, point, scales)
+            with objective.calls.probing():
+                auto_scale(objective, point, scales)
         return algorithm(point)
 
     return is_scaled

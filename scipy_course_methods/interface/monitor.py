@@ -59,7 +59,7 @@ class Monitor:
         callback: Callback | None = None,
         describe: Callable[[Any], dict[str, Any]] | None = None,
     ) -> None:
-        self._options, self._calls, self._callback = options, calls, callback
+        self._options, self.calls, self._callback = options, calls, callback
         self._describe = describe
         self._records = bool(options.history or options.return_all or options.verbose)
         self._history = History()
@@ -84,7 +84,7 @@ class Monitor:
             self._bar.update()
         if self._callback is None:
             return False
-        calls = self._calls
+        calls = self.calls
         state = OptimizeResult(
             x=point.x.copy(), fun=point.value, nit=iteration, nfev=calls.nfev, njev=calls.njev
         )
@@ -117,7 +117,7 @@ class Monitor:
         return result
 
     def _record(self, point: Point, iteration: int) -> None:
-        calls, options = self._calls, self._options
+        calls, options = self.calls, self._options
         entry = Iteration(
             nit=iteration,
             x=point.x.copy(),

@@ -45,6 +45,7 @@ class Options:
     maxiter: int | None = option(None, checks.iteration_limit)
     maxfun: int | None = option(None, checks.call_limit)
     maxtime: float | None = option(None, checks.nonnegative)
+    catch: tuple[type[Exception], ...] = option((), checks.exceptions)
     finite_diff: str | None = option(None, checks.one_of(*SCHEMES))
     eps: Any = option(None, checks.difference_steps)
     finite_diff_rel_step: Any = option(None, checks.difference_steps)
@@ -171,6 +172,9 @@ maxfun : int
     The most calls of `fun`, finite differences included.
 maxtime : float
     The seconds after which no further call is begun.
+catch : exception class or tuple of them
+    Exceptions that mean "undefined here" when a function raises them at a trial point, which
+    leads to a shorter step. One at the start passes, as does one that the run cannot get around.
 finite_diff : {"2-point", "3-point", "cs"}
     The difference scheme if there is no `jac`. The default is forward, then central.
 eps, finite_diff_rel_step : float or array_like

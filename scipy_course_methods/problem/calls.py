@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextvars
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
 from types import TracebackType
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .arrays import Vector, describe
+from .undefined import Exceptions, NumericError, nan_like
 
 MapLike: TypeAlias = Callable[[Callable[[Vector], Any], Sequence[Vector]], Iterable[Any]]
 
@@ -60,9 +62,17 @@ class Calls:
 
     Inside the ``with`` block NumPy's floating-point warnings are off, because the algorithms test
     for NaN and inf themselves. A function wrapped by `guard` still sees the user's own settings.
+
+    `catch` holds the exceptions that mean "undefined here". While `probe` is on, so does any
+    `NumericError`.
     """
 
-    def __init__(self, maxfun: int | None = None, maxtime: float | None = None) -> None:
+    def __init__(
+        self, maxfun: int | None = None, maxtime: float | None = None, catch: Exceptions = ()
+    ) -> None:
+        self._catch = self._catching = catch
+        self._at_probes: Exceptions = (*catch, NumericError)
+        self.caught: Exception | None = None  # by `catch`, since the algorithm's latest step
         self.nfev = self.njev = self.nhev = 0
         self._started = perf_counter()
         self._maxfun = math.inf if maxfun is None else maxfun
@@ -104,9 +114,60 @@ class Calls:
 
         return guarded
 
+    def guard_trials(
+        self, name: str, function: Any, args: tuple[Any, ...] = ()
+    ) -> Callable[..., Any]:
+        """Do as `guard`, for a function that is called at trial points, where it may be undefined.
+
+        It then gives NaN. An exception passes if the function has yet to return a value.
+        """
+        self.guard(name, function)
+        run, is_first = self._user_settings.run, True
+        undefined: Callable[[], Any] | None = None
+
+        def guarded(x: Vector) -> Any:
+            nonlocal undefined, is_first
+            try:
+                value = run(function, x, *args)
+            except StopIteration as stop:
+                raise _StopInTransit(stop) from None
+            except Exception as error:
+                if (
+                    undefined is None
+                    or not isinstance(error, self._catching)
+                    or isinstance(error, LimitReached)
+                ):
+                    raise
+                if self._catching is self._catch:
+                    self.caught = error
+                return undefined()
+            if is_first:
+                undefined, is_first = nan_like(value), False
+            return value
+
+        return guarded
+
+    def probe(self, is_on: bool) -> None:
+        """Say whether the calls to come are for a probe or a check, and not for a step."""
+        self._catching = self._at_probes if is_on else self._catch
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Count the calls in a block as probes."""
+        before = self._catching
+        self.probe(True)
+        try:
+            yield
+        finally:
+            self._catching = before
+
+    def forget_caught(self) -> None:
+        """Note that the run has got around the exceptions so far."""
+        self.caught = None
+
     def portable(self, function: Callable[..., Any], args: tuple[Any, ...]) -> WithArguments:
         """Return what `guard` does, in a form that another thread or process can run."""
-        return WithArguments(function, args, self._user_settings.errors)
+        return WithArguments(function, args, self._user_settings.errors, self._catching)
 
     def check_time(self) -> None:
         """Raise if time is up. The first value of f is always allowed: the result needs it."""
@@ -128,11 +189,25 @@ class Calls:
 
 
 class WithArguments:
-    """``function(x, *args)`` under given NumPy error settings, as an object that can be pickled."""
+    """``function(x, *args)`` under given NumPy error settings, as an object that can be pickled.
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], errors: Any) -> None:
-        self.function, self.args, self.errors = function, args, errors
+    An exception that is among `catch` gives `Undefined`.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[Any, ...], errors: Any, catch: Exceptions
+    ) -> None:
+        self.function, self.args, self.errors, self.catch = function, args, errors, catch
 
     def __call__(self, x: Vector) -> Any:
-        with np.errstate(**self.errors):
-            return self.function(x, *self.args)
+        try:
+            with np.errstate(**self.errors):
+                return self.function(x, *self.args)
+        except Exception as error:
+            if not isinstance(error, self.catch):
+                raise
+            return Undefined()
+
+
+class Undefined:
+    """What a worker returns for a point at which the function is undefined."""

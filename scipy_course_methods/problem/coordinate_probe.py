@@ -7,8 +7,7 @@ returns what it found. So the searches of a group of columns can share their cal
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from .arrays import EPS, Vector, norm
 from .columns import Block, Columns
 from .function import Function
+from .undefined import unless_undefined
 from .units import Units
 
 Search: TypeAlias = Generator[float, tuple[float, Vector], float | None]
@@ -67,16 +67,6 @@ def run_searches(
                 changes = columns.split(columns.changes(x, value, moved, entries[group]), moved)
             taken = entries[group] - here[group]
             replies.update(zip(moved.tolist(), zip(taken, changes, strict=True), strict=True))
-
-
-@contextmanager
-def unless_undefined() -> Iterator[None]:
-    """Leave the block if a model breaks at a probe. An exception of the user's own type passes."""
-    try:
-        yield
-    except (ValueError, ArithmeticError, RuntimeWarning) as error:
-        if type(error).__module__ != "builtins" and type(error) is not np.linalg.LinAlgError:
-            raise
 
 
 def revise_sizes(

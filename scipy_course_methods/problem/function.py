@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import compress, islice
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import FLOAT, Vector, as_real, as_vector
-from .calls import Calls, MapLike
+from .calls import Calls, MapLike, Undefined
 from .noise_level import NoiseLevel
 
 BATCH_ENTRIES = 2**22  # points handed to the workers at once hold this many numbers: 32 MB
@@ -53,11 +54,11 @@ class Function:
         self.name = name
         self.noise = noise or NoiseLevel(scalar)
         self.admits: Callable[[Vector], bool] | None = None  # elsewhere, `values` gives NaN
-        self._call = calls.guard(name, function, args)
+        self._call = calls.guard_trials(name, function, args)
         self._count = count or calls.count_values
         self._scalar, self._flatten = scalar, flatten
         self._size: int | None = None
-        self._portable = calls.portable(function, args)
+        self._portable = partial(calls.portable, function, args)
         self._map = None
         if workers is not None:
             self._map = calls.guard("workers", lambda *job: list(workers(*job)))
@@ -80,9 +81,12 @@ class Function:
             check = self._checked if batch[0].dtype.kind == "f" else self._checked_complex
             batch = list(compress(batch, allowed))
             self._count(len(batch))
-            found = iter(self._map(self._portable, batch) if self._map else map(self._call, batch))
+            found = iter(
+                self._map(self._portable(), batch) if self._map else map(self._call, batch)
+            )
             for is_allowed in allowed:
-                yield check(next(found)) if is_allowed else np.nan
+                value = next(found) if is_allowed else Undefined()
+                yield np.nan if isinstance(value, Undefined) else check(value)
 
     def along_axes(
         self, x: NDArray[Any], indices: list[int], entries: list[Any], length: int

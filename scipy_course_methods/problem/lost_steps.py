@@ -14,8 +14,9 @@ import numpy as np
 
 from .arrays import Vector, largest, norm, pseudo_random
 from .columns import Columns, Indices
-from .coordinate_probe import ALIKE, PROBE_SHARE, RESOLVED, VISIBLE, run_searches, unless_undefined
+from .coordinate_probe import ALIKE, PROBE_SHARE, RESOLVED, VISIBLE, run_searches
 from .linear_range import LinearRange
+from .undefined import unless_undefined
 from .units import Units
 
 ROUNDS = 3  # of fruitless searches in a run: a variable may have no effect until others have moved

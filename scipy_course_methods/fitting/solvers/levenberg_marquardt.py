@@ -78,7 +78,8 @@ def _descend(
             tried.ratio = _decrease_by_gradients(cost, point, tried.trial) / tried.predicted
             flat_rejections += 1
         elif not tried.ratio > GOOD:
-            _look_for_noise(cost, point, tried)
+            with cost.calls.probing():
+                _look_for_noise(cost, point, tried)
             _correct_second_order(cost, point, model, tried)
         elif tried.damping and not rejections:
             tried = _lengthen(cost, point, model, tried, longest)

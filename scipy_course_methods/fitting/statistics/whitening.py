@@ -12,7 +12,7 @@ from ...problem.arrays import as_real, require_finite
 from ...subproblems.factor import cholesky
 from ..linear.jacobians import dense, scale_rows
 
-ASYMMETRY = 1e-8  # more than this, relative to the standard deviations, is not rounding
+ASYMMETRY = 1e-3  # of the standard deviations' product: beyond the rounding of single precision
 
 
 class Whitening:

@@ -53,7 +53,9 @@ class FitRun:
             )
         self.cost.refresh(start)
         if not start.finite:
-            raise ValueError("The Jacobian must be finite at x0, got NaN or inf. Start elsewhere.")
+            raise self.cost.calls.caught or ValueError(
+                "The Jacobian must be finite at x0, got NaN or inf. Start elsewhere."
+            )
 
     def observe(self, point: FitPoint) -> None:
         previous = self.previous = self.latest

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ...problem.objective import Point
 from .. import criteria
 from ..accuracy import SCIPYS_GTOL
@@ -53,6 +55,27 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         run.polish = None
         return WITHDRAW
     return None
+
+
+def closing_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """After the caller's `gtol`, take one more quasi-Newton step if it lowers f and the gradient.
+
+    The first iterate within `gtol` is as often less accurate than SciPy's as more, and programs
+    are tested against SciPy's.
+    """
+    assert estimate.claim is not None
+    objective, point, model = run.objective, estimate.point, run.secant_model
+    if estimate.claim.criterion is not criteria.GTOL or not (point.optimality and run.may_move):
+        return None
+    if model is None or not model.is_updated:
+        return None
+    x = objective.feasible.move(
+        point.x, point.face.project(model.best_step(point.face, point.reduced))
+    )[0]
+    if np.array_equal(x, point.x) or not objective.is_no_higher(value := objective.value(x), point):
+        return None
+    closer = objective.point(x, value)
+    return estimate.at(closer) if run.gradient_norm(closer) < run.gradient_norm(point) else None
 
 
 def lowest_iterate(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:

@@ -42,5 +42,5 @@ RULES: Rules[MinimumRun, Point] = Rules(
         verify.signal_to_noise,
         verify.negative_curvature,
     ],
-    finish=[finish.extra_iterations, finish.lowest_iterate],
+    finish=[finish.extra_iterations, finish.closing_step, finish.lowest_iterate],
 )

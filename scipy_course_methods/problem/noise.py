@@ -38,14 +38,11 @@ def measure_noise(
         table = _table(function, feasible, x, value, step)
         rises = row_norms(np.diff(table, axis=0))
         if np.count_nonzero(rises) > SAMPLES // 2:
+            level = _from_third_differences(table)
             if (table.astype(np.float32) == table).all():  # single precision, returned as double
-                return float(row_norms(np.spacing(np.abs(table).astype(np.float32))).max() / 2)
-            differences = np.sort(row_norms(np.diff(table, ORDER, axis=0)))
-            if not (differences := differences[differences > 0]).size:
-                return 0.0
-            # One outlier spoils four differences, but not the lower quartile.
-            usual = differences[differences <= OUTLIER * differences[differences.size // 4]]
-            return float(norm(usual) / np.sqrt(VARIANCE_RATIO * usual.size))
+                rounding = float(row_norms(np.spacing(np.abs(table).astype(np.float32))).max() / 2)
+                return level if level > OUTLIER**2 * rounding else rounding
+            return level
     return 0.0
 
 
@@ -98,6 +95,15 @@ def measure_jumps(
         if not first / 2 < norm(ends[1][1] - ends[0][1]) < 2 * first:
             return 0.0
     return jump
+
+
+def _from_third_differences(table: Matrix) -> float:
+    differences = np.sort(row_norms(np.diff(table, ORDER, axis=0)))
+    if not (differences := differences[differences > 0]).size:
+        return 0.0
+    # One outlier spoils four differences, but not the lower quartile.
+    usual = differences[differences <= OUTLIER * differences[differences.size // 4]]
+    return float(norm(usual) / np.sqrt(VARIANCE_RATIO * usual.size))
 
 
 def _table(

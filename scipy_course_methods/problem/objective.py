@@ -11,6 +11,7 @@ from scipy.linalg import blas
 
 from .arrays import EPS, Vector, as_vector, is_finite, largest
 from .calls import Calls
+from .cancellation import CancellationGuard
 from .differences import Differences
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
 from .function import Function
@@ -80,6 +81,7 @@ class Objective:
         self.units = units or (
             jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
         )
+        self.guard = CancellationGuard(function, feasible, self.units)
         self.is_scaled = False
         self.has_metric = False  # whether the run's steps follow `units.metric`
         self.start_value = math.inf
@@ -88,13 +90,17 @@ class Objective:
         self._latest: Vector | None = None
 
     def value(self, x: Vector) -> float:
-        """Return f(x), or inf where f or x is not finite: a point to back away from."""
+        """Return f(x), or inf where it is not finite or is spurious: a point to back away from."""
         if not is_finite(x):
             return math.inf
         value: float = self.function(x)
         self._latest = x
         if not math.isfinite(value):
             return math.inf
+        if value < self.guard.threshold:
+            self._latest = None  # the guard calls f elsewhere
+            if self.guard.is_spurious(x, value):
+                return math.inf
         if value < self.lowest_value:
             self.lowest_x, self.lowest_value = x, value
         return value

@@ -33,3 +33,10 @@ def too_small_to_see(objective: Objective, point: Point) -> Criterion:
     if objective.is_noisy(point):
         return NOISE.format(noise=objective.function.noise(point.value))
     return ROUNDING.format(norm=point.optimality)
+
+
+def with_diverging(criterion: Criterion, indices: list[int]) -> Criterion:
+    """Return the criterion with a warning that the minimum lies at infinity in some variables."""
+    names = ", ".join(f"x[{i}]" for i in indices[:5]) + (" and others" if indices[5:] else "")
+    remark = f"f has levelled off along {names}: the minimum may lie at infinity there."
+    return criterion._replace(message=f"{criterion.message} {remark}")

@@ -8,13 +8,14 @@ from collections import deque
 
 import numpy as np
 
-from ..problem.arrays import dot
+from ..problem.arrays import Vector, dot, norm
 from ..problem.calls import LimitReached
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.objective import Objective, Point
 
 PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
 RECENT_ENTRIES, MOST_RECENT = 30_000, 30
+SHRINKS, PARALLEL, STEADY = 0.8, 0.95, 0.75  # ratios of decreases, a cosine, a ratio of lengths
 SENTINEL = 1e-12
 CLEAR_CHANGE = 1e-11  # of f
 
@@ -58,6 +59,26 @@ class History:
             self.lowest = point
         self.recent.append(previous)
         self.iterations += 1
+
+    def levelling_step(self) -> Vector | None:
+        """Return the last step if f is levelling off along it, towards a limit at infinity.
+
+        The last three steps are then parallel and do not shrink, while their decreases do.
+        """
+        if len(self.recent) < 4:
+            return None
+        a, b, c, d = self.recent[-3], self.recent[-2], self.recent[-1], self.latest
+        if (
+            not 0
+            < c.value - d.value
+            < SHRINKS * (b.value - c.value)
+            < SHRINKS**2 * (a.value - b.value)
+        ):
+            return None
+        first, last = b.x - a.x, d.x - c.x
+        along, lengths = dot(first, last), (norm(first), norm(last))
+        steady = along > PARALLEL * lengths[0] * lengths[1] and lengths[1] > STEADY * lengths[0]
+        return last if steady else None
 
     def best(self, latest: Point) -> Point:
         """Return the lowest iterate, or a trial point that is clearly lower still."""

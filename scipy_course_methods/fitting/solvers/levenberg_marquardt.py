@@ -10,13 +10,15 @@ import numpy as np
 
 from ...curvature.model import Model
 from ...problem.arrays import Vector, dot, norm
-from ...problem.feasible import Box
+from ...problem.feasible import Box, FeasibleSet
 from ...problem.objective import Point, Stalled
 from ...steps.faces import feasible_step
 from ...steps.region import GOOD, POOR, REJECTIONS
 from ...subproblems.ball import BallSolution
 from ..linear.linearised import Linearised
 from ..residuals.cost import Cost, FitPoint
+from .boundary import Boundary
+from .far_starts import FarStarts
 from .residual_curvature import ResidualCurvature
 from .scaling import ScalingRule
 
@@ -52,39 +54,42 @@ def levenberg_marquardt(
     """Take p = -(J^T J + damping I)^-1 J^T r, damped just enough to stay within the radius."""
     unit = (scaling(point) / point.model.scale).min() * math.sqrt(point.x.size)
     radius, longest = min(first_step, FIRST_STEP) * unit, first_step * unit
-    curvature = ResidualCurvature(cost)
+    curvature, far_starts, is_damped = ResidualCurvature(cost), FarStarts(cost), True
+    boundary = Boundary(cost.feasible)
     while True:
+        if is_damped:
+            far_starts.widen(point, radius)
         model = curvature.added_to(point.model.rescaled(scaling(point)))
         if radius > WIDEST * unit:
             radius = min(radius, WIDEST * norm(model.scale / point.model.scale))
-        tried = _descend(cost, point, model, radius, longest)
+        tried = _descend(cost, boundary.around(point.x), point, model, radius, longest)
         curvature.learn(point, tried.trial, tried.ratio)
         radius, longest = _next_radius(tried), math.inf
         # The errors of forward differences may have shrunk the region.
         if point.by_forward_differences and not tried.trial.by_forward_differences:
             radius = max(radius, FIRST_STEP * unit)
-        point = tried.trial
+        point, is_damped = tried.trial, tried.damping > 0
         yield point
 
 
 def _descend(
-    cost: Cost, point: FitPoint, model: Linearised, radius: float, longest: float
+    cost: Cost, box: FeasibleSet, point: FitPoint, model: Linearised, radius: float, longest: float
 ) -> DampedTrial:
     """Shrink the radius until a step is accepted. Its trial then has a model."""
     noise, flat_rejections = cost.resolution(point.value), 0
     for rejections in range(REJECTIONS):
-        tried = _try_step(cost, point, model, radius)
+        tried = _try_step(cost, box, point, model, radius)
         if tried.predicted <= 10 * noise and tried.trial.value >= point.value - 10 * noise:
             tried.ratio = _decrease_by_gradients(cost, point, tried.trial) / tried.predicted
             flat_rejections += 1
         elif not tried.ratio > GOOD:
             with cost.calls.probing():
                 _look_for_noise(cost, point, tried)
-            _correct_second_order(cost, point, model, tried)
+            _correct_second_order(cost, box, point, model, tried)
         elif tried.damping and not rejections:
-            tried = _lengthen(cost, point, model, tried, longest)
+            tried = _lengthen(cost, box, point, model, tried, longest)
         elif not tried.damping:
-            _over_relax(cost, point, tried)
+            _over_relax(cost, box, point, tried)
         trial = tried.trial
         if tried.ratio > ACCEPTED and trial.jacobian is None:
             cost.loss.adapt(0.0 if rejections else tried.ratio)
@@ -98,28 +103,30 @@ def _descend(
     raise Stalled
 
 
-def _try_step(cost: Cost, point: FitPoint, model: Linearised, radius: float) -> DampedTrial:
+def _try_step(
+    cost: Cost, box: FeasibleSet, point: FitPoint, model: Linearised, radius: float
+) -> DampedTrial:
     """Try the Gauss-Newton step if the region and the bounds allow it, or else a damped one."""
     (step, predicted, _), damping = model.gauss_newton, 0.0
     length = norm(step * model.scale)
     fits = length <= radius and predicted < math.inf
-    if not (fits and cost.feasible.reach(point.x, step) is None):
-        step, predicted, damping = _damped_step(cost, point, model, radius)
+    if not (fits and box.reach(point.x, step) is None):
+        step, predicted, damping = _damped_step(box, point, model, radius)
         length = norm(step * model.scale)
     if not 0 < predicted < math.inf:
         raise Stalled
-    trial = cost.trial(cost.feasible.move(point.x, step)[0])
+    trial = cost.trial(box.move(point.x, step)[0])
     return DampedTrial(
         step, length, damping, predicted, trial, (point.value - trial.value) / predicted
     )
 
 
 def _damped_step(
-    cost: Cost, point: FitPoint, model: Linearised, radius: float
+    box: FeasibleSet, point: FitPoint, model: Linearised, radius: float
 ) -> tuple[Vector, float, float]:
     """Return the model's best step in the region and the bounds, its decrease and its damping."""
     step, damping, _ = model.ball_step(model.gradient, radius, 0.0)
-    box, scale = cost.feasible, model.scale
+    scale = model.scale
     if box.reach(point.x, move := step / scale) is None:
         return move, 0.5 * (damping * dot(step, step) - dot(model.gradient, step)), damping
 
@@ -136,7 +143,12 @@ def _damped_step(
 
 
 def _lengthen(
-    cost: Cost, point: FitPoint, model: Linearised, tried: DampedTrial, longest: float
+    cost: Cost,
+    box: FeasibleSet,
+    point: FitPoint,
+    model: Linearised,
+    tried: DampedTrial,
+    longest: float,
 ) -> DampedTrial:
     """Go further for as long as the residuals stay close to r + J p, at one call each."""
     while tried.damping and tried.ratio > GOOD:
@@ -147,14 +159,14 @@ def _lengthen(
         )
         if not growth > LEAST_GROWTH:
             break
-        further = _try_step(cost, point, model, growth * tried.length)
+        further = _try_step(cost, box, point, model, growth * tried.length)
         if not (further.trial.value < tried.trial.value and further.ratio > POOR):
             break
         tried = further
     return tried
 
 
-def _over_relax(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
+def _over_relax(cost: Cost, box: FeasibleSet, point: FitPoint, tried: DampedTrial) -> None:
     """Go nearly twice as far if the residuals have only shrunk in proportion.
 
     That is the sign of a double root or of an exponential, where Gauss-Newton converges linearly.
@@ -167,7 +179,7 @@ def _over_relax(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
     ):
         return
     if dot(before, after) > PARALLEL * norm(before) * norm(after):
-        further = cost.trial(cost.feasible.move(point.x, OVER_RELAXATION * tried.step)[0])
+        further = cost.trial(box.move(point.x, OVER_RELAXATION * tried.step)[0])
         tried.trial = further if further.value < tried.trial.value / 2 else tried.trial
 
 
@@ -187,7 +199,7 @@ def _look_for_noise(cost: Cost, point: FitPoint, tried: DampedTrial) -> None:
 
 
 def _correct_second_order(
-    cost: Cost, point: FitPoint, model: Linearised, tried: DampedTrial
+    cost: Cost, box: FeasibleSet, point: FitPoint, model: Linearised, tried: DampedTrial
 ) -> None:
     """Add second-order corrections to a step p with a poor ratio.
 
@@ -204,7 +216,7 @@ def _correct_second_order(
         correction = model.damped_step(jacobian.T @ error / model.scale, tried.damping)
         if not norm(correction) <= LONGEST_CORRECTION * tried.length:
             break
-        x = cost.feasible.move(trial.x, correction / model.scale)[0]
+        x = box.move(trial.x, correction / model.scale)[0]
         predicted_value = cost.loss.cost(trial.residuals + jacobian @ (x - trial.x))
         if not predicted_value < (trial.value + target) / 2:
             break

@@ -6,13 +6,14 @@ import numpy as np
 
 from ...problem.objective import Point
 from .. import criteria
-from ..accuracy import SCIPYS_GTOL
+from ..accuracy import LOOSE, SCIPYS_GTOL
 from ..actions import CONTINUE, WITHDRAW, Estimate, Restart
 from ..sequence import Outcome
 from .rescue import search_along
 from .run import MinimumRun
 
 EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's, may follow a claim
+MAIN_SHARE = 0.3  # of the largest relative move in a step
 GROWN = 3.0  # times |g| at the claim
 REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
 
@@ -89,3 +90,21 @@ def lowest_iterate(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     return (
         estimate.at(lowest) if better and exact_gradient and run.objective.is_noisy(point) else None
     )
+
+
+def diverging_variables(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Name the variables along which f has levelled off, if it does not rise further along them."""
+    assert estimate.claim is not None
+    objective, point, step = run.objective, estimate.point, run.levelling
+    if step is None or objective.feasible.reach(point.x, step) is not None:
+        return None
+    shares = np.abs(step) / objective.size(point.x)
+    diverging = np.flatnonzero(shares > MAIN_SHARE * shares.max())
+    tolerance = max(
+        run.decrement.tolerance(point, None, True),
+        LOOSE.relative * objective.least_scale(point.value),
+    )
+    if not objective.value(point.x + step) <= point.value + 100 * tolerance:
+        return None
+    criterion, *compared = estimate.claim
+    return estimate.meets(criteria.with_diverging(criterion, diverging.tolist()), *compared)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ...problem.arrays import dot
 from ...problem.objective import Point
-from ...problem.refinement import find_quantisation, refine_gradient
+from ...problem.refinement import find_quantisation, refine_gradient, update_noise
 from .. import criteria
 from ..actions import Estimate, Restart
 from ..diagnosis import no_progress
@@ -57,7 +57,8 @@ def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     search = PrincipalAxes(objective, point)
     converged = search.converges(objective.calls.nfev)
     found = point if search.x is point.x else objective.point(search.x, search.value)
-    if found.finite and converged:
+    noise_differs = found is not point and found.finite and update_noise(objective, found)
+    if found.finite and converged and not noise_differs:
         criterion = criteria.too_small_to_see(objective, found)
         resolution = objective.resolution(found.value)
         settled = Estimate(found, estimate.stalled, search.predicted, resolution)

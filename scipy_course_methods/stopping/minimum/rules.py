@@ -42,5 +42,10 @@ RULES: Rules[MinimumRun, Point] = Rules(
         verify.signal_to_noise,
         verify.negative_curvature,
     ],
-    finish=[finish.extra_iterations, finish.closing_step, finish.lowest_iterate],
+    finish=[
+        finish.extra_iterations,
+        finish.closing_step,
+        finish.lowest_iterate,
+        finish.diverging_variables,
+    ],
 )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...curvature.secant_model import SecantModel
 from ...curvature.source import Hessians
+from ...problem.arrays import Vector
 from ...problem.objective import Objective, Point
 from .. import criteria, statuses
 from ..actions import Estimate
@@ -45,6 +46,7 @@ class MinimumRun:
         self.objective, self.asked = objective, asked
         self.hessians = hessians if hessians is not None and hessians.exact else None
         self.secant_model, self.own_test = secant_model, own_test
+        self.levelling: Vector | None = None  # the latest step along which f was levelling off
         self.polish: tuple[Point, float] | None = None  # where it began, and iterations left
 
     def begin(self, start: Point) -> Status | None:
@@ -64,6 +66,10 @@ class MinimumRun:
         history.note(point)
         if history.previous is not point:
             self.decrement.observe(history.previous, point)
+            if (step := history.levelling_step()) is not None:
+                self.levelling = step
+            if self.levelling is not None:
+                self.objective.guard.arm(point.x, point.value, history.previous.value - point.value)
 
     def observe_stall(self, point: Point) -> None:
         if self.polish is None:

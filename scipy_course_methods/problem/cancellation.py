@@ -1,0 +1,54 @@
+"""Tells a true fall in f from one that rounding has made.
+
+Where a parameter runs to infinity, as the size of a negative binomial may, f is a difference of
+ever larger terms. Far enough out it is all rounding error, or cancels to a constant, and a
+minimiser would pick the most negative of those values.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .arrays import Vector
+from .feasible import FeasibleSet
+from .function import Function
+from .noise import measure_noise, measure_quantisation
+from .units import Units
+
+SUDDEN = 10.0  # times the last decrease
+NOISIER = 10.0  # times the noise at the iterate
+OF_THE_FALL = 1e-3  # noise above this share of a fall may account for it
+
+
+class CancellationGuard:
+    """Once armed, it examines each value that is suddenly far below the iterate's."""
+
+    def __init__(self, function: Function, feasible: FeasibleSet, units: Units) -> None:
+        self._function, self._feasible, self._units = function, feasible, units
+        self.threshold = -math.inf  # values below this are in doubt
+
+    def arm(self, x: Vector, value: float, last_decrease: float) -> None:
+        """Take an iterate at which f has levelled off as the one to compare with."""
+        self._x, self._value = x, value
+        self._noise_here: float | None = None
+        self.threshold = value - SUDDEN * max(last_decrease, self._function.noise(value))
+
+    def is_spurious(self, x: Vector, value: float) -> bool:
+        """Return whether f is constant around x, or far noisier there by enough for its fall."""
+        if not (noise := self._noise_at(x, value)):
+            return self._is_constant(x, value)
+        if noise > OF_THE_FALL * (self._value - value):
+            if self._noise_here is None:
+                self._noise_here = self._noise_at(self._x, self._value)
+            if noise > NOISIER * self._noise_here:
+                return True
+        self.threshold = value - (self._value - value)  # the fall is true, and may go on
+        return False
+
+    def _is_constant(self, x: Vector, value: float) -> bool:
+        back = self._feasible.move(x, (self._x - x) / 100)[0]
+        return bool(next(iter(self._function.values([back], x.size))) == value)
+
+    def _noise_at(self, x: Vector, value: float) -> float:
+        at = self._function, self._feasible, x, value, self._units.sizes(x)
+        return max(measure_noise(*at), measure_quantisation(*at))

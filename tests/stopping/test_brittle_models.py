@@ -1,0 +1,130 @@
+"""Models that break far from their start: parameters that diverge, bounds that divide."""
+
+import numpy as np
+import pytest
+from problems import assert_solved, over
+from scipy import special, stats
+from scipy.optimize import least_squares, minimize, root
+
+import scipy_course_methods as course
+
+QUASI_NEWTON = [course.course_bfgs, course.course_lbfgs]
+over_seeds = pytest.mark.parametrize("seed", range(4))
+
+
+@over(QUASI_NEWTON)
+@over_seeds
+def test_negative_binomial_ends_at_its_poisson_limit(method, seed):
+    """The counts are underdispersed, so the size diverges, and far out f is all cancellation."""
+    counts = np.random.default_rng(seed).binomial(20, 0.3, 200)
+
+    def fun(p):
+        mean, size = np.exp(p)
+        ways = special.gammaln(counts + size) - special.gammaln(size) - special.gammaln(counts + 1)
+        return -np.sum(
+            ways + size * np.log(size / (size + mean)) + counts * np.log(mean / (size + mean))
+        )
+
+    with np.errstate(all="ignore"):
+        result = minimize(fun, np.zeros(2), method=method)
+    assert result.success
+    assert result.fun == pytest.approx(-stats.poisson.logpmf(counts, counts.mean()).sum(), abs=0.05)
+
+
+@over_seeds
+def test_beta_binomial_does_not_fall_to_a_constant(seed):
+    wins = np.random.default_rng(seed).hypergeometric(24, 36, 30, 80)
+    with np.errstate(all="ignore"):
+        result = minimize(
+            lambda p: -stats.betabinom.logpmf(wins, 30, *np.exp(p)).sum(),
+            np.zeros(2),
+            method=course.course_lbfgs,
+        )
+    limit = -stats.binom.logpmf(wins, 30, wins.mean() / 30).sum()
+    assert result.success and result.fun == pytest.approx(limit, abs=0.1)
+
+
+def separated(x):
+    """A logit whose second coefficient separates some of the data."""
+    return (x[0] - 1) ** 2 + 1 + np.logaddexp(0, -x[1])
+
+
+@over([*QUASI_NEWTON, course.course_newton, course.course_trust_region])
+def test_message_names_the_variable_that_diverges(method):
+    """`diverging_variables`."""
+    result = minimize(separated, [0, 0], method=method)
+    assert result.success and result.fun < 1 + 1e-6
+    assert "levelled off along x[1]:" in result.message
+
+
+@over([*QUASI_NEWTON, course.course_newton])
+def test_descent_of_an_exponential_to_a_minimum_is_no_divergence(method):
+    result = minimize(lambda x: np.exp(x[0]) - x[0], [12], method=method)
+    assert_solved(result, [0], 1e-3)
+    assert "levelled" not in result.message
+
+
+@over(QUASI_NEWTON)
+def test_true_fall_beyond_a_plateau_is_taken(method):
+    result = minimize(
+        lambda x: 5 * np.exp(-x[0]) - 3 * np.exp(-((x[0] - 11) ** 2)), [0], method=method
+    )
+    assert result.success and result.fun < -2.99
+
+
+def test_closing_step_makes_x_more_accurate_than_scipys():
+    """`closing_step`, on logistic regressions at one gtol."""
+    better = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(200, 3))
+        labels = rows.sum(axis=1) + rng.logistic(size=200) > 0
+
+        def loss(b, rows=rows, labels=labels):
+            z = rows @ b
+            return np.mean(np.logaddexp(0, z) - labels * z), (
+                special.expit(z) - labels
+            ) @ rows / 200
+
+        exact = root(lambda b: loss(b)[1], np.zeros(3), tol=1e-13).x
+        ours, scipys = (
+            np.abs(minimize(loss, np.zeros(3), jac=True, method=each, tol=1e-5).x - exact).max()
+            for each in (course.course_bfgs, "BFGS")
+        )
+        better += ours < scipys
+    assert better >= 18
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_range_of_a_variogram_does_not_collapse_onto_its_bound(seed):
+    lag = np.linspace(50, 3000, 25)
+    noise = 1 + 0.08 * np.random.default_rng(seed).normal(size=25)
+    y = (0.2 - 1.5 * np.expm1(-((lag / 600) ** 1.5))) * noise
+
+    def residuals(p):
+        assert p[1] > 0
+        return p[2] - p[0] * np.expm1(-lag / p[1]) - y
+
+    least = least_squares(residuals, [1.5, 600, 0.2], bounds=(0, np.inf), x_scale="jac").cost
+    result = course.course_least_squares(
+        residuals, [y.mean(), lag.mean(), y.mean()], bounds=(0, np.inf)
+    )
+    assert result.success and result.cost <= least * (1 + 1e-6)
+
+
+def test_fit_still_ends_exactly_on_an_active_bound():
+    result = course.course_least_squares(lambda x: x - np.array([-1, 5]), [1, 1], bounds=(0, [3, 2]))
+    assert result.success and result.x.tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("height", [300.0, 3e6, -300.0])
+def test_amplitude_that_starts_at_1_gets_there_in_a_few_steps(height):
+    u, v = np.mgrid[:25, :25].reshape(2, -1)
+
+    def image(p):
+        return p[4] + p[0] * np.exp(-((u - p[1]) ** 2 + (v - p[2]) ** 2) / (2 * p[3] ** 2))
+
+    truth = [height, 12.3, 11.6, 2, height / 30]
+    result = course.course_least_squares(lambda p: image(p) - image(truth), [1, 12, 12, 1, 0])
+    assert result.success and result.x == pytest.approx(truth, rel=1e-6)
+    assert result.nit <= 12

@@ -8,8 +8,10 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ..problem.arrays import Mask
 from ..stopping import statuses
 
 # A gradient by differences costs a call for each variable, which a large problem cannot afford.
@@ -32,12 +34,20 @@ def solve_despite_wrong_jac(
     """
     started, refuted = perf_counter(), []
     result = solve(arguments, None)
+    start, held = np.ravel(arguments["x0"]), _held_by_jac(arguments, result)
+    left = _limits_left(arguments, result, perf_counter() - started) if held.any() else None
+    if left is not None:
+        fun = arguments["fun"]
+        arguments = arguments | {"fun": lambda x, *a, **k: fun(np.where(held, start, x), *a, **k)}
+        result = _joined(result, solve(arguments | left | {"x0": result.x}, result))
     while _is_refuted(result) and (found := _without_refuted(arguments, result.message)):
         if (left := _limits_left(arguments, result, perf_counter() - started)) is None:
             break
         name, arguments = found
         refuted.append(name)
         result = _joined(result, solve(arguments | left | {"x0": result.x}, result))
+    if held.any() and not arguments.get("constraints"):
+        result["x"] = np.where(held, start, result.x)
     return result, NOTE.format(" and ".join(refuted)) if refuted else ""
 
 
@@ -54,6 +64,17 @@ def add_counts(later: OptimizeResult, earlier: OptimizeResult) -> None:
 def _is_refuted(result: OptimizeResult) -> bool:
     test = result.get("termination", {}).get("test")
     return bool(test == statuses.WRONG_JAC.name and result.x.size <= MOST_VARIABLES)
+
+
+def _held_by_jac(arguments: Arguments, result: OptimizeResult) -> Mask:
+    """Return the variables of a refuted run that have never moved, and whose `jac` is exactly 0.
+
+    Programs zero an entry on purpose, to hold a parameter, as statsmodels' `free` does.
+    """
+    if not _is_refuted(result):
+        return np.zeros(1, bool)
+    held: Mask = (result.x == np.ravel(arguments["x0"])) & (result.get("grad", result.jac) == 0)
+    return held
 
 
 def _without_refuted(arguments: Arguments, message: str) -> tuple[str, Arguments] | None:
@@ -93,6 +114,8 @@ def _limits_left(
 
 
 def _joined(earlier: OptimizeResult, later: OptimizeResult) -> OptimizeResult:
+    if not later.nit and "hess_inv" in earlier:  # without a step, it has no model of its own
+        later["hess_inv"] = earlier.hess_inv
     add_counts(later, earlier)
     if "allvecs" in later:
         later["allvecs"] = earlier.allvecs + later.allvecs[1:]

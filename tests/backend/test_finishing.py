@@ -179,3 +179,26 @@ def test_verbose_least_squares_prints_scipys_summary(capsys):
         call(loss="soft_l1")
     _, ours, _, theirs = capsys.readouterr().out.splitlines()
     assert ours.split(", ")[1:3] == theirs.split(", ")[1:3]
+
+
+@pytest.mark.parametrize("name", ["BFGS", "L-BFGS-B", "CG", "SLSQP", "least_squares"])
+def test_a_variable_whose_jac_is_zeroed_stays_at_its_start(name):
+    rows, free = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 2], [1, 1, 1.0]]), np.array([1, 0, 1])
+
+    def residuals(x):
+        return rows @ x - [1, 2, 3, 4]
+
+    with use_course_methods():
+        if name == "least_squares":
+            x = optimize.least_squares(residuals, [1, 5, 1], lambda x: rows * free).x
+        else:
+            result = optimize.minimize(
+                lambda x: residuals(x) @ residuals(x),
+                [1, 5, 1],
+                method=name,
+                jac=lambda x: 2 * residuals(x) @ rows * free,
+            )
+            assert result.success
+            x = result.x
+    others = np.linalg.lstsq(rows[:, ::2], -residuals([0, 5, 0]), rcond=None)[0]
+    assert x[1] == 5 and x[::2] == pytest.approx(others, abs=1e-4)

@@ -113,7 +113,9 @@ def test_range_of_a_variogram_does_not_collapse_onto_its_bound(seed):
 
 
 def test_fit_still_ends_exactly_on_an_active_bound():
-    result = course.course_least_squares(lambda x: x - np.array([-1, 5]), [1, 1], bounds=(0, [3, 2]))
+    result = course.course_least_squares(
+        lambda x: x - np.array([-1, 5]), [1, 1], bounds=(0, [3, 2])
+    )
     assert result.success and result.x.tolist() == [0, 2]
 
 

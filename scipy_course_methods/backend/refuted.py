@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ..fitting.linear.jacobians import shaped
 from ..problem.arrays import Mask
 from ..stopping import statuses
 
@@ -39,7 +40,9 @@ def solve_despite_wrong_jac(
     if left is not None:
         fun = arguments["fun"]
         arguments = arguments | {"fun": lambda x, *a, **k: fun(np.where(held, start, x), *a, **k)}
-        result = _joined(result, solve(arguments | left | {"x0": result.x}, result))
+        result = _joined(
+            result, solve(arguments | left | {"x0": np.where(held, start, result.x)}, result)
+        )
     while _is_refuted(result) and (found := _without_refuted(arguments, result.message)):
         if (left := _limits_left(arguments, result, perf_counter() - started)) is None:
             break
@@ -67,13 +70,26 @@ def _is_refuted(result: OptimizeResult) -> bool:
 
 
 def _held_by_jac(arguments: Arguments, result: OptimizeResult) -> Mask:
-    """Return the variables of a refuted run that have never moved, and whose `jac` is exactly 0.
+    """Return the variables of a refuted run whose `jac` is exactly 0, both at its end and at x0.
 
     Programs zero an entry on purpose, to hold a parameter, as statsmodels' `free` does.
     """
-    if not _is_refuted(result):
+    jac, is_fit = arguments.get("jac"), "cost" in result
+    if not (_is_refuted(result) and (callable(jac) or jac is True)):
         return np.zeros(1, bool)
-    held: Mask = (result.x == np.ravel(arguments["x0"])) & (result.get("grad", result.jac) == 0)
+    held: Mask = (result.grad if is_fit else result.jac) == 0
+    if held.any():
+        args = arguments.get("args", ())
+        at = (
+            np.array(arguments["x0"], float).ravel(),
+            *(args if isinstance(args, tuple) else (args,)),
+        )
+        keywords = arguments.get("kwargs") or {}
+        first = jac(*at, **keywords) if callable(jac) else arguments["fun"](*at)[1]
+        result["njev"] += 1
+        if is_fit:
+            first = shaped(first, (result.fun.size, held.size)).T @ result.fun
+        held &= np.ravel(first) == 0
     return held
 
 

@@ -14,7 +14,7 @@ from ..interface.monitor import print_summary
 from ..interface.options import warn
 from ..problem.arrays import Matrix, largest
 from ..problem.operators import BatchedOperator
-from ..stopping import statuses
+from ..stopping import criteria, statuses
 from .dialects import LBFGSB_ON_GTOL, Dialect
 from .versions import LBFGSB_IS_FORTRAN
 
@@ -61,8 +61,11 @@ def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]
         status=dialect.statuses.get(result.status, result.status),
         message=_message(dialect, result),
     )
-    if answer.success and dialect.name == "L-BFGS-B" and meets_gtol(dialect, result, problem):
+    by_gtol = result.get("termination", {}).get("test") == criteria.GTOL.name
+    if answer.success and dialect.name == "L-BFGS-B" and by_gtol:
         answer["message"] = LBFGSB_ON_GTOL
+    if answer.success and (start := result.message.find(criteria.LEVELLED_OFF)) >= 0:
+        answer["message"] += f" {result.message[start:]}"
     if answer.success and answer.get("optimality", -1.0) >= (problem.get("gtol") or 0.0):
         # trust-constr's other success: short of gtol, but with no step left that helps.
         answer.update(status=2, tr_radius=0.0, message=result.message)

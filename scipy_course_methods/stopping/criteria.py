@@ -6,6 +6,7 @@ from ..problem.objective import Objective, Point
 from .actions import Criterion
 
 _SUCCESS = "Optimization terminated successfully"
+LEVELLED_OFF = "f has levelled off along"
 
 DECREASE = Criterion("predicted decrease", f"{_SUCCESS}.")
 GTOL = Criterion("gtol", f"{_SUCCESS}.")
@@ -38,5 +39,5 @@ def too_small_to_see(objective: Objective, point: Point) -> Criterion:
 def with_diverging(criterion: Criterion, indices: list[int]) -> Criterion:
     """Return the criterion with a warning that the minimum lies at infinity in some variables."""
     names = ", ".join(f"x[{i}]" for i in indices[:5]) + (" and others" if indices[5:] else "")
-    remark = f"f has levelled off along {names}: the minimum may lie at infinity there."
+    remark = f"{LEVELLED_OFF} {names}: the minimum may lie at infinity there."
     return criterion._replace(message=f"{criterion.message} {remark}")

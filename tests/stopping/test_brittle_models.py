@@ -130,3 +130,35 @@ def test_amplitude_that_starts_at_1_gets_there_in_a_few_steps(height):
     result = course.course_least_squares(lambda p: image(p) - image(truth), [1, 12, 12, 1, 0])
     assert result.success and result.x == pytest.approx(truth, rel=1e-6)
     assert result.nit <= 12
+
+
+@pytest.mark.parametrize("slack", [1.1, 1.3, 1.7])
+def test_hanging_chain_does_not_run_away_from_its_length(slack):
+    """`unbounded_merit`: the energy falls with the square of the length."""
+    width, links = 14.65, 20
+
+    def pieces(y):
+        return np.hypot(width / links, np.diff(np.r_[0, y, 0]))
+
+    result = minimize(
+        lambda y: pieces(y) @ (np.r_[0, y] + np.r_[y, 0]) / 2,
+        np.full(links - 1, -0.1 * width),
+        constraints={"type": "eq", "fun": lambda y: pieces(y).sum() - slack * width},
+        method=course.course_constrained,
+        options={"maxfun": 3000, "maxtime": 20},
+    )
+    a = root(lambda a: 2 * a * np.sinh(width / (2 * a)) - slack * width, 5).x[0]  # the catenary's
+    assert result.success
+    assert -result.x.min() == pytest.approx(a * (np.cosh(width / (2 * a)) - 1), rel=0.02)
+
+
+def test_fit_takes_the_step_that_met_xtol():
+    """`closing_step` of a fit: the gradient is small as well, as SciPy's own tests expect."""
+    for x0 in ([-2, 1], [2, 2], [-2, 2], [0, 2], [-1.2, 1]):
+        result = course.course_least_squares(
+            lambda x: 100 * np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]),
+            np.clip(x0, [-9, 1.5], 9),
+            lambda x: 100 * np.array([[-20 * x[0], 10], [-1, 0]]),
+            ([-9, 1.5], 9),
+        )
+        assert result.success and result.optimality < 1e-3

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
+from ...problem.arrays import largest, norm
 from ...stopping import criteria
-from ...stopping.actions import CONTINUE, Estimate
+from ...stopping.actions import CONTINUE, Estimate, Restart
 from ...stopping.diagnosis import unbounded
 from ...stopping.history import was_sentinel
 from ...stopping.sequence import Outcome
 from ..point import ConstrainedPoint
 from ..sqp.merit import CUT_SHORT
 from .run import ConstrainedRun
+
+BLOWN_UP = 1e6  # times the first violation, or the constraints' first scale if that is more
 
 
 def sentinel_start(
@@ -31,6 +36,24 @@ def far_out(run: ConstrainedRun, point: ConstrainedPoint) -> Outcome[Constrained
         run.iterations % 8 == 0 and run.is_nearly_feasible(point) and run.falls_outwards(point)
     )
     return unbounded(point) if diverges else None
+
+
+def unbounded_merit(
+    run: ConstrainedRun, point: ConstrainedPoint
+) -> Outcome[ConstrainedPoint] | None:
+    """Go back to the best point, with a limit on the violation, if that has blown up as f fell.
+
+    Where f falls faster than the violation grows, the l1 merit function has no lower bound.
+    """
+    start, best = run.start, run.best_point
+    if not (point.violation > BLOWN_UP * start.violation and point.value < best.value):
+        return None
+    first = max(start.violation, largest(start.row_scales))
+    if not point.violation > BLOWN_UP * first > 0 or run.program.most_violation < math.inf:
+        return None
+    run.program.limit_violation(max(norm(start.excess), norm(start.row_scales)))
+    run.hessian.reset()
+    return Restart(best)
 
 
 def small_gradient(

@@ -11,6 +11,7 @@ RULES: Rules[ConstrainedRun, ConstrainedPoint] = Rules(
     estimate=[
         estimate.sentinel_start,
         estimate.far_out,
+        estimate.unbounded_merit,
         estimate.small_gradient,
         estimate.small_change,
         estimate.kkt_point,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...curvature.model import Model
-from ...problem.arrays import Vector, dot, norm
+from ...problem.arrays import Vector, dot, largest, norm
 from ...problem.feasible import Box, FeasibleSet
 from ...problem.objective import Point, Stalled
 from ...steps.faces import feasible_step
@@ -25,6 +25,7 @@ from .scaling import ScalingRule
 FIRST_STEP = 0.1  # of x: a longer one may leave the start's basin, or the model's domain
 WIDEST = 1.5  # of x: no step is longer unless a shorter one has just shown the residuals linear
 ACCEPTED = 1e-4  # the least ratio of actual to predicted decrease
+LONG = 0.3  # of a variable's size: a longer step is accepted only if its ratio is not poor
 NONLINEARITY = 0.3  # a step p is lengthened until |r(x + p) - r - J p| is about this share of |J p|
 LEAST_GROWTH, MOST_GROWTH = 2.0, 10.0  # of a step that is lengthened
 # A Gauss-Newton step multiplies the cost by 1/16 for r = x^2, and by 1/e^2 for r = exp(x).
@@ -90,6 +91,8 @@ def _descend(
             tried = _lengthen(cost, box, point, model, tried, longest)
         elif not tried.damping:
             _over_relax(cost, box, point, tried)
+        if tried.ratio < POOR and largest(tried.step * point.model.scale) > LONG:
+            tried.ratio = 0.0  # its decrease is luck, and may lie in another basin
         trial = tried.trial
         if tried.ratio > ACCEPTED and trial.jacobian is None:
             cost.loss.adapt(0.0 if rejections else tried.ratio)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...stopping.sequence import Rules
 from ..residuals.cost import FitPoint
-from . import estimate, refine, rescue, verify
+from . import estimate, finish, refine, rescue, verify
 from .run import FitRun
 
 RULES: Rules[FitRun, FitPoint] = Rules(
@@ -39,4 +39,5 @@ RULES: Rules[FitRun, FitPoint] = Rules(
         verify.insensitive_variables,
         verify.plateau,
     ],
+    finish=[finish.closing_step],
 )

@@ -14,6 +14,7 @@ from .run import MinimumRun
 
 EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's, may follow a claim
 MAIN_SHARE = 0.3  # of the largest relative move in a step
+CLOSE = 1e-3  # of the first gradient: above this, the answer is a rough one
 GROWN = 3.0  # times |g| at the claim
 REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
 
@@ -59,14 +60,15 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
 
 
 def closing_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """After the caller's `gtol`, take one more quasi-Newton step if it lowers f and the gradient.
+    """After the caller's `gtol` or `ftol`, take one more quasi-Newton step if it lowers |g|.
 
-    The first iterate within `gtol` is as often less accurate than SciPy's as more, and programs
-    are tested against SciPy's.
+    The first iterate within a tolerance is as often less accurate than SciPy's as more, and
+    programs are tested against SciPy's. A run that was asked for a rough answer is spared this.
     """
     assert estimate.claim is not None
     objective, point, model = run.objective, estimate.point, run.secant_model
-    if estimate.claim.criterion is not criteria.GTOL or not (point.optimality and run.may_move):
+    close = 0 < point.optimality <= CLOSE * run.history.start.optimality
+    if not (estimate.claim.criterion.name in ("gtol", "ftol") and close and run.may_move):
         return None
     if model is None or not model.is_updated:
         return None

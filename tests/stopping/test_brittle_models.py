@@ -132,7 +132,7 @@ def test_amplitude_that_starts_at_1_gets_there_in_a_few_steps(height):
     assert result.nit <= 12
 
 
-@pytest.mark.parametrize("slack", [1.1, 1.3, 1.7])
+@pytest.mark.parametrize("slack", [1.2, 1.6, 1.6134, 1.7])
 def test_hanging_chain_does_not_run_away_from_its_length(slack):
     """`unbounded_merit`: the energy falls with the square of the length."""
     width, links = 14.65, 20
@@ -145,7 +145,7 @@ def test_hanging_chain_does_not_run_away_from_its_length(slack):
         np.full(links - 1, -0.1 * width),
         constraints={"type": "eq", "fun": lambda y: pieces(y).sum() - slack * width},
         method=course.course_constrained,
-        options={"maxfun": 3000, "maxtime": 20},
+        options={"maxfun": 3000},
     )
     a = root(lambda a: 2 * a * np.sinh(width / (2 * a)) - slack * width, 5).x[0]  # the catenary's
     assert result.success

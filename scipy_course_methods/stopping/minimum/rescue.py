@@ -128,6 +128,19 @@ def gradient_sampling(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poi
     return Restart(found)
 
 
+def reset_model(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Restart with a fresh model, if f has fallen since the last time. A kink spoils secants."""
+    point = estimate.point
+    if not (estimate.stalled and point.value < run.value_at_reset - estimate.tolerance):
+        return None
+    run.value_at_reset = point.value
+    run.count_restart()
+    if not run.may_restart:
+        return None
+    run.reset_model()
+    return Restart(point)
+
+
 def search_along(
     run: MinimumRun, estimate: Estimate[Point], for_gradient: bool, reset: bool = False
 ) -> Point | None:

@@ -30,6 +30,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
         rescue.richardson_extrapolation,
         rescue.no_decrease_found,
         rescue.gradient_sampling,
+        rescue.reset_model,
     ],
     verify=[
         verify.above_the_start,

@@ -47,6 +47,7 @@ class MinimumRun:
         self.hessians = hessians if hessians is not None and hessians.exact else None
         self.secant_model, self.own_test = secant_model, own_test
         self.levelling: Vector | None = None  # the latest step along which f was levelling off
+        self.value_at_reset = math.inf  # f when the model was last given up
         self.polish: tuple[Point, float] | None = None  # where it began, and iterations left
 
     def begin(self, start: Point) -> Status | None:

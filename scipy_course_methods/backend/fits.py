@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
 from ..fitting import minpack
+from ..fitting.arguments import read_max_nfev
 from ..fitting.curve_fit import DEFAULTS
 from ..fitting.least_squares import FAILED, LIMIT, SMALL_GAIN
 from ..interface import checks
@@ -59,8 +60,10 @@ class LeastSquares:
             arguments |= strictly_inside(given["x0"], given["bounds"])
         by_differences = not callable(given.get("jac"))
         by_steps = by_differences and not (LM_COUNTS_DIFFERENCES and given.get("method") == "lm")
-        if by_steps and given.get("max_nfev") is not None:  # which leaves differences out
-            arguments["maxiter"] = checks.count(1)("max_nfev", arguments.pop("max_nfev")) - 1
+        if given.get("max_nfev") is not None:
+            arguments["max_nfev"] = read_max_nfev(given["max_nfev"])
+            if by_steps:  # SciPy's limit then leaves differences out
+                arguments["maxiter"] = arguments.pop("max_nfev") - 1
         report = FitReport(arguments) if given.get("verbose") in (1, 2) else None
         steps = STEPS_PER_VARIABLE * np.size(given["x0"])
         with ExitStack() as cleanup:

@@ -32,6 +32,8 @@ LSMR_OPTIONS = {
     "show": checks.flag,
 }
 DAMPING_OPTIONS = ("regularize", "damp")  # SciPy's; here the trust region alone sets the damping
+_AT_LEAST_ONE = checks.number("a number, at least 1", lambda value: value >= 1)
+_NONZERO = checks.number("a finite number other than 0", lambda value: 0 < abs(value) < np.inf)
 
 
 def read_box(bounds: Any, size: int) -> FeasibleSet:
@@ -58,14 +60,26 @@ def read_extras(args: Any, kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]
     """Return the further arguments of `fun` and `jac`."""
     if not (type(args) is tuple or np.iterable(args)):
         refuse("args", "a tuple", args)
-    if not (kwargs is None or isinstance(kwargs, Mapping)):
-        refuse("kwargs", "a dict", kwargs)
-    return tuple(args), dict(kwargs or {})
+    return tuple(args), _read_dict("kwargs", kwargs)
+
+
+def _read_dict(name: str, value: Any) -> dict[str, Any]:
+    """Return a copy of a mapping. None and an empty list or tuple stand for an empty one."""
+    if value is None or (isinstance(value, list | tuple) and not value):
+        return {}
+    if not isinstance(value, Mapping):
+        refuse(name, "a dict", value)
+    return dict(value)
+
+
+def read_max_nfev(max_nfev: Any) -> int:
+    """Return the limit on calls. One that was computed, such as ``budget / 3``, is rounded down."""
+    return int(checks.call_limit("max_nfev", _AT_LEAST_ONE("max_nfev", max_nfev)))
 
 
 def read_loss(loss: Any, f_scale: Any, calls: Calls) -> Loss:
     """Return the loss for a name, or for a function that gives rho and two derivatives."""
-    scale = 1.0 if f_scale is None else checks.positive_finite("f_scale", f_scale)
+    scale = 1.0 if f_scale is None else abs(_NONZERO("f_scale", f_scale))
     if not callable(loss):
         return Loss(LOSSES[checks.one_of(*LOSSES)("loss", loss)], scale)
     call = calls.guard("loss", loss)
@@ -111,10 +125,8 @@ def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | N
     """Return the solver for large problems, and whether the user asks for QR or against it."""
     if tr_solver is not None:
         checks.one_of("exact", "lsmr")("tr_solver", tr_solver)
-    if not (tr_options is None or isinstance(tr_options, Mapping)):
-        refuse("tr_options", "a dict", tr_options)
     options = {}
-    for name, value in (tr_options or {}).items():
+    for name, value in _read_dict("tr_options", tr_options).items():
         checks.one_of(*LSMR_OPTIONS, *DAMPING_OPTIONS)("each key of tr_options", name)
         if name in LSMR_OPTIONS and value is not None:
             options[name] = LSMR_OPTIONS[name](f"tr_options[{name!r}]", value)

@@ -173,7 +173,7 @@ def solve(
     )
     verbose = _VERBOSITY("verbose", given["verbose"] or 0.0)
     max_nfev, callback = given["max_nfev"], given["callback"]
-    max_nfev = None if max_nfev is None else checks.count(1)("max_nfev", max_nfev)
+    max_nfev = None if max_nfev is None else arguments.read_max_nfev(max_nfev)
     catch = checks.exceptions("catch", given["catch"] or ())
     with Calls(max_nfev, catch=catch) as calls, ExitStack() as cleanup:
         cost = _make_cost(fun, x0, given, calls, cleanup)

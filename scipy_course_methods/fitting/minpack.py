@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .linear.jacobians import Jacobian, dense
 KEYWORDS = ("maxfev", "epsfcn", "diag", "factor", "col_deriv")
 FIRST_PIVOT = int(NumpyVersion(scipy.__version__) < "1.15.0")  # Fortran's count, until then
 _REAL = checks.number("a finite number", np.isfinite)
+_CALLS = checks.limit(0, math.floor)  # 0 or less asks for the default
 
 
 def translate_keywords(given: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +31,7 @@ def translate_keywords(given: dict[str, Any]) -> dict[str, Any]:
             raise TypeError(f"give either {theirs} or {ours}, got both")
         settings[ours] = convert(theirs, value)
 
-    restate("maxfev", "max_nfev", lambda name, value: checks.count(0)(name, value) or None)
+    restate("maxfev", "max_nfev", lambda name, value: _CALLS(name, value) or None)
     restate("epsfcn", "diff_step", _step_for)
     restate("diag", "x_scale", _sizes_for)
     restate("factor", "longest_first_step", checks.positive)

@@ -19,14 +19,21 @@ def refuse(name: str, expected: str, value: Any) -> NoReturn:
     raise ValueError(f"{name} must be {expected}, got {describe(value)}")
 
 
+def _unboxed(value: Any) -> Any:
+    """Return the only entry of an array, a list or a tuple. Anything else stays as it is."""
+    if isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    boxed = not isinstance(value, Real) and hasattr(value, "__array__") and np.size(value) == 1
+    return np.asarray(value).item() if boxed else value
+
+
 def number(expected: str, holds: Callable[[float], bool]) -> Check:
     """Return a check for a real number of which `holds` is true."""
 
     def check(name: str, value: Any) -> float:
         if type(value) is float and holds(value):  # spares the slow test for any kind of number
             return value
-        boxed = not isinstance(value, Real) and hasattr(value, "__array__") and np.size(value) == 1
-        scalar = np.asarray(value).item() if boxed else value
+        scalar = _unboxed(value)
         if not (isinstance(scalar, Real) and holds(float(scalar))):
             refuse(name, expected, value)
         return float(scalar)
@@ -64,7 +71,7 @@ def one_of(*choices: str, or_else: Check | None = None) -> Check:
 
 def flag(name: str, value: Any) -> bool:
     """Check for True or False; numbers count as in Python."""
-    if not isinstance(value, (bool, np.bool_, Real)):
+    if isinstance(value, list | tuple) or not isinstance(_unboxed(value), Real):
         refuse(name, "True or False", value)
     return bool(value)
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import curve_fit
+from scipy.optimize import curve_fit, least_squares
 
-from scipy_course_methods import course_curve_fit, course_least_squares
+from scipy_course_methods import course_curve_fit, course_least_squares, use_course_methods
 
 T = np.arange(12.0)
 Y = 2 * T - 5 + 0.01 * np.sin(7 * T)
@@ -41,6 +41,11 @@ def line(t, slope, level):
         {"method": "trf", "tr_solver": "lsmr", "tr_options": {"regularize": False}},
         {"method": "trf", "tr_solver": "exact", "tr_options": {"atol": 1e-9}},
         {"method": "trf", "jac": lambda *_: DESIGN, "diff_step": 1e-3, "jac_sparsity": DESIGN},
+        {"absolute_sigma": np.array(True), "check_finite": np.array([False])},
+        {"method": "trf", "xtol": [1e-9], "gtol": [1e-9]},
+        {"method": "trf", "max_nfev": 1000 / 3},
+        {"method": "trf", "maxfev": 1000 / 3},
+        {"method": "trf", "loss": "soft_l1", "f_scale": -0.1},
     ],
 )
 def test_the_answer_is_scipys(given):
@@ -83,3 +88,42 @@ def test_a_zero_difference_step_is_the_default():
     runs = [course_least_squares(lambda p: line(T, *p) - Y, [1, 1], diff_step=s) for s in (0, None)]
     assert runs[0].nfev == runs[1].nfev
     assert_allclose(runs[0].x, BEST)
+
+
+def test_a_covariance_built_in_single_precision_is_accepted():
+    spread = np.linspace(1, 2, T.size, dtype=np.float32)
+    sigma = spread[:, None] * (0.6 ** np.abs(T[:, None] - T)).astype(np.float32) * spread
+    assert sigma.dtype == np.float32 and (sigma != sigma.T).any()
+    ours, theirs = (fit(line, T, Y, sigma=sigma) for fit in (course_curve_fit, curve_fit))
+    assert_allclose(ours[0], theirs[0], rtol=1e-6)
+    assert_allclose(ours[1], theirs[1], rtol=1e-4)
+
+
+def test_a_triangle_of_a_covariance_is_refused():
+    with pytest.raises(ValueError, match="sigma must be symmetric"):
+        course_curve_fit(line, T, Y, sigma=np.tril(0.6 ** np.abs(T[:, None] - T)))
+
+
+def test_a_negative_maxfev_is_the_default():
+    assert_allclose(course_curve_fit(line, T, Y, maxfev=-1)[0], BEST)
+
+
+def test_a_fractional_limit_is_rounded_down():
+    result = course_least_squares(lambda p: line(T, *p) - Y, [1, 1], max_nfev=3.9)
+    assert (result.nfev, result.status) == (3, 0)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"kwargs": (), "tr_options": []},
+        {"max_nfev": 1000 / 3},
+        {"max_nfev": 1000 / 3, "jac": lambda p: DESIGN},
+        {"xtol": [1e-9]},
+    ],
+)
+def test_the_backend_takes_over_odd_options(given):
+    with use_course_methods() as log:
+        result = least_squares(lambda p: line(T, *p) - Y, [1, 1], **given)
+    assert len(log) == 1
+    assert_allclose(result.x, BEST, rtol=1e-6)

@@ -1,15 +1,26 @@
-"""Goes on by finite differences once a function's values have refuted its `jac`."""
+"""Goes on by finite differences once a function's values have refuted its `jac`.
+
+An entry that stays at exactly 0 is not taken for a mistake. It is how a program holds a variable
+still under a method without bounds, as statsmodels' `MixedLM.fit(free=...)` does.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from itertools import zip_longest
 from time import perf_counter
 from typing import Any
 
-from scipy.optimize import OptimizeResult
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, OptimizeResult
 
+from ..fitting.arguments import read_box
+from ..interface.arguments import read_bounds
+from ..problem.arrays import Mask, Vector, as_vector
 from ..stopping import statuses
 
 # A gradient by differences costs a call for each variable, which a large problem cannot afford.
@@ -18,6 +29,7 @@ COUNTS = ("nit", "niter", "nfev", "njev", "nhev", "execution_time")
 COUNTS_BY_CONSTRAINT = ("constr_nfev", "constr_njev", "constr_nhev")
 LIMITS = {"maxiter": "nit", "maxfun": "nfev", "max_nfev": "nfev"}
 NOTE = "{} disagreed with its function, so the run went on by finite differences"
+HELD_NOTE = "jac is 0 for some variables on which f depends, so they were held at their start"
 
 Arguments = dict[str, Any]
 
@@ -31,13 +43,23 @@ def solve_despite_wrong_jac(
     `constraints`, and the limits.
     """
     started, refuted = perf_counter(), []
-    result = solve(arguments, None)
-    while _is_refuted(result) and (found := _without_refuted(arguments, result.message)):
+    zeros = _Zeros(arguments)
+    result = solve(zeros.arguments, None)
+    is_refuted = _is_refuted(result)
+    if is_refuted and zeros.are_a_mask():
+        if (left := _limits_left(arguments, result, perf_counter() - started)) is None:
+            return result, ""
+        held = zeros.count()
+        result = _joined(result, solve(zeros.holding(result.x) | left, result))
+        if not _is_refuted(result) and zeros.count() == held:
+            return result, HELD_NOTE
+    while is_refuted and (found := _without_refuted(arguments, result.message)):
         if (left := _limits_left(arguments, result, perf_counter() - started)) is None:
             break
         name, arguments = found
         refuted.append(name)
         result = _joined(result, solve(arguments | left | {"x0": result.x}, result))
+        is_refuted = _is_refuted(result)
     return result, NOTE.format(" and ".join(refuted)) if refuted else ""
 
 
@@ -48,12 +70,58 @@ def add_counts(later: OptimizeResult, earlier: OptimizeResult) -> None:
             later[key] += earlier.get(key, 0)
     for key in COUNTS_BY_CONSTRAINT:
         if key in later and key in earlier:
-            later[key] = [a + b for a, b in zip(earlier[key], later[key], strict=True)]
+            pairs = zip_longest(earlier[key], later[key], fillvalue=0)  # bounds may have been added
+            later[key] = [a + b for a, b in pairs]
 
 
 def _is_refuted(result: OptimizeResult) -> bool:
     test = result.get("termination", {}).get("test")
     return bool(test == statuses.WRONG_JAC.name and result.x.size <= MOST_VARIABLES)
+
+
+class _Zeros:
+    """Stands in for `jac`, and notes the variables whose slopes have been 0 in every call.
+
+    It does not watch a problem with constraints, where f need not depend on every variable.
+    """
+
+    def __init__(self, arguments: Arguments) -> None:
+        jac = arguments.get("jac")
+        self._is_paired = jac is True
+        name = "fun" if self._is_paired else "jac"
+        self._is_fit = "hess" not in arguments
+        self._is_watching = (callable(jac) or jac is True) and not arguments.get("constraints")
+        self._function: Any = arguments.get(name)
+        self._entries: Mask = np.full(np.size(arguments["x0"]), self._is_watching)
+        self.arguments = arguments | {name: self} if self._is_watching else arguments
+
+    def __call__(self, *at: Any, **keywords: Any) -> Any:
+        value = self._function(*at, **keywords)
+        if self._is_watching:
+            with suppress(LookupError, TypeError, ValueError):  # the solver says what is amiss
+                self._entries &= self._zeros_in(value[1] if self._is_paired else value)
+            self._is_watching = bool(self._entries.any())
+        return value
+
+    def _zeros_in(self, slopes: Any) -> Any:
+        if sparse.issparse(slopes):
+            slopes = abs(slopes).sum(axis=0)
+        return ~np.asarray(slopes).reshape(-1, self._entries.size).any(axis=0)
+
+    def count(self) -> int:
+        return int(np.count_nonzero(self._entries))
+
+    def are_a_mask(self) -> bool:
+        """Return whether some entries have always been 0, and others have not."""
+        return 0 < self.count() < self._entries.size
+
+    def holding(self, x: Vector) -> Arguments:
+        """Return the arguments for a run from x, with bounds that hold those variables at x0."""
+        read = read_box if self._is_fit else read_bounds
+        held, box = self._entries, read(self.arguments["bounds"], x.size)
+        x0 = np.clip(as_vector("x0", self.arguments["x0"]), box.lower, box.upper)
+        bounds = Bounds(np.where(held, x0, box.lower), np.where(held, x0, box.upper))
+        return self.arguments | {"x0": np.where(held, x0, x), "bounds": bounds}
 
 
 def _without_refuted(arguments: Arguments, message: str) -> tuple[str, Arguments] | None:

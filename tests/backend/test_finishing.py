@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
 from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
 
 from scipy_course_methods import use_course_methods
@@ -87,6 +87,47 @@ def test_a_wrong_jac_gives_way_to_differences(name, paired, log):
     assert len(log) == 1 and "jac disagreed with its function" in str(log)
 
 
+MASK, MASKED_START = np.array([1.0, 1.0, 0.0]), [-1.2, 1.0, 0.5]
+
+
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_masked_jac_holds_its_variables(name, paired, log):
+    def masked(x):
+        return MASK * rosen_der(x)
+
+    fun = (lambda x: (rosen(x), masked(x))) if paired else rosen
+    hess = (
+        (lambda x: np.outer(MASK, MASK) * optimize.rosen_hess(x)) if name == "trust-ncg" else None
+    )
+    result = minimize(fun, MASKED_START, jac=paired or masked, hess=hess, method=name)
+    assert result.success and result.x[2] == 0.5
+    assert masked(result.x) == pytest.approx(0, abs=1e-2)
+    assert "held at their start" in str(log)
+
+
+def test_a_masked_jac_within_bounds_and_from_its_own_answer():
+    call = {"jac": lambda x: MASK * rosen_der(x), "bounds": [(None, 0.5), (0, 2), (0, 2)]}
+    first = minimize(rosen, [0.0, 1.0, 0.5], **call)
+    again = minimize(rosen, first.x, **call)
+    for result in (first, again):
+        assert result.success and result.x[[0, 2]].tolist() == [0.5, 0.5]
+
+
+def test_the_zeros_of_a_jac_that_is_wrong_elsewhere_hold_nothing(log):
+    result = minimize(rosen, MASKED_START, jac=lambda x: -MASK * rosen_der(x))
+    assert result.success and result.x == pytest.approx([1, 1, 1], abs=1e-3)
+    assert "jac disagreed with its function" in str(log)
+
+
+def test_a_jac_that_is_zero_only_at_the_start_holds_nothing():
+    def jac(x):  # the second entry is wrong, and 0 only at first
+        return np.array([2 * (x[0] - 1), 2 * x[1] + (x[0] != 0) * 1e-30])
+
+    result = minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2, [0.0, 0.0], jac=jac)
+    assert result.success and result.x == pytest.approx([1, 1], abs=1e-3)
+
+
 def test_records_and_limits_span_both_runs():
     whole = minimize(rosen, X0, jac=wrong, options={"return_all": True, "history": True})
     assert [entry.nit for entry in whole.history] == list(range(len(whole.allvecs)))
@@ -115,6 +156,21 @@ def test_a_wrong_jacobian_of_a_fit(log):
     ]
     assert found == [pytest.approx([2, 1.3])] * 3
     assert all(call.ours.success and call.ours.note for call in log.recent)
+
+
+def test_a_masked_jacobian_of_a_fit_holds_its_variables(log):
+    def masked(p, form=np.array):
+        return form(slopes(p) * [1, 0])
+
+    call = {"fun": lambda p, form: misfit(p), "x0": [1, 3], "jac": masked}
+    found = [
+        optimize.least_squares(**call, kwargs={"form": np.array}).x,
+        optimize.least_squares(**call, kwargs={"form": sparse.csr_array}, bounds=(0, 9)).x,
+        optimize.leastsq(misfit, [1, 3], Dfun=lambda p: masked(p).T, col_deriv=1)[0],
+    ]
+    shape = np.exp(-3 * T)
+    assert found == [pytest.approx([shape @ Y / (shape @ shape), 3])] * 3
+    assert len(log) == 3 and all(call.ours.success for call in log.recent)
 
 
 def winding(x):

@@ -99,7 +99,7 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
     arguments = {"fun": last_call.objective, "x0": x0, "args": given.get("args", ())}
     arguments = dict(**arguments, **last_call.track_problem(problem), **options)
     if hasattr(method, "lower"):
-        arguments.setdefault("catch", settings.catch)
+        arguments = {"catch": settings.catch, "closing_step": True} | arguments
     if "maxfun" in options:
         arguments["maxfun"] = less_reserve(options["maxfun"])
 

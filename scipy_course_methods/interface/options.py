@@ -45,6 +45,7 @@ class Options:
     maxiter: int | None = option(None, checks.iteration_limit)
     maxfun: int | None = option(None, checks.call_limit)
     maxtime: float | None = option(None, checks.nonnegative)
+    closing_step: bool = option(False, checks.flag)
     catch: tuple[type[Exception], ...] = option((), checks.exceptions)
     finite_diff: str | None = option(None, checks.one_of(*SCHEMES))
     eps: Any = option(None, checks.difference_steps)
@@ -116,6 +117,7 @@ class Options:
             self.xrtol,
             self.replaces_default_test,
             self.textbook_steps,
+            self.closing_step,
         )
 
     def iteration_limit(self, size: int) -> int:
@@ -172,6 +174,9 @@ maxfun : int
     The most calls of `fun`, finite differences included.
 maxtime : float
     The seconds after which no further call is begun.
+closing_step : bool
+    Let a quasi-Newton method take one more step once `gtol` or `ftol` is met, which makes x much
+    more accurate. `use_course_methods` turns it on.
 catch : exception class or tuple of them
     Exceptions that mean "undefined here" when a function raises them at a trial point, which
     leads to a shorter step. One at the start passes, as does one that the run cannot get around.

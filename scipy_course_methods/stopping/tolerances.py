@@ -17,3 +17,4 @@ class Tolerances(NamedTuple):
     xrtol: float = 0.0
     replaces_default_test: bool = False
     textbook_steps: bool = False  # every step must be the algorithm's own, so no rule moves x
+    closing_step: bool = False  # one more step follows the caller's gtol or ftol

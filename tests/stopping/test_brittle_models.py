@@ -88,8 +88,8 @@ def test_closing_step_makes_x_more_accurate_than_scipys():
 
         exact = root(lambda b: loss(b)[1], np.zeros(3), tol=1e-13).x
         ours, scipys = (
-            np.abs(minimize(loss, np.zeros(3), jac=True, method=each, tol=1e-5).x - exact).max()
-            for each in (course.course_bfgs, "BFGS")
+            np.abs(minimize(loss, np.zeros(3), jac=True, tol=1e-5, **each).x - exact).max()
+            for each in ({"method": course.course_bfgs, "options": {"closing_step": True}}, {})
         )
         better += ours < scipys
     assert better >= 18

@@ -60,14 +60,14 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
 
 
 def closing_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """After the caller's `gtol` or `ftol`, take one more quasi-Newton step if it lowers |g|.
+    """After `gtol` or `ftol`, take one more quasi-Newton step on request, if it lowers |g|.
 
     The first iterate within a tolerance is as often less accurate than SciPy's as more, and
     programs are tested against SciPy's. A run that was asked for a rough answer is spared this.
     """
     assert estimate.claim is not None
     objective, point, model = run.objective, estimate.point, run.secant_model
-    close = 0 < point.optimality <= CLOSE * run.history.start.optimality
+    close = run.asked.closing_step and 0 < point.optimality <= CLOSE * run.history.start.optimality
     if not (estimate.claim.criterion.name in ("gtol", "ftol") and close and run.may_move):
         return None
     if model is None or not model.is_updated:

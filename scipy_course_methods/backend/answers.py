@@ -62,6 +62,10 @@ def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]
         message=_message(dialect, result),
     )
     by_gtol = result.get("termination", {}).get("test") == criteria.GTOL.name
+    # By its forward differences, SciPy seldom reaches pgtol before its other test is met.
+    by_gtol |= bool(callable(problem["jac"]) or problem["jac"] is True) and meets_gtol(
+        dialect, result, problem
+    )
     if answer.success and dialect.name == "L-BFGS-B" and by_gtol:
         answer["message"] = LBFGSB_ON_GTOL
     if answer.success and (start := result.message.find(criteria.LEVELLED_OFF)) >= 0:

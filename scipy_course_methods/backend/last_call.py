@@ -12,13 +12,13 @@ from scipy.optimize import NonlinearConstraint
 
 from ..problem.arrays import Vector
 
-DIFFERENCE_STEP = 1e-7  # relative; SciPy's own last call is often a forward difference away
+DIFFERENCE_STEP = 1e-6  # relative; SciPy's own last call is often a difference step away
 # Under a lower limit on calls, a step is worth more to the caller than a call held in reserve.
 LEAST_LIMIT_WITH_RESERVE = 10
 
 
 def is_near(point: Any, x: Vector) -> bool:
-    """Return whether a point is x, to within a forward difference step."""
+    """Return whether a point is x, to within a difference step."""
     if np.iscomplexobj(point) or np.size(point) != x.size:
         return False
     return bool((np.abs(np.ravel(point) - x) <= DIFFERENCE_STEP * np.abs(x)).all())

@@ -145,7 +145,7 @@ def test_hanging_chain_does_not_run_away_from_its_length(slack):
         np.full(links - 1, -0.1 * width),
         constraints={"type": "eq", "fun": lambda y: pieces(y).sum() - slack * width},
         method=course.course_constrained,
-        options={"maxfun": 3000},
+        options={"maxiter": 400},
     )
     a = root(lambda a: 2 * a * np.sinh(width / (2 * a)) - slack * width, 5).x[0]  # the catenary's
     assert result.success

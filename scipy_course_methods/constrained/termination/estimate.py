@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from ...problem.arrays import largest, norm
 from ...stopping import criteria
 from ...stopping.actions import CONTINUE, Estimate, Restart
 from ...stopping.diagnosis import unbounded
@@ -14,7 +13,7 @@ from ..point import ConstrainedPoint
 from ..sqp.merit import CUT_SHORT
 from .run import ConstrainedRun
 
-BLOWN_UP = 1e6  # times the first violation, or the constraints' first scale if that is more
+BLOWN_UP = 1e6  # times the violations at the first iterates
 
 
 def sentinel_start(
@@ -45,13 +44,12 @@ def unbounded_merit(
 
     Where f falls faster than the violation grows, the l1 merit function has no lower bound.
     """
-    start, best = run.start, run.best_point
-    if not (point.violation > BLOWN_UP * start.violation and point.value < best.value):
+    best, first = run.best_point, run.first_violation
+    if not (point.violation > BLOWN_UP * first > 0 and point.value < best.value):
         return None
-    first = max(start.violation, largest(start.row_scales))
-    if not point.violation > BLOWN_UP * first > 0 or run.program.most_violation < math.inf:
+    if run.program.most_violation < math.inf:
         return None
-    run.program.limit_violation(max(norm(start.excess), norm(start.row_scales)))
+    run.program.limit_violation(first)
     run.hessian.reset()
     return Restart(best)
 

@@ -48,6 +48,7 @@ class ConstrainedRun:
         self.iterations = self.stalls = self.refutations = 0
         self.extra_iterations = 0  # since the last stall, at points whose decrease was small
         self.resets = 0  # of the Hessian, with no progress between them
+        self.first_violation = 0.0  # or the constraints' scale, if that is more
         self.value_at_reset = math.inf
         self.has_measured_noise = False  # after a short step
         self.perturbations = list(PERTURBATIONS)  # those not yet tried
@@ -73,6 +74,10 @@ class ConstrainedRun:
     def observe(self, point: ConstrainedPoint) -> None:
         self.previous, self.latest = self.latest, point
         self.iterations += 1
+        if self.iterations <= FEW:
+            self.first_violation = max(
+                self.first_violation, norm(point.excess), norm(point.row_scales)
+            )
         if differ_clearly(self.previous, point):
             self.earlier = self.previous
         self.program.note(point)

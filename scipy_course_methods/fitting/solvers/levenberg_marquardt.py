@@ -55,10 +55,10 @@ def levenberg_marquardt(
     """Take p = -(J^T J + damping I)^-1 J^T r, damped just enough to stay within the radius."""
     unit = (scaling(point) / point.model.scale).min() * math.sqrt(point.x.size)
     radius, longest = min(first_step, FIRST_STEP) * unit, first_step * unit
-    curvature, far_starts, is_damped = ResidualCurvature(cost), FarStarts(cost), True
+    curvature, far_starts, is_damped = ResidualCurvature(cost), FarStarts(cost), False
     boundary = Boundary(cost.feasible)
     while True:
-        if is_damped:
+        if is_damped:  # and so never before the first step, which is a modest one
             far_starts.widen(point, radius)
         model = curvature.added_to(point.model.rescaled(scaling(point)))
         if radius > WIDEST * unit:

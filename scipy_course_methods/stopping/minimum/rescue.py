@@ -14,6 +14,7 @@ from ..diagnosis import no_progress
 from ..direct_search import lowest_along
 from ..sampling import Stationary, noise_hides_kinks
 from ..sequence import Outcome
+from ..taylor import wrong_jac
 from .gradient_sampling import sample_gradients
 from .principal_axes import PrincipalAxes
 from .run import MinimumRun
@@ -99,6 +100,14 @@ def richardson_extrapolation(run: MinimumRun, estimate: Estimate[Point]) -> Outc
     if run.objective.is_noisy(point) or not refine_gradient(run.objective, point, extrapolate=True):
         return None
     return Restart(point)
+
+
+def wrong_gradient(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Fail if f does not fall along -D^2 g as the user's `jac` says (the Taylor test)."""
+    if not estimate.stalled:
+        return None
+    objective, point = run.objective, estimate.point
+    return wrong_jac(objective, point, -point.reduced * objective.size(point.x) ** 2)
 
 
 def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:

@@ -28,6 +28,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
         rescue.kink_among_iterates,
         rescue.quantisation,
         rescue.richardson_extrapolation,
+        rescue.wrong_gradient,
         rescue.no_decrease_found,
         rescue.gradient_sampling,
         rescue.reset_model,

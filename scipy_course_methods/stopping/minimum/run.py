@@ -113,9 +113,7 @@ class MinimumRun:
         objective, point = self.objective, estimate.point
         if falls_outwards(objective, point):
             return unbounded(point)
-        steepest = -point.reduced * objective.size(point.x) ** 2
-        wrong = wrong_jac(objective, point, steepest) or wrong_jac(objective, point, estimate.step)
-        return wrong or no_progress(objective, point)
+        return wrong_jac(objective, point, estimate.step) or no_progress(objective, point)
 
     def best(self, latest: Point) -> Point:
         return self.history.best(latest)

@@ -44,6 +44,12 @@ KINDS: dict[str, Rules[Any, Any]] = {
 }
 WITNESSES = "stopping/test_rules_*.py"
 WITNESSES_ELSEWHERE = {
+    "stopping/test_brittle_models.py": [
+        "test_message_names_the_variable_that_diverges",
+        "test_closing_step_makes_x_more_accurate_than_scipys",
+        "test_hanging_chain_does_not_run_away_from_its_length",
+        "test_fit_takes_the_step_that_met_xtol",
+    ],
     "stopping/test_contract_truth.py": [
         "test_unbounded_function_is_named",
         "test_scale_of_f_does_not_matter",

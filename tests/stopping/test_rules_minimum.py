@@ -249,3 +249,14 @@ def test_climb_within_the_noise_is_undone(seed):
     steepness = np.abs(result.jac).max()
     assert result.success
     assert not any(it.fun < result.fun and it.gradient_norm < steepness for it in result.history)
+
+
+def test_spoilt_model_is_reset_where_no_rule_may_take_a_step():
+    """`reset_model`: this first model all but ignores the second variable."""
+    result = solve(
+        bowl,
+        [0.0, 0.0],
+        jac=bowl_gradient,
+        options={"textbook": True, "hess_inv0": np.diag([1, 1e-200])},
+    )
+    assert_solved(result, [1, 2], 1e-4)

@@ -33,8 +33,8 @@ class CancellationGuard:
         self._noise_here: float | None = None
         self.threshold = value - SUDDEN * max(last_decrease, self._function.noise(value))
 
-    def is_spurious(self, x: Vector, value: float) -> bool:
-        """Return whether f is constant around x, or far noisier there by enough for its fall."""
+    def rejects(self, x: Vector, value: float) -> bool:
+        """Examine a value; reject it if f is constant at x, or noisy enough there for its fall."""
         if not (noise := self._noise_at(x, value)):
             return self._is_constant(x, value)
         if noise > OF_THE_FALL * (self._value - value):

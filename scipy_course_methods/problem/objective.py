@@ -99,7 +99,7 @@ class Objective:
             return math.inf
         if value < self.guard.threshold:
             self._latest = None  # the guard calls f elsewhere
-            if self.guard.is_spurious(x, value):
+            if self.guard.rejects(x, value):
                 return math.inf
         if value < self.lowest_value:
             self.lowest_x, self.lowest_value = x, value

@@ -28,8 +28,8 @@ class Run(Protocol[P]):
     def observe_stall(self, point: P) -> None:
         """Take in that the algorithm has stalled at the latest iterate."""
 
-    def stagnates(self) -> bool:
-        """Return whether the iterates have stopped getting anywhere."""
+    def track_progress(self) -> bool:
+        """Count the latest iterate, and return whether the run has stagnated."""
 
     def measure(self, estimate: Estimate[P]) -> Estimate[P]:
         """Estimate the decrease as well as a budget of calls allows, and claim if it is small."""
@@ -81,7 +81,7 @@ class TerminationTest(Generic[P]):
         self._run.observe(point)
         closing = self._verified is not None
         action = self._test(point, stalled=False)
-        if action is None and not (closing or self._verified) and self._run.stagnates():
+        if action is None and not (closing or self._verified) and self._run.track_progress():
             return self.after_stall(point)
         return action
 

@@ -32,7 +32,7 @@ class Idle:
 
     observe = observe_stall = begin
 
-    def stagnates(self):
+    def track_progress(self):
         return False
 
     def measure(self, estimate):

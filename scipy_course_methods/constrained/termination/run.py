@@ -89,7 +89,7 @@ class ConstrainedRun:
         self._stagnation, self.extra_iterations = Stagnation(self.program, self.test), 0
         self.stalls += 1
 
-    def stagnates(self) -> bool:
+    def track_progress(self) -> bool:
         return (
             self.extra_iterations > FEW + SHARE * self.iterations
             or self._stagnation.count(self.latest, self.algorithm.is_interior)

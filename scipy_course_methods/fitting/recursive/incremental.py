@@ -116,7 +116,7 @@ class PassRun:
     def observe_stall(self, point: FullPoint) -> None:
         pass
 
-    def stagnates(self) -> bool:
+    def track_progress(self) -> bool:
         return False
 
     def measure(self, estimate: Estimate[FullPoint]) -> Estimate[FullPoint]:

@@ -70,7 +70,7 @@ class FitRun:
         self.was_creeping = self.stagnation.is_creeping
         self.stagnation.restart()
 
-    def stagnates(self) -> bool:
+    def track_progress(self) -> bool:
         cost, previous, point = self.cost, self.previous, self.latest
         if previous is point:
             return False

@@ -54,7 +54,7 @@ class PrincipalAxes:
         """By how much the lowest value seen is below `value`: at most the resolution of f."""
         return self.value - self._best[1]
 
-    def converges(self, most_calls: float) -> bool:
+    def make_passes(self, most_calls: float) -> bool:
         """Make passes until they find nothing lower; return False if the calls run out first.
 
         One pass settles a well-conditioned problem. Any other needs two in a row that find nothing,

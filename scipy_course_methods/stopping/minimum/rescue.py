@@ -56,7 +56,7 @@ def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     if not ((noisy or unresolved) and run.can_use_values(point)):
         return None
     search = PrincipalAxes(objective, point)
-    converged = search.converges(objective.calls.nfev)
+    converged = search.make_passes(objective.calls.nfev)
     found = point if search.x is point.x else objective.point(search.x, search.value)
     noise_differs = found is not point and found.finite and update_noise(objective, found)
     if found.finite and converged and not noise_differs:

@@ -76,7 +76,7 @@ class MinimumRun:
         if self.polish is None:
             self.count_restart()
 
-    def stagnates(self) -> bool:
+    def track_progress(self) -> bool:
         history, differences = self.history, self.objective.differences
         if history.count_idle():
             return True

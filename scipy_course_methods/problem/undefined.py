@@ -17,7 +17,7 @@ class _IsBuiltIn(type):
     def __instancecheck__(cls, error: object) -> bool:
         is_numeric = isinstance(error, ValueError | ArithmeticError | RuntimeWarning)
         kind = type(error)
-        return is_numeric and (kind.__module__ == "builtins" or kind is np.linalg.LinAlgError)
+        return (is_numeric and kind.__module__ == "builtins") or kind is np.linalg.LinAlgError
 
 
 class NumericError(Exception, metaclass=_IsBuiltIn):

@@ -104,13 +104,15 @@ def test_what_another_thread_does_meanwhile_is_not_undone():
 
 
 def test_warnings_keep_their_place_and_are_not_shown_again():
+    with pytest.warns(RuntimeWarning) as without:  # at the caller, except in SciPy 1.11
+        minimize(rosen, X0, method="BFGS", hess=rosen_hess)
     with warnings.catch_warnings(record=True) as caught, use_course_methods(compare=True):
         warnings.simplefilter("default")
         filters = list(warnings.filters)
         for _ in range(2):
             minimize(rosen, X0, method="BFGS", hess=rosen_hess)
         assert warnings.filters == filters
-    assert [each.filename for each in caught] == [__file__]
+    assert [each.filename for each in caught] == [without[0].filename]
 
 
 @MODES

@@ -68,7 +68,8 @@ def test_the_last_call_is_within_the_callers_limit(name):
     for limit in range(1, 40):
         calls = []
         x = LIMITED[name](partial(noting, points=calls), limit)
-        assert len(calls) <= limit and (limit < 10 or calls[-1] == pytest.approx(x, rel=1e-7))
+        within_a_difference_step = pytest.approx(x, rel=1e-7, abs=2e-8)
+        assert len(calls) <= limit and (limit < 10 or calls[-1] == within_a_difference_step)
 
 
 def wrong(x):

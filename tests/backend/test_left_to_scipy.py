@@ -83,12 +83,16 @@ def test_a_function_that_has_gone(monkeypatch):
     assert len(log) == 1 and "fmin_tnc is left to SciPy" in str(log)
 
 
-def test_scipys_warnings_point_at_the_caller():
-    with use_course_methods(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        minimize(rosen, X0, method="Nelder-Mead", jac=rosen_der)
-        line = inspect.currentframe().f_lineno - 1
-    assert (caught[0].filename, caught[0].lineno) == (__file__, line)
+def test_scipys_warnings_point_where_they_do_without_the_backend():
+    def place():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            minimize(rosen, X0, method="Nelder-Mead", jac=rosen_der)
+        return caught[0].filename, caught[0].lineno
+
+    without = place()  # the caller, except in SciPy 1.11
+    with use_course_methods():
+        assert place() == without
 
 
 def test_mocks_and_introspection_work():

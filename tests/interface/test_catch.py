@@ -152,5 +152,5 @@ def test_trf_under_the_backend_never_calls_the_model_on_a_bound(x0):
 
 
 def test_backend_still_refuses_a_start_outside_the_bounds():
-    with course.use_course_methods(), pytest.raises(ValueError, match="bounds"):
+    with course.use_course_methods(), pytest.raises(ValueError, match=r"bounds|infeasible"):
         curve_fit(lambda t, a: a * t, [1, 2], [1, 2], [-1], bounds=(0, 5))

@@ -20,7 +20,7 @@ from ..problem.function import Function
 from .linear.damped_systems import SparseSolver
 from .residuals.cost import Cost
 from .residuals.losses import LOSSES, Loss
-from .solvers.scaling import ByJacobian, ScalingRule, by_size
+from .solvers.scaling import ByJacobian, BySize, ScalingRule
 
 UNBOUNDED = (-np.inf, np.inf)
 MOST_BEND = 1e-3  # leaves about 6 digits in the slopes of a narrow peak that lies far from 0
@@ -140,14 +140,14 @@ def read_solver(tr_solver: Any, tr_options: Any) -> tuple[SparseSolver, bool | N
 def read_scaling(x_scale: Any, cost: Cost) -> ScalingRule:
     """Return the scaling for None, "jac" or the size of each variable."""
     if x_scale is None:
-        return by_size
+        return BySize()
     if isinstance(x_scale, str):
         checks.one_of("jac")("x_scale", x_scale)
         return ByJacobian()
     if not ((sizes := per_variable("x_scale", x_scale, cost.x0.size)) > 0).all():
         refuse("x_scale", "positive", x_scale)
     if np.ndim(x_scale) == 0 and x_scale == 1:  # SciPy's default, which libraries spell out
-        return by_size
+        return BySize()
     scale = 1 / sizes
     return lambda point: scale
 

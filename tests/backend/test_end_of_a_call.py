@@ -259,3 +259,25 @@ def test_a_variable_whose_jac_is_zeroed_stays_at_its_start(name):
             x = result.x
     others = np.linalg.lstsq(rows[:, ::2], -residuals([0, 5, 0]), rcond=None)[0]
     assert x[1] == 5 and x[::2] == pytest.approx(others, abs=1e-4)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_answer_on_a_quadratic_is_as_exact_as_scipys(exact):
+    a, b = np.array([[2.0, -2.0], [-2.0, 4.0]]), np.array([2.0, 0.0])
+    jac = (lambda x: a @ x - b) if exact else None
+    result = minimize(lambda x: x @ a @ x / 2 - b @ x, [-1, 1], jac=jac, method="SLSQP")
+    assert result.x == pytest.approx(np.linalg.solve(a, b), abs=1e-6)
+
+
+def test_a_fit_on_a_bound_ends_with_a_small_gradient():
+    def residuals(x):
+        return [10 * (x[1] - x[0] ** 2), 1 - x[0]]
+
+    assert (
+        optimize.least_squares(residuals, [2, 2], bounds=([-np.inf, 1.5], np.inf)).optimality < 1e-5
+    )
+
+
+def test_a_loose_xtol_is_not_refuted_by_the_slope_that_it_leaves():
+    result = minimize(rosen, [2, 2], jac=rosen_der, method="Newton-CG", tol=1.0)
+    assert result.success and result.nit <= 2 and result.fun < rosen([2, 2])

@@ -162,3 +162,24 @@ def test_fit_takes_the_step_that_met_xtol():
             ([-9, 1.5], 9),
         )
         assert result.success and result.optimality < 1e-3
+
+
+def test_a_sine_from_its_fourier_peak_keeps_its_well():
+    x, lost = np.linspace(0, 1, 400), 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        cycles, phase = rng.uniform(5, 40), rng.uniform(2, 4)  # so the amplitude changes sign
+        y = np.sin(2 * np.pi * cycles * x + phase) + 0.5 + 0.1 * rng.normal(size=400)
+        fit = course.course_least_squares(
+            lambda p, y=y: p[0] * np.sin(2 * np.pi * p[1] * x + p[2]) + p[3] - y,
+            [1.4 * y.std(), round(cycles), 0, y.mean()],
+        )
+        lost += abs(fit.x[1] - cycles) > 0.05
+    assert lost <= 2
+
+
+@pytest.mark.parametrize("top", [30, 54, 100, 300])
+def test_a_large_amplitude_does_not_drag_a_constant_across_its_pole(top):
+    x = np.linspace(0.08, 4, 60)
+    found, _ = course.course_curve_fit(lambda x, v, k: v * x / (k + x), x, top * x / (0.9 + x))
+    assert found == pytest.approx([top, 0.9])

@@ -153,12 +153,19 @@ def _lengthen(
     tried: DampedTrial,
     longest: float,
 ) -> DampedTrial:
-    """Go further for as long as the residuals stay close to r + J p, at one call each."""
+    """Go further for as long as the residuals stay close to r + J p, at one call each.
+
+    No variable moves by more than its size: one with a large effect can hide that another is far
+    from linear, and has crossed a pole or left the data. `FarStarts` tests longer moves singly.
+    """
     while tried.damping and tried.ratio > GOOD:
         change = point.jacobian @ tried.step
         linearisation_error = norm(tried.trial.residuals - point.residuals - change)
         growth = min(
-            NONLINEARITY * norm(change) / linearisation_error, MOST_GROWTH, longest / tried.length
+            NONLINEARITY * norm(change) / linearisation_error,
+            MOST_GROWTH,
+            longest / tried.length,
+            1 / largest(tried.step * point.model.scale),
         )
         if not growth > LEAST_GROWTH:
             break

@@ -11,10 +11,13 @@ from .run import FitRun
 
 
 def closing_step(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
-    """Take the Gauss-Newton step that has met `xtol`, as SciPy does, if |g| is above 1e-5."""
+    """Take the last, short Gauss-Newton step, as SciPy does, if |g| is above 1e-5."""
     assert estimate.claim is not None
     cost, point = run.cost, estimate.point
-    if estimate.claim.criterion is not criteria.XTOL or point.optimality <= SCIPYS_GTOL:
+    is_short = (
+        estimate.claim.criterion in (criteria.XTOL, criteria.ROUNDING) and not estimate.stalled
+    )
+    if not is_short or point.optimality <= SCIPYS_GTOL:
         return None
     trial = cost.trial(cost.feasible.move(point.x, point.model.gauss_newton.step)[0])
     if not cost.is_no_higher(trial.value, point):

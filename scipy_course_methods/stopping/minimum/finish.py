@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...problem.arrays import dot
 from ...problem.objective import Point
 from .. import criteria
 from ..accuracy import LOOSE, SCIPYS_GTOL
@@ -16,6 +17,7 @@ EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's,
 MAIN_SHARE = 0.3  # of the largest relative move in a step
 CLOSE = 1e-3  # of the first gradient: above this, the answer is a rough one
 GROWN = 3.0  # times |g| at the claim
+QUADRATIC = 1e-6  # the relative error of the trapezoid rule, up to which f counts as quadratic
 REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
 
 
@@ -64,11 +66,16 @@ def closing_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] |
 
     The first iterate within a tolerance is as often less accurate than SciPy's as more, and
     programs are tested against SciPy's. A run that was asked for a rough answer is spared this.
+    On a quadratic SciPy's answer is often exact, so there the step follows the default test too.
     """
     assert estimate.claim is not None
     objective, point, model = run.objective, estimate.point, run.secant_model
     close = run.asked.closing_step and 0 < point.optimality <= CLOSE * run.history.start.optimality
-    if not (estimate.claim.criterion.name in ("gtol", "ftol") and close and run.may_move):
+    if not (close and run.may_move):
+        return None
+    if not (
+        estimate.claim.criterion.name in ("gtol", "ftol") or _is_quadratic(run.history.start, point)
+    ):
         return None
     if model is None or not model.is_updated:
         return None
@@ -110,3 +117,10 @@ def diverging_variables(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[P
         return None
     criterion, *compared = estimate.claim
     return estimate.meets(criteria.with_diverging(criterion, diverging.tolist()), *compared)
+
+
+def _is_quadratic(start: Point, end: Point) -> bool:
+    """Return whether f(x) - f(x0) = (g + g0)^T (x - x0) / 2, as holds on a quadratic."""
+    change = end.value - start.value
+    by_slopes = 0.5 * dot(start.gradient + end.gradient, end.x - start.x)
+    return bool(abs(change - by_slopes) < QUADRATIC * abs(change))

@@ -107,7 +107,10 @@ def _poll(
 ) -> Outcome[Point] | None:
     objective, point, enough = run.objective, estimate.point, estimate.tolerance
     enough = enough if enough < math.inf else run.decrement.tolerance(point)
-    if (found := poll(objective, point, steps, 10 * run.gtol, enough)) is None:
+    slope = run.gtol
+    if run.decrement.option_met() in ("xtol", "xrtol"):  # which accepts any gradient
+        slope = max(slope, point.optimality)
+    if (found := poll(objective, point, steps, 10 * slope, enough)) is None:
         return None
     run.count_restart()
     lower = objective.point(*found)

@@ -107,7 +107,7 @@ def _message(dialect: Dialect, result: OptimizeResult) -> str:
     ours: str = result.message
     if result.status == statuses.CALLBACK:
         return ours
-    if result.status == statuses.LIMIT:
+    if result.status == statuses.LIMIT and not ours.startswith(statuses.CREEPING.message[:30]):
         return dialect.on_maxiter if ours == statuses.MAXITER.message else dialect.on_maxfun
     return (dialect.on_success if result.success else dialect.on_failure).format(ours)
 

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from ..fitting.arguments import read_loss
 from ..fitting.least_squares import solve
-from ..interface.callbacks import adapt_callback
+from ..interface.callbacks import ResultCallback, adapt_callback
 from ..problem.calls import Calls
 from .limits import DefaultLimits
 from .refuted import Arguments, add_counts
@@ -18,7 +18,7 @@ from .refuted import Arguments, add_counts
 MINPACKS_FTOL = 1.49012e-8
 
 
-class FitWatcher:
+class FitWatcher(ResultCallback):
     """The callback of a fit. It calls the user's, and ends a fit that creeps past `steps`."""
 
     def __init__(self, arguments: Arguments, steps: float) -> None:

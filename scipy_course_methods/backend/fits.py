@@ -32,6 +32,7 @@ IER = {1: 4, 2: 1, XTOL: 2, 4: 3, LIMIT: 5, FAILED: 6}  # that status -> the cod
 CONVERGED = (1, 2, 3, 4)
 # SciPy's default limits, as iterations: for each variable, and for `leastsq` by differences.
 STEPS_PER_VARIABLE, MINPACKS_STEPS = 100, 200
+FTOL = 1e-8  # if the caller gives none: the least of SciPy's defaults, which ours must predict too
 OUT_OF_CALLS = "The maximum number of function evaluations is exceeded."
 PASSES_FTOL = "The limit was reached at a point that passes the test of ftol."
 
@@ -88,7 +89,7 @@ class LeastSquares:
         limit, last_call = arguments.get("max_nfev"), LastCall(arguments["fun"])
         is_limited = limit is not None or "maxiter" in arguments
         watcher = FitWatcher(arguments, math.inf if is_limited else default_steps)
-        arguments = DEFAULTS | {"catch": settings.catch} | arguments
+        arguments = DEFAULTS | {"catch": settings.catch, "ftol": FTOL} | arguments
         arguments.update(fun=last_call.objective, jac=last_call.track(arguments["jac"]))
         arguments["max_nfev"] = less_reserve(limit)
         if not is_limited or arguments["callback"] is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..interface.arguments import list_constraints
-from ..interface.callbacks import parameters_of, takes_result
+from ..interface.callbacks import ResultCallback, parameters_of, takes_result
 from ..interface.checks import refuse
 from ..interface.options import warn
 from ..problem.differences import SCHEMES
@@ -104,7 +104,7 @@ def _without_unknown(dialect: Dialect, options: Mapping[str, Any]) -> dict[str, 
     return {name: value for name, value in options.items() if name not in unknown}
 
 
-class Watcher:
+class Watcher(ResultCallback):
     """Calls the user's callback as the named method would, and applies that method's defaults.
 
     `met_ftol` says whether the latest step passed the method's test on the change in f.

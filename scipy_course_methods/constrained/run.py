@@ -26,6 +26,7 @@ from ..problem.calls import Calls
 from ..problem.differences import Differences
 from ..problem.grouped import GroupedColumns
 from ..problem.objective import Point
+from ..stopping.tolerances import SLSQP_FTOL
 from .algorithm import ConstrainedAlgorithm
 from .constraints import Block, Constraints
 from .forms import free_rows, read_block, slsqp_multipliers
@@ -50,6 +51,7 @@ class ConstrainedOptions(Options):
         {"iprint", "barrier_tol", "initial_tr_radius", "initial_constr_penalty"}
         | {"initial_barrier_parameter", "initial_barrier_tolerance", "factorization_method"}
     )
+    TWINS_FTOL = SLSQP_FTOL
 
     sparse_jacobian: bool | None = option(None, checks.flag)
     algorithm: str = option("auto", checks.one_of("auto", "sqp", "interior-point"))

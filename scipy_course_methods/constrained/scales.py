@@ -90,6 +90,7 @@ class Scales:
             shared = np.minimum(math.exp(level) if abs(level) > NEAR_ONE else 1.0, widths)
             floor = np.maximum(units.typical, np.minimum(shared, 1.0))
             units.set_typical(np.where(uninformative, shared, floor))
+        units.share_span(x)
 
     def shrink(self, x: Vector, step: Vector, change: Vector, magnitude: float) -> bool:
         """Revise the sizes of large variables that vary on a far smaller scale, like time stamps.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 from numpy.lib import NumpyVersion
-from scipy import linalg
+from scipy.linalg import lapack
 
 from ..interface import checks
 from ..problem.arrays import EPS, Vector
@@ -53,9 +53,9 @@ def _sizes_for(name: str, diag: Any) -> Any:
 def qr_fields(jacobian: Jacobian, residuals: Vector) -> dict[str, Any]:
     """Return `fjac`, `ipvt` and `qtf`: J[:, ipvt] = Q R, with R in the upper triangle of fjac.T."""
     m, n = jacobian.shape
-    spare = (0, max(n - m, 0))  # rows of zeros, so that R is square
-    matrix = np.pad(dense(jacobian), (spare, (0, 0)))
-    rotated, upper, pivots = linalg.qr_multiply(matrix, np.pad(residuals, spare), pivoting=True)
-    fjac = np.zeros(matrix.shape[::-1])
-    fjac[:, :n] = upper.T
-    return {"fjac": fjac, "ipvt": (pivots + FIRST_PIVOT).astype(np.int32), "qtf": rotated}
+    matrix, target = np.zeros((max(m, n), n), order="F"), np.zeros((max(m, n), 1))
+    matrix[:m], target[:m, 0] = dense(jacobian), residuals  # rows of zeros make R square
+    packed, pivots, tau = lapack.dgeqp3(matrix, lwork=64 * (n + 1), overwrite_a=True)[:3]
+    rotated = lapack.dormqr("L", "T", packed, tau, target, 64)[0][:n, 0]
+    pivots = (pivots - 1 + FIRST_PIVOT).astype(np.int32)
+    return {"fjac": np.tril(packed.T), "ipvt": pivots, "qtf": rotated}

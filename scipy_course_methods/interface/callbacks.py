@@ -16,6 +16,10 @@ from ..problem.calls import Calls
 Callback = Callable[[OptimizeResult], bool]  # returns whether to stop
 
 
+class ResultCallback:
+    """Marks a callable object of ours as ``callback(intermediate_result)``."""
+
+
 def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> Callback:
     """Return a function that hands a state to `callback` in the form that it asks for.
 
@@ -24,8 +28,9 @@ def adapt_callback(callback: Any, calls: Calls, stop_on_true: bool = False) -> C
     and so may the second if `stop_on_true`, which marks the twins of trust-constr.
     """
     calls.guard("callback", callback)  # refuses what cannot be called
-    parameters = parameters_of(callback)
-    by_keyword = takes_result(parameters)
+    is_ours = isinstance(callback, ResultCallback)  # reading a signature takes 50 microseconds
+    parameters = [] if is_ours else parameters_of(callback)
+    by_keyword = is_ours or takes_result(parameters)
     required = sum(p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in parameters)
     with_state = required == 2 or (stop_on_true and _has_room_for_state(callback, parameters))
     untried = with_state and required < 2

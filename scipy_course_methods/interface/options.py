@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from scipy.optimize import OptimizeWarning
 
 from ..problem.differences import SCHEMES
-from ..stopping.tolerances import Tolerances
+from ..stopping.tolerances import DefaultFtol, Tolerances
 from . import checks
 from .checks import Check
 
@@ -35,6 +35,7 @@ class Options:
     ALIASES: ClassVar[Mapping[str, str]] = {}  # a twin's name for an option -> ours
     INERT: ClassVar[frozenset[str]] = frozenset()  # a twin's options that mean nothing here
     MINUS_ONE_IS_DEFAULT: ClassVar[frozenset[str]] = frozenset()  # as TNC has it
+    TWINS_FTOL: ClassVar[DefaultFtol] = DefaultFtol()
 
     gtol: float | None = option(None, checks.nonnegative)
     norm: float = option(math.inf, checks.norm_order)
@@ -106,6 +107,12 @@ class Options:
         """Whether the user has chosen a stopping test in place of the default one."""
         return self.gtol is not None or self.gtol_rel is not None
 
+    @property
+    def is_patient(self) -> bool:
+        """Whether a run that creeps goes on: the user has chosen a limit, a test or the steps."""
+        limited = not (self.maxiter is None and self.maxfun is None and self.maxtime is None)
+        return limited or self.replaces_default_test or self.textbook_steps or self.fixes_steps
+
     def tolerances(self) -> Tolerances:
         """Return what the termination test needs to know."""
         return Tolerances(
@@ -118,6 +125,8 @@ class Options:
             self.replaces_default_test,
             self.textbook_steps,
             self.closing_step,
+            self.is_patient,
+            self.TWINS_FTOL,
         )
 
     def iteration_limit(self, size: int) -> int:

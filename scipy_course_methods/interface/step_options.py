@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..problem.objective import Objective
+from ..steps.nonsmooth import BisectingAtKinks
 from ..steps.region import TrustRegion, TunedTrustRegion
 from ..steps.searches import TRIALS, Backtracking, Search, StrongWolfe
 from ..steps.textbook import (
@@ -31,6 +32,7 @@ class LineSearchOptions(Options):
     DEFAULT_SEARCH: ClassVar[str] = "strong_wolfe"
     PRINTED_SEARCH: ClassVar[str] = "armijo"
     DEFAULT_C2: ClassVar[float] = 0.9
+    CROSSES_KINKS: ClassVar[bool] = False  # whether the default search bisects once it meets one
 
     line_search: str | None = option(None, checks.anything)
     c1: float = option(1e-4, checks.fraction)
@@ -69,7 +71,9 @@ class LineSearchOptions(Options):
         c1, c2, length = self.c1, self.curvature_factor, self.step or 1.0
         match self.search_name, self.textbook_steps:
             case "strong_wolfe", False:
-                return StrongWolfe(c1, c2, self.maxls)
+                search = StrongWolfe(c1, c2, self.maxls)
+                by_default = self.CROSSES_KINKS and self.line_search is None
+                return BisectingAtKinks(search) if by_default else search
             case "strong_wolfe", True:
                 return BisectionStrongWolfe(c1, c2)
             case "armijo", False:

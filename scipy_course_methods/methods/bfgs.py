@@ -49,6 +49,7 @@ def quasi_newton(
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BFGSOptions(LineSearchOptions, TextbookOptions):
+    CROSSES_KINKS = True
     PRINTED_SEARCH = "strong_wolfe"
     INERT = frozenset({"maxcor", "iprint"})
 

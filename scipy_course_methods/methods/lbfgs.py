@@ -19,6 +19,7 @@ from ..interface.step_options import (
     LineSearchOptions,
 )
 from ..stopping.statuses import NO_PROGRESS, NOT_FINITE
+from ..stopping.tolerances import LBFGSB_FTOL
 from .bfgs import quasi_newton
 
 # More pairs mean fewer calls. They cost no time while they fit in the processor's cache.
@@ -28,6 +29,8 @@ LEAST_MEMORY, MOST_MEMORY, CACHED_ENTRIES = 10, 30, 30_000
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class LBFGSOptions(LineSearchOptions):
     INERT = frozenset({"iprint"})
+    CROSSES_KINKS = True
+    TWINS_FTOL = LBFGSB_FTOL
 
     maxcor: int | None = option(None, checks.count(1))
 

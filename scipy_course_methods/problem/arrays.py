@@ -63,8 +63,13 @@ def row_norms(rows: Matrix) -> Vector:
     return norms
 
 
+_FIRST_NUMBERS = np.random.default_rng(0).uniform(-1.0, 1.0, 1000)
+
+
 def pseudo_random(size: int) -> Vector:
     """Return fixed numbers in (-1, 1) that share no symmetry with any problem."""
+    if size <= _FIRST_NUMBERS.size:  # making a generator takes 20 microseconds
+        return _FIRST_NUMBERS[:size].copy()
     return np.random.default_rng(0).uniform(-1.0, 1.0, size)
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
+from statistics import median  # of a few numbers, ten times as quick as NumPy's
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -89,7 +90,7 @@ def revise_sizes(
     noise = columns.function.noise(value)
     lost = changes <= RESOLVED * noise
     effects = (lengths * sizes)[movable & ~lost]
-    effect = float(np.median(effects)) if effects.size else magnitude
+    effect = median(effects.tolist()) if effects.size else magnitude
     too_short = lost & (tiny | (units.unknown & first)) & (effect > 0)
     too_long = ~tiny & (changes > STEEP * magnitude) & (magnitude > 0 and first)
     which = (doubtful & (too_short | too_long)).nonzero()[0]

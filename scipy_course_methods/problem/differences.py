@@ -7,9 +7,10 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import EPS, Mask, Sparse, Vector, largest, norm
+from .arrays import EPS, Mask, Sparse, Vector, is_finite, largest, norm
 from .columns import Block, Columns, Indices
 from .coordinate_probe import RESOLVED, revise_sizes
+from .corrected_forward import CorrectedForward
 from .function import Function
 from .grouped import GroupedColumns
 from .lost_steps import LostSteps
@@ -79,6 +80,9 @@ class Differences:
         self.all_lost = False  # whether every central difference was lost in the noise
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
+        self._has_corrected = False
+        self._may_correct = False  # whether central differences leave a `CorrectedForward`
+        self._corrected: CorrectedForward | None = None
 
     def use_central(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
@@ -92,6 +96,12 @@ class Differences:
         self.scheme, self.user_fixed = "3-point", False
         self._absolute_step = self._relative_step = None
         return True
+
+    def allow_correction(self, is_allowed: bool) -> bool:
+        """Say if `CorrectedForward` may replace central differences. Return whether it has."""
+        was_used, self._may_correct, self._corrected = self._has_corrected, is_allowed, None
+        self._has_corrected = False
+        return was_used
 
     def extrapolate(self) -> bool:
         """Move on from central differences to those of fourth order; return whether that is new."""
@@ -171,7 +181,7 @@ class Differences:
             if not self._is_resolved(x, value, result):
                 self.use_central()
                 size = self.units.sizes(x)
-        if self.scheme == "3-point":
+        if self.scheme == "3-point" and not self._correct_forward(x, value, size, result):
             noise = self.function.noise(value)
             if (
                 self._extrapolating
@@ -189,6 +199,19 @@ class Differences:
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
         return columns.transposed_jacobian(result, value)
+
+    def _correct_forward(self, x: Vector, value: Any, size: Vector, result: Block) -> bool:
+        """Put corrected forward differences in `result`, and return whether they serve here."""
+        corrected, movable = self._corrected, self._movable
+        if corrected is None or (steps := corrected.steps(x, size)) is None:
+            return False
+        self._stencils.forward(x, value, movable, np.maximum(steps, SHORTEST * np.abs(x)), result)
+        if self._stencils.taken.size != movable.size or not is_finite(result.ravel()):
+            return False
+        steps[movable] = self._stencils.taken
+        result[:, 0] -= corrected.error(steps)
+        self._has_corrected = True
+        return True
 
     def _is_resolved(self, x: Vector, value: Any, result: Block) -> bool:
         """Redo forward differences whose steps can grow. Return whether the scheme may stay."""
@@ -254,11 +277,13 @@ class Differences:
         longest = LONGEST * np.maximum(size, np.maximum(self.units.sizes(self._x0), 1.0))
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.maximum(np.minimum(steps, self._longest_smooth), SHORTEST * np.abs(x))
-        curvature, sides = np.zeros(x.size), np.zeros(x.size)
+        curvature, sides, signed = np.zeros((3, x.size))
         which, lost = self._movable, np.zeros(x.size, dtype=bool)
         for attempt in range(ATTEMPTS):
             first, second, change = self._stencils.parabolas(x, value, which, steps, sides[which])
             finite = np.isfinite(change)
+            if self._may_correct:
+                signed[which] = self._stencils.second[:, 0]
             lost[which] = change <= RESOLVED * noise
             result[self.columns.at(which)], curvature[which] = first, np.where(finite, second, 0.0)
             # Where f is not finite, a shorter step comes first, and then each side alone.
@@ -286,6 +311,9 @@ class Differences:
         if undefined.size:
             self._forward(x, value, size, undefined, result)
         self.steps, self.all_lost = steps, bool(lost.any() and lost[self._movable].all())
+        if self._may_correct:
+            is_usable = is_finite(signed) and not sides.any()
+            self._corrected = CorrectedForward(x, signed, steps, noise) if is_usable else None
         floor = np.maximum(self.columns.norms(result) / size, noise / steps**2)
         self._curvature = np.fmax(curvature, floor)
         if self._lost_steps.is_watching:

@@ -18,6 +18,7 @@ class Stencils:
 
     def __init__(self, columns: Columns, lower: Vector, upper: Vector) -> None:
         self._columns, self._lower, self._upper = columns, lower, upper
+        self.taken = self.second = np.zeros(0)  # the latest steps, and the latest signed f''
         self._bounded = np.count_nonzero((lower > -np.inf) | (upper < np.inf)) > 0
 
     def forward(self, x: Vector, value: Any, which: Indices, steps: Vector, result: Block) -> None:
@@ -49,7 +50,7 @@ class Stencils:
         change = np.maximum(norms(slope_a, which) * abs(a), norms(slope_b, which) * abs(b))
         slope_b -= slope_a
         slope_b /= spread(b - a, which)  # half the second derivative
-        second = 2 * norms(slope_b, which)
+        second, self.second = 2 * norms(slope_b, which), 2 * slope_b
         slope_b *= spread(a, which)
         slope_a -= slope_b
         return slope_a, second, change
@@ -66,6 +67,7 @@ class Stencils:
             is_smooth = (SMOOTH[0] < share) & (share < SMOOTH[1])
             slopes[jumps] = np.where(is_smooth, slopes[jumps], np.nan)
         slopes /= self._columns.spread(taken, which)
+        self.taken = taken
         return taken, slopes
 
     def _changes(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Mask, Matrix, Vector, largest
+from .arrays import EPS, Mask, Matrix, Vector, largest
 from .feasible import Face
 
 MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `first_step_share`
@@ -25,12 +25,17 @@ class Units:
 
     `metric` is None while the variables share a unit. Otherwise it holds the shape of a step that
     is equally long for each: powers of two, so that scaling is exact, of which the largest is 1.
+
+    `span` is None unless every variable has bounds on both sides of 0, as a control has. They then
+    state its range, even while it rests near 0. A bound beyond 1 may be careless, and counts as 1.
     """
 
     def __init__(
         self, x0: Vector, lower: Vector | float = -np.inf, upper: Vector | float = np.inf
     ) -> None:
-        start = np.abs(x0)
+        start, self.span = np.abs(x0), _span(lower, upper)
+        if self.span is not None:
+            start[start < EPS * self.span] = 0.0  # what rounding has left of an earlier answer
         self.unknown = start == 0  # the variables of whose size nothing has been seen
         self.typical: Vector = np.minimum(np.maximum(start / SHRINKAGE, 1.0), start)
         if np.count_nonzero(self.unknown):
@@ -123,6 +128,13 @@ class Units:
         """Note that the variables share a unit, so that one near 0 is no smaller than the rest."""
         self.typical = np.maximum(self.typical, largest(self.typical) / SHRINKAGE)
 
+    def share_span(self, x: Vector) -> None:
+        """Measure steps against the span, so that a variable near 0 is no smaller than the rest."""
+        if self.span is not None:
+            least = min(largest(x / self.span), 1.0) * self.span
+            self._step_floor = np.maximum(self._step_floor, least)
+            self.typical = np.maximum(self.typical, least * self.unknown)
+
     def limit_unknown(self, x: Vector) -> bool:
         """Let no variable of unknown size count as larger than max |x_i|; say if any did."""
         if not (np.count_nonzero(self.unknown) and (reached := largest(x))):
@@ -146,3 +158,10 @@ class Units:
         if SHRINKAGE * size < abs(x[index]):
             self._origin = np.zeros(x.size) if self._origin is None else self._origin
             self._origin[index] = x[index]
+
+
+def _span(lower: Vector | float, upper: Vector | float) -> Vector | None:
+    if not (isinstance(lower, np.ndarray) and np.max(upper - lower) < np.inf):
+        return None
+    span: Vector = np.minimum(np.minimum(-lower, upper), 1.0)
+    return span if span.min() > 0 else None

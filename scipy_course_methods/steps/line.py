@@ -28,10 +28,11 @@ class LineTrial:
 class Line:
     """The function step -> f(x + step * direction)."""
 
-    __slots__ = ("direction", "noise", "objective", "origin", "start")
+    __slots__ = ("direction", "has_kink", "noise", "objective", "origin", "start")
 
     def __init__(self, objective: Objective, start: Point, direction: Vector) -> None:
         self.objective, self.start, self.direction = objective, start, direction
+        self.has_kink = False  # whether a search has found one
         self.noise = objective.resolution(start.value)
         self.origin = LineTrial(0.0, start.x, start.value)
         self.origin.slope = dot(start.reduced, direction)

@@ -16,6 +16,7 @@ Search = Callable[[Line, float], Point]
 
 TRIALS = 60
 LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # of the step, while no upper end is known
+MARGIN = 0.099  # of an interval; a round 0.1 would take a start of 0.1 to 0, where formulas divide
 INEXACT = 0.05  # a smaller c2 asks for the minimum along the line, even at a kink
 # f has a jump, or a kink, if the change in f, or in its slope, over an interval stays the same
 # while the interval shrinks by this factor.
@@ -100,11 +101,8 @@ class StrongWolfe:
                     break
                 if discontinuities.is_jump(low, high):
                     break
-                if (
-                    self.c2 >= INEXACT
-                    and discontinuities.is_kink(low, high)
-                    and line.decreases_enough(high, self.c1)
-                ):
+                line.has_kink |= (is_kink := discontinuities.is_kink(low, high))
+                if is_kink and self.c2 >= INEXACT and line.decreases_enough(high, self.c1):
                     return line.usable(high) or _lowest(line, low, high, line.noise)
                 slow = width > 0.5 * widths[0] and low is not line.origin
                 step = low.step + width / 2 if slow else _inside(low, high, line.noise)
@@ -171,7 +169,7 @@ class _Discontinuities:
 def _inside(low: LineTrial, high: LineTrial, noise: float) -> float:
     """Interpolate, but keep clear of the ends; less so if both slopes are known."""
     width = high.step - low.step
-    margin = (0.1 if math.isnan(high.slope) else 1e-3) * width
+    margin = (MARGIN if math.isnan(high.slope) else 1e-3) * width
     return min(high.step - margin, max(low.step + margin, interpolate(low, high, noise)))
 
 

@@ -31,6 +31,12 @@ MAXITER = Status(
 OUT_OF = Status(
     LIMIT, "{name}", "The limit {name} was reached. Raise {name}, or start again from x."
 )
+CREEPING = Status(
+    LIMIT,
+    "creeping",
+    "The run was ended because it only creeps: the latter half of its calls lowered f by "
+    "{gain:.1e}. Some variables may be diverging, or f may have a kink. To go on, give maxiter.",
+)
 STOPPED = Status(CALLBACK, "callback", "`callback` raised `StopIteration`.")
 BAD_START = Status(
     NOT_FINITE,

@@ -50,6 +50,10 @@ class GivenHessians:
             self._remainder = SymmetricRankOne(self._program.objective.x0.size, SKIP_BELOW)
             self._remainder.matrix[:] = 0.0
 
+    def magnify(self, point: ConstrainedPoint, factor: float) -> None:
+        if self._quasi_newton:
+            self._quasi_newton.magnify(point, factor)
+
     def at(self, point: ConstrainedPoint) -> Curvature:
         if self._quasi_newton:
             return self._quasi_newton.at(point)

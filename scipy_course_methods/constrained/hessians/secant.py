@@ -37,6 +37,9 @@ class LagrangianHessian(Protocol):
     def reset(self) -> None:
         """Forget what was learnt."""
 
+    def magnify(self, point: ConstrainedPoint, factor: float) -> None:
+        """Multiply a model that has yet to learn from a step by this factor."""
+
 
 def secant_pair(old: ConstrainedPoint, new: ConstrainedPoint) -> tuple[Vector, Vector]:
     """Return the step and the change in the Lagrangian's gradient, for the new multipliers."""
@@ -74,6 +77,9 @@ class DampedBFGS:
         self._matrix: np.ndarray | None = None
         self._is_updated = False
 
+    def magnify(self, point: ConstrainedPoint, factor: float) -> None:
+        self._matrix = self.at(point).base * factor
+
     def at(self, point: ConstrainedPoint) -> Curvature:
         if self._matrix is None:
             self._matrix = np.diag(first_curvatures(point))
@@ -108,6 +114,9 @@ class LimitedBFGS:
     def reset(self) -> None:
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=MEMORY)
         self._matrix: Curvature | None = None
+
+    def magnify(self, point: ConstrainedPoint, factor: float) -> None:
+        self._matrix = Curvature(self.at(point).base * factor)
 
     def at(self, point: ConstrainedPoint) -> Curvature:
         if self._matrix is None:

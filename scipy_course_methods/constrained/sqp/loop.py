@@ -39,6 +39,9 @@ class SQP:
         self._penalty, search = PenaltyUpdate(program, hessian), MeritSearch(program)
         model, proposal = self._solve_model(point)
         first_model = hessian.definite
+        if first_model and (factor := search.missing_curvature(model, proposal)) > 1:
+            hessian.magnify(point, factor)
+            model, proposal = self._solve_model(point)
         while True:
             previous, point = point, search(model, proposal, first_model)
             carry_multipliers(program, point, proposal, not hessian.definite)

@@ -27,6 +27,7 @@ FINAL_STEP = 1e-3  # a step of less than this share of x may be the last
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
 TEST_STEP = 0.01  # the share of their sizes by which variables move to test a first model
 NEARLY_FULL = 0.7  # if that test puts the minimum beyond this share of the step, all of it is tried
+FAR_TOO_FLAT = 1e3  # f must curve this many times more than a first model, for that to be replaced
 LONGEST = 5.0  # no variable moves by more than this many times its size at a first trial
 
 
@@ -101,6 +102,21 @@ class MeritSearch:
             guess = 0.5 * predicted * length / (rise + predicted * length)
             length *= min(0.5, max(0.1, guess)) if rise < np.inf else 0.5
         raise Stalled
+
+    def missing_curvature(self, model: Linearisation, proposal: Proposal) -> float:
+        """Return by what factor f curves more than a first model says; 1 unless that is very many.
+
+        An infeasible start may be f's own minimiser, as in a projection. Its differences are then
+        all error. The model takes its scale from them, and no step along it lowers the merit.
+        """
+        point, program = model.point, self._program
+        if not (point.violation and program.objective.differences and proposal.curvature > 0):
+            return 1.0
+        length = min(1.0, TEST_STEP / proposal.relative_length)
+        trial = program.trial(program.objective.feasible.move(point.x, length * proposal.step)[0])
+        rise = trial.value - point.value - length * dot(point.gradient, proposal.step)
+        factor = rise / (0.5 * length**2 * proposal.curvature)
+        return float(factor) if FAR_TOO_FLAT < factor < np.inf else 1.0
 
     def find_null_step(
         self, old: ConstrainedPoint, new: ConstrainedPoint

@@ -27,7 +27,7 @@ class KKTTest:
 
     def __init__(self, program: Program, tolerances: Tolerances, start: ConstrainedPoint) -> None:
         self._program, self._scales, self._tolerances = program, program.scales, tolerances
-        self._accuracy = Accuracy(tolerances, start.value)
+        self.accuracy = Accuracy(tolerances, start.value, program.objective.units.span)
         self.by_default = not tolerances.replaces_default_test
         given = [each for each in (tolerances.gtol, tolerances.ftol or None) if each is not None]
         self._feasible = min(*given, NEARLY_FEASIBLE) if given else FEASIBLE
@@ -79,7 +79,7 @@ class KKTTest:
 
     def tolerance(self, point: ConstrainedPoint, move: float = 1.0) -> float:
         """Return the decrease that is too small to matter or to see, for a step of this length."""
-        allowed = self._accuracy.tolerance(point.value, 0.0, move)
+        allowed = self.accuracy.tolerance(point.value, 0.0, move)
         if self.by_default:  # an infeasible start may have f's final value by chance
             allowed = max(
                 allowed,
@@ -92,7 +92,7 @@ class KKTTest:
 
     def ftol_tolerance(self, point: ConstrainedPoint) -> float:
         """Return the decrease that the caller's `ftol` accepts. It is absolute, as in SLSQP."""
-        return min(self._tolerances.ftol, self._accuracy.by_ftol(point.value))
+        return min(self._tolerances.ftol, self.accuracy.by_ftol(point.value))
 
     def estimate(
         self, point: ConstrainedPoint, stalled: bool = False
@@ -112,6 +112,8 @@ class KKTTest:
         (decrease, move), objective = self.remainder(point), self._program.objective
         if self.violation_cost(point) > self.tolerance(point, move):
             return False
+        if self.accuracy.is_settled(decrease):
+            return True
         height, descent = abs(point.value), abs(objective.start_value - point.value)
         slope, scale = largest(point.reduced * point.sizes), max(point.gradient_scale, height)
         if point.optimality <= SCIPYS_GTOL and slope <= SMALL * max(scale, descent):
@@ -130,6 +132,7 @@ class KKTTest:
         """
         slopes = np.abs(point.reduced if slopes is None else slopes) * point.sizes
         before = np.maximum(self._scales.slopes, point.terms()) * point.sizes
+        before = np.maximum(before, self.accuracy.least_scale)
         allowed = np.maximum(REDUCED * before, 3 * np.sqrt(self.noise(point) * before))
         return not (
             point.gradient_scale and (slopes > np.maximum(allowed, self.tolerance(point))).any()

@@ -81,6 +81,8 @@ class ConstrainedRun:
         if differ_clearly(self.previous, point):
             self.earlier = self.previous
         self.program.note(point)
+        if self.previous is not point and self.is_nearly_feasible(point):
+            self.test.accuracy.note_step(self.previous, point)
         self.recent.append(Point(point.x, point.value, point.gradient, EVERY_DIRECTION))
         self.remember(point)
         self.bundle.remember(point)

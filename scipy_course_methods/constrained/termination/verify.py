@@ -63,8 +63,13 @@ def stale_noise(
 def difference_errors(
     run: ConstrainedRun, estimate: Estimate[ConstrainedPoint]
 ) -> Outcome[ConstrainedPoint] | None:
-    """Restart with differences of higher order if their errors could hide a decrease."""
+    """Restart with differences of higher order if their errors could hide a decrease.
+
+    A kink was shown by samples with differences of their own, and longer ones would span it.
+    """
     point, precision = estimate.point, run.precision
+    if estimate.claim and estimate.claim.criterion is criteria.KINK:
+        return None
     coarse = precision.could_hide_a_decrease(point)
     return Restart(point) if coarse and precision.raise_order(point) else None
 

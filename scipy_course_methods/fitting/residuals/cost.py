@@ -92,6 +92,7 @@ class Cost(Objective):
         self.sizes = SizeEstimator(self.units, x0, feasible)
         self._unknown = x0 * np.nan
         self._differenced: FitPoint | None = None  # whose Jacobian the next point may share
+        self._may_keep: FitPoint | None = None  # whose Jacobian the end of its step may share
         self.lowest = self._evaluated = FitPoint(x0, math.inf, NO_RESIDUALS, self._unknown)
 
     def trial(self, x: Vector) -> FitPoint:
@@ -122,6 +123,10 @@ class Cost(Objective):
     def accept(self, point: FitPoint) -> None:
         """Make a point the iterate, against whose error other costs are compared."""
         self._iterate_error = point.cost_error
+
+    def keep_jacobian(self, point: FitPoint) -> None:
+        """Let a point's differences serve again at the end of its Gauss-Newton step."""
+        self._may_keep = point
 
     def refresh(self, point: Point) -> None:
         """Work out the Jacobian, and the gradient and model that follow from it."""
@@ -196,6 +201,10 @@ class Cost(Objective):
         assert self.differences is not None
         if near.jacobian is None or near.by_forward_differences != point.by_forward_differences:
             return False
+        if near is self._may_keep:
+            reach = norm(near.model.gauss_newton.step * near.model.scale)
+            if norm((point.x - near.x) * near.model.scale) <= 2 * reach:
+                return True
         if near.by_forward_differences:
             return largest((point.x - near.x) / self.differences.steps) <= SAME_SLOPES
         sizes = np.minimum(np.abs(near.x), self.size(near.x))

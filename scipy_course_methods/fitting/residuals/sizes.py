@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from statistics import median  # of a few numbers, ten times as quick as NumPy's
+
 import numpy as np
 
 from ...problem.arrays import Mask, Vector, norm
@@ -67,7 +69,7 @@ class SizeEstimator:
         units, start, box = self._units, self._start, self._feasible
         slopes = self._largest_norms = np.fmax(self._largest_norms, column_norms(jacobian))
         effects = (slopes * start)[~self._unsized & (slopes > 0)]
-        effect, misfit = np.median(effects) if effects.size else 0.0, norm(residuals)
+        effect, misfit = median(effects.tolist()) if effects.size else 0.0, norm(residuals)
         effect = effect if effect > NEGLIGIBLE_EFFECT * misfit else misfit
         self._unsized &= slopes * start <= INSENSITIVE * effect
         plausible = np.minimum(np.where(start, 1.0, PLAUSIBLE[1]), box.upper - box.lower)

@@ -18,7 +18,7 @@ from ...subproblems.ball import BallSolution
 from ..linear.linearised import Linearised
 from ..residuals.cost import Cost, FitPoint
 from .boundary import Boundary
-from .far_starts import FarStarts
+from .far_starts import MOST_TESTED, FarStarts
 from .residual_curvature import ResidualCurvature
 from .scaling import ScalingRule
 
@@ -155,8 +155,8 @@ def _lengthen(
 ) -> DampedTrial:
     """Go further for as long as the residuals stay close to r + J p, at one call each.
 
-    No variable moves by more than its size: one with a large effect can hide that another is far
-    from linear, and has crossed a pole or left the data. `FarStarts` tests longer moves singly.
+    Where `FarStarts` can test each variable singly, none moves by more than its size. One with a
+    large effect can hide that another is far from linear, and has crossed a pole or left the data.
     """
     while tried.damping and tried.ratio > GOOD:
         change = point.jacobian @ tried.step
@@ -165,8 +165,9 @@ def _lengthen(
             NONLINEARITY * norm(change) / linearisation_error,
             MOST_GROWTH,
             longest / tried.length,
-            1 / largest(tried.step * point.model.scale),
         )
+        if point.x.size <= MOST_TESTED:
+            growth = min(growth, 1 / largest(tried.step * point.model.scale))
         if not growth > LEAST_GROWTH:
             break
         further = _try_step(cost, box, point, model, growth * tried.length)

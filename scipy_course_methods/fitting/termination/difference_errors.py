@@ -32,7 +32,9 @@ def noise_floor(cost: Cost, point: FitPoint) -> float:
     return (by_residuals + by_jacobian) / OVERSTATED**2
 
 
-def differences_suffice(cost: Cost, point: FitPoint, ftol: float, xtol: float) -> bool:
+def differences_suffice(
+    cost: Cost, point: FitPoint, ftol: float, xtol: float, rank_is_known: bool = False
+) -> bool:
     """Return whether better differences would change less than `ftol`, or without one, `xtol`."""
     differences, model = cost.differences, point.model
     if differences is None or differences.user_fixed:
@@ -42,7 +44,7 @@ def differences_suffice(cost: Cost, point: FitPoint, ftol: float, xtol: float) -
     floor = noise_floor(cost, point)
     if not isinstance(model, Factored):
         return floor < max(ftol, NEGLIGIBLE) * point.value
-    if model.deficient:  # the numerical null space may be an artefact
+    if model.deficient and not rank_is_known:  # the numerical null space may be an artefact
         return False
     if ftol:
         return floor < ftol * point.value

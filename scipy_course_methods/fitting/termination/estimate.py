@@ -16,10 +16,14 @@ from ..linear.jacobians import term_sizes
 from ..residuals.cost import FitPoint
 from . import criteria
 from .difference_errors import NEGLIGIBLE, differences_suffice, noise_floor
+from .idle import zero_columns
 from .run import FitRun
 from .stagnation import SHRINKS
 
 FORWARD_ERROR = 4.0  # times xtol: the error in x that forward differences may leave
+LAST_MOVE = 1e-6  # of x: over such a step J, and so the covariance, keeps about 6 digits
+LAST_MOVE_BY_FTOL = 1e-4  # MINPACK's covariance, too, is that before its last step
+FAST = 0.5  # the most that a step may be of the one before, for their rate to be believed
 FAILED = 0.1  # a step that brings less than this share of its predicted decrease has failed
 LATE = 1e-6  # of the cost: from a predicted decrease this small, the next step may be the last
 
@@ -100,6 +104,25 @@ def failed_step(run: FitRun, point: FitPoint) -> Outcome[FitPoint] | None:
     return _claim(run, criteria.with_noise(criteria.NOT_SMOOTH, cost, point), decrease, tolerance)
 
 
+def last_jacobian(run: FitRun, point: FitPoint) -> Outcome[FitPoint] | None:
+    """Keep these differences for the next iterate, if the step to it is short and the last.
+
+    It is the last if it meets `ftol`, or if the one after it would meet `xtol`, at the rate at
+    which the steps have shrunk.
+    """
+    cost, (ftol, xtol, _), (decrease, move) = run.cost, run.asked, run.remainder
+    if not (decrease < NEGLIGIBLE * point.value and cost.differences):
+        return None
+    rate, by_ftol = move / run.stagnation.predicted.move, decrease < ftol * point.value
+    by_xtol = move < LAST_MOVE and rate * move < FORWARD_ERROR * xtol
+    if not (0 < rate < FAST and (by_xtol or (by_ftol and move < LAST_MOVE_BY_FTOL))):
+        return None
+    if not differences_suffice(cost, point, ftol * by_ftol, xtol):
+        return None
+    cost.keep_jacobian(point)
+    return CONTINUE
+
+
 def central_differences_ahead(run: FitRun, point: FitPoint) -> Outcome[FitPoint] | None:
     """Have the next Jacobian taken by central differences, if it is likely to be the last.
 
@@ -109,7 +132,7 @@ def central_differences_ahead(run: FitRun, point: FitPoint) -> Outcome[FitPoint]
     if run.previous is point or not point.by_forward_differences:
         return None
     needed = bool(point.model.deficient and cost.residual_noise.beyond_rounding)
-    if not needed and decrease < LATE * point.value:
+    if not needed and decrease < LATE * point.value and zero_columns(point) is None:
         rate = min(1.0, decrease / run.stagnation.predicted.decrease)
         last = move * math.sqrt(rate) < xtol or decrease * rate < noise_floor(cost, point)
         needed = last and not differences_suffice(cost, point, ftol, xtol)

@@ -7,6 +7,7 @@ from ...stopping.sequence import Outcome
 from ..residuals.cost import FitPoint
 from . import criteria
 from .difference_errors import differences_suffice, refine_jacobian
+from .idle import have_no_effect, zero_columns
 from .run import FitRun
 
 
@@ -26,20 +27,31 @@ def noise_at_stall(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoin
     return Restart(point)
 
 
+def idle_parameters(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
+    """Settle with two calls that the zero columns of J are true, and no better difference helps."""
+    point = estimate.point
+    if not (estimate.claim and run.cost.differences) or (zero := zero_columns(point)) is None:
+        return None
+    if run.cost.residual_noise.beyond_rounding or not have_no_effect(run.cost, point, zero):
+        return None
+    run.idle_at = point
+    return estimate
+
+
 def central_differences(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
     """Restart with differences of higher order if the errors of J could change the outcome."""
     cost, point, (ftol, xtol, _) = run.cost, estimate.point, run.asked
     if estimate.claim is None:
         needed = _is_flat(run, point) and point.value > cost.resolution(point.value)
-    elif (criterion := estimate.claim.criterion) in (
+    elif estimate.claim.criterion in (
         criteria.GTOL,
         criteria.EXACT,
         criteria.NOT_SMOOTH,
     ):
         needed = False
     else:
-        by_ftol = criterion in (criteria.FTOL, criteria.BOTH)
-        needed = not differences_suffice(cost, point, ftol * by_ftol, xtol)
+        by_ftol = estimate.decrease < ftol * point.value
+        needed = not differences_suffice(cost, point, ftol * by_ftol, xtol, run.idle_at is point)
     return Restart(point) if needed and refine_jacobian(cost, point) else None
 
 

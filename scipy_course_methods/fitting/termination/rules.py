@@ -16,10 +16,12 @@ RULES: Rules[FitRun, FitPoint] = Rules(
         estimate.singular_root,
         estimate.below_noise_floor,
         estimate.failed_step,
+        estimate.last_jacobian,
         estimate.central_differences_ahead,
     ],
     refine=[
         refine.noise_at_stall,
+        refine.idle_parameters,
         refine.central_differences,
     ],
     rescue=[

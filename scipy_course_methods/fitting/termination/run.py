@@ -22,6 +22,8 @@ from .difference_errors import NEGLIGIBLE
 from .stagnation import Stagnation
 from .valleys import Valleys
 
+UNREACHABLE = 3.0  # times the resolution: under noise, no step can be sure to show such a decrease
+
 
 class FitTolerances(NamedTuple):
     """SciPy's three tolerances; 0 turns a test off."""
@@ -42,6 +44,7 @@ class FitRun:
         self.stagnation, self.valleys = Stagnation(cost.x0.size), Valleys(cost)
         self.least_share = max(asked.ftol, TIGHT.relative)  # of the cost, to refute a claim
         self.has_sought_linear = False
+        self.idle_at: FitPoint | None = None  # where J's null space was shown to have no effect
         self.general: tuple[Any, TerminationTest[Point]] | None = None
 
     def begin(self, start: FitPoint) -> None:
@@ -82,7 +85,9 @@ class FitRun:
     def measure(self, estimate: Estimate[FitPoint]) -> Estimate[FitPoint]:
         cost, point = self.cost, estimate.point
         step, decrease, _ = point.model.gauss_newton
-        if decrease <= (noise := cost.resolution(point.value)):
+        is_noisy = estimate.stalled and cost.residual_noise.beyond_rounding
+        noise = cost.resolution(point.value) * (UNREACHABLE if is_noisy else 1.0)
+        if decrease <= noise:
             criterion = criteria.with_noise(criteria.ROUNDING, cost, point)
             return Estimate(point, estimate.stalled, decrease, noise, step).meets(criterion)
         tolerance = max(self.asked.ftol, NEGLIGIBLE) * point.value

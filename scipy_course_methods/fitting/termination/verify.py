@@ -27,7 +27,7 @@ PLATEAU = Status(
 )
 
 MOST_BOUNDS = 10  # that are tried, at a call each
-MULTIPLES = (-0.5, -0.9, -0.99, -0.999, 9.0)  # of x: back to where it had an effect, or on
+INWARDS, OUTWARDS = (-0.5, -0.9, -0.99, -0.999), 9.0  # of x: back to where it had an effect, or on
 GROWTH, MOST_SHARE = 30.0, 1e-3  # each refutation must gain this much more, up to this share
 
 
@@ -79,8 +79,10 @@ def linear_variables(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPo
     Short ones leave J singular for a polynomial in dates, say.
     """
     cost, point = run.cost, estimate.point
-    if run.has_sought_linear or not (
-        cost.differences and (model := _singular_model(run, estimate))
+    if (
+        run.has_sought_linear
+        or run.idle_at is point
+        or not (cost.differences and (model := _singular_model(run, estimate)))
     ):
         return None
     run.has_sought_linear = True
@@ -98,7 +100,7 @@ def linear_variables(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPo
 
 def negative_curvature(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
     """Leave a saddle in the null space of J, as when a product a b starts at a = b = 0."""
-    if not (model := _singular_model(run, estimate)):
+    if run.idle_at is estimate.point or not (model := _singular_model(run, estimate)):
         return None
     point, basis = estimate.point, null_space_basis(model)
     hessian = null_space_hessian(run.cost, point, basis)
@@ -113,7 +115,10 @@ def insensitive_variables(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[
     if not (model := _singular_model(run, estimate)):
         return None
     part = model.null_space_part(estimate.point.x * model.scale)
-    return _first_lower(run, estimate.point, (k * part for k in MULTIPLES if largest(part) > 0.1))
+    if not largest(part) > 0.1:
+        return None
+    inwards = _first_lower(run, estimate.point, (k * part for k in INWARDS), until_undefined=True)
+    return inwards or _first_lower(run, estimate.point, [OUTWARDS * part])
 
 
 def plateau(run: FitRun, estimate: Estimate[FitPoint]) -> Outcome[FitPoint] | None:
@@ -152,11 +157,15 @@ def _enough(run: FitRun, point: FitPoint) -> float:
     return run.least_share * point.value + 10 * run.cost.resolution(point.value)
 
 
-def _first_lower(run: FitRun, point: FitPoint, steps: Iterable[Vector]) -> Restart[FitPoint] | None:
+def _first_lower(
+    run: FitRun, point: FitPoint, steps: Iterable[Vector], until_undefined: bool = False
+) -> Restart[FitPoint] | None:
     """Restart at the end of the first scaled step that lowers the cost by enough."""
     cost, enough = run.cost, _enough(run, point)
     for step in steps:
         trial = cost.trial(cost.feasible.move(point.x, step / point.model.scale)[0])
+        if until_undefined and trial.value == np.inf:
+            break
         if trial.value < point.value - enough:
             cost.refresh(trial)
             if trial.finite:

@@ -36,7 +36,7 @@ class Decrement:
         secant_model: SecantModel | None,
     ) -> None:
         self._objective, self._asked = objective, asked
-        self._accuracy = Accuracy(asked, start_value)
+        self.accuracy = Accuracy(asked, start_value, objective.units.span)
         self._hessians, self._secant_model = hessians, secant_model
         self._products = 0  # those that have cost a call
         self._ftol = self._xtol = 0.0  # the caller's, if the last step met them
@@ -44,8 +44,13 @@ class Decrement:
     def observe(self, previous: Point, point: Point) -> None:
         """Note which of the caller's tolerances a step has met."""
         asked = self._asked
+        differences = self._objective.differences
+        if differences is None or differences.user_fixed or differences.scheme != "2-point":
+            self.accuracy.note_gradient(point.optimality)  # our forward steps may be far longer
+        if asked.twins_ftol.absolute:
+            self.accuracy.note_step(previous, point)
         if asked.ftol:
-            self._ftol = self._accuracy.by_ftol(point.value, previous.value - point.value)
+            self._ftol = self.accuracy.by_ftol(point.value, previous.value - point.value)
         if asked.xtol or asked.xrtol:
             xtol = (asked.xtol or 0.0) + asked.xrtol * norm(point.x)
             self._xtol = xtol * (norm(point.x - previous.x) < xtol)
@@ -65,7 +70,7 @@ class Decrement:
         move = 1.0 if step is None else largest(step / objective.size(point.x))
         if step is not None and (move <= 4 * EPS or norm(step) <= self._xtol):
             return math.inf
-        tolerance = max(self._accuracy.tolerance(point.value, point.optimality, move), self._ftol)
+        tolerance = max(self.accuracy.tolerance(point.value, point.optimality, move), self._ftol)
         if stalled or objective.differences is not None or objective.is_noisy(point):
             return max(
                 tolerance, objective.resolution(point.value) / (1 if stalled else RESOLUTION)
@@ -88,7 +93,7 @@ class Decrement:
             return True
         rate = min(1.0, point.optimality / previous.optimality) / SAFETY**0.5
         guess, value = abs(float(previous.value) - float(point.value)) * rate**2, point.value
-        if guess > self._accuracy.upper_bound(value) and guess > self._objective.resolution(value):
+        if guess > self.accuracy.upper_bound(value) and guess > self._objective.resolution(value):
             return False
         step = point.x - previous.x  # one that overshot has hardly changed f, and says nothing
         guess = max(guess, -0.5 * dot(previous.reduced, step) * rate**2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...problem.objective import Point
-from .. import criteria
+from .. import criteria, statuses
 from ..actions import CONTINUE, Estimate
 from ..diagnosis import falls_outwards, unbounded
 from ..history import was_sentinel
@@ -27,6 +27,15 @@ def far_out(run: MinimumRun, point: Point) -> Outcome[Point] | None:
     """Fail if x has gone far out and f falls on beyond it. Only such a run pays for this test."""
     diverges = run.history.iterations % 8 == 0 and falls_outwards(run.objective, point)
     return unbounded(point) if diverges else None
+
+
+def creeping(run: MinimumRun, point: Point) -> Outcome[Point] | None:
+    """Fail if the latter half of a long run has gained next to nothing; see `Creeping`."""
+    return (
+        None
+        if run.asked.is_patient or run.creeping.gain is None
+        else statuses.CREEPING.format(gain=run.creeping.gain)
+    )
 
 
 def small_gradient(run: MinimumRun, point: Point) -> Outcome[Point] | None:

@@ -17,6 +17,7 @@ EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's,
 MAIN_SHARE = 0.3  # of the largest relative move in a step
 CLOSE = 1e-3  # of the first gradient: above this, the answer is a rough one
 GROWN = 3.0  # times |g| at the claim
+LUCK = 3.0  # times the noise: the most by which the lowest of many values is taken to be too low
 QUADRATIC = 1e-6  # the relative error of the trapezoid rule, up to which f counts as quadratic
 REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
 
@@ -29,8 +30,14 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
     """
     assert estimate.claim is not None
     objective, point, previous = run.objective, estimate.point, run.history.previous
+    accuracy = run.decrement.accuracy
+    has_stopped = (
+        point.optimality <= SCIPYS_GTOL
+        or accuracy.has_met_gtol
+        or accuracy.is_settled(estimate.decrease)
+    )
     if run.polish is None:
-        if estimate.claim.criterion is not criteria.DECREASE or point.optimality <= SCIPYS_GTOL:
+        if estimate.claim.criterion is not criteria.DECREASE or has_stopped:
             return None
         run.polish = point, EXTRA + EXTRA_SHARE * run.history.iterations
         return CONTINUE
@@ -48,7 +55,7 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
     # Finite differences are dear, and cannot resolve a decrease that the values of f do not show.
     next_decrease = (previous.value - point.value) * point.optimality / previous.optimality
     in_vain = objective.differences and not next_decrease > objective.resolution(point.value)
-    if not (in_vain or left < 0 or point.optimality <= SCIPYS_GTOL):
+    if not (in_vain or left < 0 or has_stopped):
         return CONTINUE
     if (
         point.optimality > GROWN * claimed.optimality
@@ -89,16 +96,18 @@ def closing_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] |
 
 
 def lowest_iterate(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Under noise, go back to an earlier iterate that has both a lower f and a smaller gradient.
+    """Under noise, go back to an earlier iterate that is better.
 
-    Steps within the noise are taken on the word of the gradient, and so may climb.
+    Steps within the noise are taken on the word of the gradient, and so may climb. Better means a
+    lower f and a smaller gradient; with differences, an f that is lower by 3 times the noise.
     """
-    point, lowest = estimate.point, run.history.lowest
-    better = lowest.value < point.value and lowest.optimality < point.optimality
-    exact_gradient = run.objective.differences is None and run.may_move
-    return (
-        estimate.at(lowest) if better and exact_gradient and run.objective.is_noisy(point) else None
-    )
+    objective, point, lowest = run.objective, estimate.point, run.history.lowest
+    if not (lowest.value < point.value and run.may_move and objective.is_noisy(point)):
+        return None
+    if objective.differences is None:
+        return estimate.at(lowest) if lowest.optimality < point.optimality else None
+    is_clear = point.value - lowest.value > LUCK * objective.function.noise(point.value)
+    return estimate.at(lowest) if is_clear else None
 
 
 def diverging_variables(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:

@@ -36,12 +36,14 @@ def central_differences(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[P
     """Replace forward differences before a claim: their error h f'' / 2 shifts the minimiser.
 
     A noise level that was measured further up is measured again. Whoever gives `ftol` or `xtol`
-    is spared both.
+    is spared both. Nearby gradients are then `CorrectedForward` ones, until the run stalls.
     """
     objective, point = run.objective, estimate.point
     if estimate.stalled or estimate.claim or run.decrement.option_met():
         return None
     new_noise = objective.is_noisy(point) and _update_noise(run, point)
+    if (differences := objective.differences) and differences.scheme == "2-point":
+        differences.allow_correction(not (run.has_stalled or objective.is_noisy(point)))
     if not (refine_gradient(objective, point, new_noise) or new_noise):
         return None
     return estimate if run.decrement.model_predicts_little(point) else CONTINUE
@@ -52,7 +54,9 @@ def noise_at_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     if not estimate.stalled:
         return None
     point = estimate.point
-    refined = refine_gradient(run.objective, point, _update_noise(run, point))
+    differences, run.has_stalled = run.objective.differences, True
+    was_corrected = differences is not None and differences.allow_correction(False)
+    refined = refine_gradient(run.objective, point, _update_noise(run, point) or was_corrected)
     return Restart(point) if refined and run.may_restart else None
 
 

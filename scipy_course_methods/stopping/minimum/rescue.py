@@ -51,7 +51,7 @@ def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     The search may take as many calls as the run has so far, and then the method goes on.
     """
     objective, point = run.objective, estimate.point
-    noisy = objective.is_noisy(point) and (estimate.stalled or estimate.is_small)
+    noisy = run.noise_matters(point) and (estimate.stalled or estimate.is_small)
     unresolved = estimate.stalled and estimate.is_small and not estimate.reliable
     if not ((noisy or unresolved) and run.can_use_values(point)):
         return None

@@ -14,6 +14,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
         estimate.small_gradient,
         estimate.own_test,
         estimate.small_prediction,
+        estimate.creeping,
     ],
     refine=[
         refine.divergence,

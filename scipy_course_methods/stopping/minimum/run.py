@@ -14,6 +14,7 @@ from ...problem.arrays import Vector
 from ...problem.objective import Objective, Point
 from .. import criteria, statuses
 from ..actions import Estimate
+from ..creeping import Creeping
 from ..diagnosis import falls_outwards, has_diverged, no_progress, unbounded
 from ..history import History
 from ..statuses import Status
@@ -22,6 +23,7 @@ from ..tolerances import Tolerances
 from .decrement import Decrement
 
 MOST_RESTARTS = 20
+HARMLESS = 0.1  # of the default tolerance: a resolution of f below this is as good as rounding
 
 
 class OwnTest(NamedTuple):
@@ -47,6 +49,7 @@ class MinimumRun:
         self.hessians = hessians if hessians is not None and hessians.exact else None
         self.secant_model, self.own_test = secant_model, own_test
         self.levelling: Vector | None = None  # the latest step along which f was levelling off
+        self.has_stalled = False
         self.value_at_reset = math.inf  # f when the model was last given up
         self.polish: tuple[Point, float] | None = None  # where it began, and iterations left
 
@@ -58,6 +61,7 @@ class MinimumRun:
         if not math.isfinite(start.value):
             return statuses.BAD_START.format(what="f")
         objective.refresh(start)
+        self.creeping = Creeping(start.x.size)
         self.decrement = Decrement(objective, asked, start.value, self.hessians, self.secant_model)
         self.gtol = max(asked.gtol or 0.0, (asked.gtol_rel or 0.0) * self.gradient_norm(start))
         return None if start.finite else statuses.BAD_START.format(what="The gradient")
@@ -65,6 +69,8 @@ class MinimumRun:
     def observe(self, point: Point) -> None:
         history = self.history
         history.note(point)
+        if self.creeping.is_due(calls := self.objective.calls.nfev):
+            self.creeping.note(calls, history.lowest.value, self.objective.scale(point.value))
         if history.previous is not point:
             self.decrement.observe(history.previous, point)
             if (step := history.levelling_step()) is not None:
@@ -88,9 +94,17 @@ class MinimumRun:
         estimate = self.decrement.measure(estimate.point, estimate.stalled)
         short_of_gtol = estimate.stalled and self.gtol  # a step may still lower the gradient
         converged = estimate.is_small and estimate.reliable and not short_of_gtol
-        if self.objective.is_noisy(estimate.point) and self.can_use_values(estimate.point):
+        if self.noise_matters(estimate.point) and self.can_use_values(estimate.point):
             converged = False  # differences of noise prove nothing
         return self.claim(estimate) if converged else estimate
+
+    def noise_matters(self, point: Point) -> bool:
+        """Return whether f is noisy, and not far less so than the decrease that would matter."""
+        objective = self.objective
+        if not objective.is_noisy(point):
+            return False
+        matters = self.decrement.accuracy.tolerance(point.value, 0.0, 1.0)
+        return objective.resolution(point.value) > HARMLESS * matters
 
     def can_use_values(self, point: Point) -> bool:
         """Return whether a run on differences can afford the n^2 / 2 calls of a whole Hessian."""

@@ -23,7 +23,7 @@ from ..interface.step_options import (
 from ..problem.arrays import Matrix, as_matrix
 from ..problem.objective import Objective, Point
 from ..steps.faces import feasible_direction
-from ..steps.line import Line, first_step
+from ..steps.line import Line, first_step, unit_step
 from ..steps.searches import Search
 from ..subproblems.factor import cholesky
 
@@ -34,13 +34,14 @@ def quasi_newton(
     """Take x+ = x - t H g, then update H so that H+ y = s, for s = x+ - x and y = g+ - g.
 
     `bfgs_update` in `curvature/inverse.py` is that update in plain NumPy. The search starts from
-    t = 1; but if `scaled`, from `first_step` until H has been updated.
+    t = 1; but if `scaled`, from `first_step` until H has been updated, and never from afar.
     """
     while True:
         direction = feasible_direction(
             objective.feasible, point, inverse.newton_step, scaled and inverse.is_updated
         )
-        step = first_step(objective, point, direction) if scaled and not inverse.is_updated else 1.0
+        first_trial = unit_step if inverse.is_updated else first_step
+        step = first_trial(objective, point, direction) if scaled else 1.0
         new = search(Line(objective, point, direction), step)
         inverse.update(point, new)
         point = new

@@ -6,11 +6,13 @@ import math
 from typing import cast
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..problem.arrays import TINY, Mask, Vector, dot, largest
 from ..problem.objective import Objective, Point, Stalled
 
 VISIBLE = 1e3  # a change in f of this many times the noise can be measured
+LEAP = 100.0  # times the variables' sizes
 
 
 class LineTrial:
@@ -100,6 +102,16 @@ def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     visible = min(VISIBLE * objective.resolution(point.value) / slope, 1 / largest(direction))
     to_zero = 2 * point.value / slope
     return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)
+
+
+def unit_step(objective: Objective, point: Point, direction: Vector) -> float:
+    """Return 1, the length of a model's own step, unless that would leap far beyond x's size.
+
+    Nothing is known of f out there. The search goes further only while f keeps falling.
+    """
+    if not blas.dnrm2(direction) > LEAP * blas.dnrm2(point.x):
+        return 1.0
+    return min(1.0, LEAP * objective.units.length(point.x, direction))
 
 
 def interpolate(low: LineTrial, high: LineTrial, noise: float) -> float:

@@ -223,3 +223,25 @@ def test_ftol_loosens_and_tightens():
 def test_gtol_is_absolute(gtol):
     result = quartic(tol=gtol)
     assert result.success and gtol / 1e3 < np.abs(result.jac).max() <= gtol
+
+
+def test_a_projection_from_the_minimiser_of_f_does_not_crawl():
+    result = solve(
+        lambda x: np.sum((x - CENTRE) ** 2), CENTRE, {"type": "eq", "fun": lambda x: x @ x - 1}
+    )
+    assert result.success and result.nfev < 50
+    assert_allclose(result.x, CENTRE / 3, atol=1e-6)
+
+
+def test_a_controller_at_rest_costs_about_two_gradients():
+    effect = np.tri(10) @ np.tri(10)
+    hessian, pull = effect.T @ effect + 0.1 * np.eye(10), 1e-5 * effect.sum(axis=0)
+    best = np.linalg.solve(hessian, -pull)
+    result = solve(
+        lambda u: np.sum((1e-5 + effect @ u) ** 2) + 0.1 * u @ u,
+        np.roll(best, -1),
+        {"type": "ineq", "fun": lambda u: 1 - u.cumsum()},
+        bounds=[(-1, 1)] * 10,
+    )
+    assert result.success and result.nfev <= 36
+    assert_allclose(result.x, best, atol=1e-4)

@@ -183,3 +183,16 @@ def test_a_large_amplitude_does_not_drag_a_constant_across_its_pole(top):
     x = np.linspace(0.08, 4, 60)
     found, _ = course.course_curve_fit(lambda x, v, k: v * x / (k + x), x, top * x / (0.9 + x))
     assert found == pytest.approx([top, 0.9])
+
+
+@over(QUASI_NEWTON)
+def test_a_flat_stretch_does_not_send_the_next_trial_far_out(method):
+    """The secants of a nearly linear f promise a minimiser at 1e9; beyond 1e6, f cancels to 0."""
+
+    def fun(x):
+        return 0.0 if abs(x[0]) > 1e6 else 1e4 + np.hypot(x[0] - 3e3, 1) + 0.5 * x[1] ** 2
+
+    def jac(x):
+        return np.array([(x[0] - 3e3) / np.hypot(x[0] - 3e3, 1), x[1]]) * (abs(x[0]) <= 1e6)
+
+    assert_solved(minimize(fun, [1.0, 30.0], jac=jac, method=method), [3e3, 0], 1e-2)

@@ -175,3 +175,22 @@ def test_incremental_gradient_ends_on_exact_data():
     )
     assert_solved(result, 0, 1e-3)
     assert result.nit < 200
+
+
+def test_the_last_step_needs_no_new_jacobian():
+    """last_jacobian"""
+    y = decay([2, 1.3]) + 0.01 * np.cos(40 * TIMES)
+    result = course_least_squares(lambda p: decay(p) - y, [1, 1], ftol=1e-8)
+    best = least_squares(lambda p: decay(p) - y, [2, 1.3], "cs", ftol=1e-15, xtol=1e-15, gtol=1e-15)
+    assert_solved(result, best.x, 1e-7)
+    assert result.njev <= result.nit and "last_jacobian" in result.termination.rules
+
+
+def test_a_parameter_without_effect_costs_a_few_calls():
+    """idle_parameters"""
+    y = 3 + TIMES + 0.01 * np.cos(40 * TIMES)
+    result = course_least_squares(
+        lambda p: p[0] + p[1] * TIMES + 0 * p[2] - y, [1, 1, 5], ftol=1e-8
+    )
+    assert_solved(result, [*np.polyfit(TIMES, y, 1)[::-1], 5], 1e-7)
+    assert result.nfev < 35

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares, minimize, rosen, rosen_der
+from scipy.optimize import least_squares, linprog, minimize, rosen, rosen_der
 from witnesses import (
     assert_fails_with,
     assert_solved,
@@ -260,3 +260,27 @@ def test_spoilt_model_is_reset_where_no_rule_may_take_a_step():
         options={"textbook": True, "hess_inv0": np.diag([1, 1e-200])},
     )
     assert_solved(result, [1, 2], 1e-4)
+
+
+def test_a_run_that_creeps_ends_and_says_so():
+    """creeping"""
+
+    def winding(x):
+        valley = 1e-3 * x[0] ** 2 + 100 * (x[1] - np.sin(30 * x[0])) ** 2
+        return 1e4 + valley + 1e4 * (x[2] - 1) ** 2
+
+    result = solve(winding, [20, 0, 0])
+    assert result.termination.test == "creeping" and not result.success and result.nfev < 4000
+    patient = solve(winding, [20, 0, 0], options={"maxfun": 6000})
+    assert patient.termination.test == "maxfun" and patient.fun < result.fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_least_absolute_deviations_without_a_gradient(seed):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(60, 6))
+    y, eye = design.sum(axis=1) + rng.standard_t(3, 60), np.eye(60)
+    costs, rows = np.r_[np.zeros(6), np.ones(60)], np.block([[design, -eye], [-design, -eye]])
+    least = linprog(costs, rows, np.r_[y, -y], bounds=(None, None)).fun
+    result = solve(lambda b: np.abs(design @ b - y).sum(), np.zeros(6))
+    assert result.fun == pytest.approx(least, rel=1e-5)

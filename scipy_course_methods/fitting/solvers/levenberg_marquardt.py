@@ -155,8 +155,8 @@ def _lengthen(
 ) -> DampedTrial:
     """Go further for as long as the residuals stay close to r + J p, at one call each.
 
-    Where `FarStarts` can test each variable singly, none moves by more than its size. One with a
-    large effect can hide that another is far from linear, and has crossed a pole or left the data.
+    Where `FarStarts` can test each variable singly, none is taken through 0. One with a large
+    effect can hide that another is far from linear, and has crossed a pole.
     """
     while tried.damping and tried.ratio > GOOD:
         change = point.jacobian @ tried.step
@@ -167,7 +167,8 @@ def _lengthen(
             longest / tried.length,
         )
         if point.x.size <= MOST_TESTED:
-            growth = min(growth, 1 / largest(tried.step * point.model.scale))
+            inwards = tried.step * (tried.step * point.x < 0)
+            growth = min(growth, 1 / largest(inwards * point.model.scale))
         if not growth > LEAST_GROWTH:
             break
         further = _try_step(cost, box, point, model, growth * tried.length)

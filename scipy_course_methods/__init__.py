@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .analysis.compare import compare
     from .analysis.comparison import Comparison
     from .analysis.derivatives import DerivativeReport, check_derivatives
+    from .analysis.likelihood.uncertainty import Uncertainty, estimate_uncertainty
     from .analysis.optimality import OptimalityReport, check_optimality
     from .analysis.plot_line_search import plot_line_search
     from .analysis.plot_paths import plot_paths
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
         solve_equality_qp,
         solve_trust_region_subproblem,
     )
+    from .checkpoints.reading import read_checkpoint
     from .fitting.curve_fit import course_curve_fit
     from .fitting.least_squares import course_least_squares
     from .fitting.recursive.incremental import incremental_gradient
@@ -56,6 +58,7 @@ __all__ = [
     "Iteration",
     "KalmanFilter",
     "OptimalityReport",
+    "Uncertainty",
     "backtracking_search",
     "check_derivatives",
     "check_optimality",
@@ -77,12 +80,14 @@ __all__ = [
     "course_trust_region",
     "distribution_optimizer",
     "estimate_rate",
+    "estimate_uncertainty",
     "gaussian_process_optimizer",
     "incremental_gradient",
     "plot_convergence",
     "plot_line_search",
     "plot_paths",
     "plot_performance_profile",
+    "read_checkpoint",
     "solve_equality_qp",
     "solve_trust_region_subproblem",
     "statsmodels_method",
@@ -102,11 +107,13 @@ _HOMES = {
     "analysis.compare": ("compare",),
     "analysis.comparison": ("Comparison",),
     "analysis.derivatives": ("DerivativeReport", "check_derivatives"),
+    "analysis.likelihood.uncertainty": ("Uncertainty", "estimate_uncertainty"),
     "analysis.optimality": ("OptimalityReport", "check_optimality"),
     "analysis.plot_line_search": ("plot_line_search",),
     "analysis.plot_paths": ("plot_paths",),
     "analysis.plot_progress": ("plot_convergence", "plot_performance_profile"),
     "analysis.rate": ("estimate_rate",),
+    "checkpoints.reading": ("read_checkpoint",),
     "fitting.curve_fit": ("course_curve_fit",),
     "fitting.recursive.incremental": ("incremental_gradient",),
     "fitting.recursive.kalman": ("ExtendedKalmanFilter", "KalmanFilter"),

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-OPTIONAL = "autograd|dask|distributed|joblib|lmfit|matplotlib|pandas|sklearn|statsmodels|tqdm"
+OPTIONAL = (
+    "autograd|dask|distributed|joblib|lmfit|matplotlib|pandas|sklearn|statsmodels|tqdm|xarray"
+)
 PATIENCE = 600  # seconds; only there to end a script that hangs
 
 

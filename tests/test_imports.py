@@ -24,6 +24,7 @@ LAYERS = {
     "steps": 3,
     "curvature": 2,
     "subproblems": 1,
+    "checkpoints": 1,
     "problem": 0,
 }
 # What the solvers may take from scipy.optimize: containers and protocols, but no algorithm.

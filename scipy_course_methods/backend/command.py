@@ -39,6 +39,11 @@ def run(arguments: Sequence[str]) -> None:
         backend = use_course_methods(methods, compare=chosen.compare, keep=keep)
     except ValueError as error:
         parser.error(f"--use: {error}")
+    try:
+        if chosen.checkpoint is not None:
+            backend = use_course_methods(methods, checkpoint=chosen.checkpoint)
+    except (OSError, ValueError) as error:
+        parser.error(f"--checkpoint: {error}")
     # Registered first, it runs last: after the program's threads and its own exit handlers.
     atexit.register(_report, start_everywhere(backend))
     sys.argv = argv
@@ -57,7 +62,7 @@ def run(arguments: Sequence[str]) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
-        usage="%(prog)s [-h] [--compare | --best] [--use SCIPY=OURS] "
+        usage="%(prog)s [-h] [--compare | --best | --checkpoint PATH] [--use SCIPY=OURS] "
         "(script | -m module) [args ...]",
         description=__doc__,
         allow_abbrev=False,
@@ -72,6 +77,11 @@ def _parser() -> argparse.ArgumentParser:
         "--compare",
         action="store_true",
         help="solve each call with both, give the program SciPy's answer, and show who did better",
+    )
+    both.add_argument(
+        "--checkpoint",
+        metavar="PATH",
+        help="keep every evaluation in this file, so that the same command goes on where it ended",
     )
     parser.add_argument(
         "--use",

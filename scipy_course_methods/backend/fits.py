@@ -72,7 +72,8 @@ class LeastSquares:
                 start_workers(arguments, cleanup)
             result, attempt = self._solve(arguments, steps, settings)
         iterations = result.pop("nit")
-        del result["termination"]  # SciPy has neither
+        for name in ("termination", "replayed"):  # SciPy has none of these
+            result.pop(name, None)
         if by_steps:
             result["nfev"] = iterations + 1
         if report is not None:
@@ -89,7 +90,8 @@ class LeastSquares:
         limit, last_call = arguments.get("max_nfev"), LastCall(arguments["fun"])
         is_limited = limit is not None or "maxiter" in arguments
         watcher = FitWatcher(arguments, math.inf if is_limited else default_steps)
-        arguments = DEFAULTS | {"catch": settings.catch, "ftol": FTOL} | arguments
+        ours = {"catch": settings.catch, "checkpoint": settings.checkpoint, "ftol": FTOL}
+        arguments = DEFAULTS | ours | arguments
         arguments.update(fun=last_call.objective, jac=last_call.track(arguments["jac"]))
         arguments["max_nfev"] = less_reserve(limit)
         if not is_limited or arguments["callback"] is not None:
@@ -97,7 +99,7 @@ class LeastSquares:
         result, note = solve_despite_wrong_jac(watcher.solve, arguments)
         if not np.isfinite(result.cost):
             raise Declined(result.message)
-        result["nfev"] += last_call.move_to(result.x, result.nfev, limit)
+        last_call.end_at(result, limit)
         if watcher.limits.reached and watcher.ever_met_ftol:
             result.update(status=SMALL_GAIN, success=True, message=PASSES_FTOL)
         elif watcher.limits.reached:

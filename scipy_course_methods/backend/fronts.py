@@ -99,7 +99,8 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
     arguments = {"fun": last_call.objective, "x0": x0, "args": given.get("args", ())}
     arguments = dict(**arguments, **last_call.track_problem(problem), **options)
     if hasattr(method, "lower"):
-        arguments = {"catch": settings.catch, "closing_step": True} | arguments
+        ours = {"catch": settings.catch, "checkpoint": settings.checkpoint, "closing_step": True}
+        arguments = ours | arguments
     if "maxfun" in options:
         arguments["maxfun"] = less_reserve(options["maxfun"])
 
@@ -113,7 +114,7 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
         result, note = solve_despite_wrong_jac(solve, arguments)
     if not (result.nit or np.isfinite(result.fun)):
         raise Declined(result.message)
-    result["nfev"] += last_call.move_to(result.x, result.nfev, options.get("maxfun"))
+    last_call.end_at(result, options.get("maxfun"))
     if is_limited or watcher.limits.reached or _crept(result):
         _status_at_limit(dialect, result, problem | options, watcher)
     answer = restate(dialect, result, problem | options)

@@ -8,9 +8,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, OptimizeResult
 
 from ..problem.arrays import Vector
+from ..problem.interruptions import carry
 
 DIFFERENCE_STEP = 1e-6  # relative; SciPy's own last call is often a difference step away
 # Under a lower limit on calls, a step is worth more to the caller than a call held in reserve.
@@ -55,16 +56,20 @@ class LastCall:
         parts.update({key: self.track(parts[key]) for key in ("fun", "jac") if key in parts})
         return constraint
 
-    def move_to(self, x: Vector, spent: int, limit: float | None) -> int:
-        """Call the objective at x if the last call was elsewhere. Return the calls made."""
-        if self.objective.latest is None or (limit is not None and spent + 1 > limit):
-            return 0
-        point, args, kwargs = self.objective.latest
+    def end_at(self, result: OptimizeResult, limit: float | None) -> None:
+        """Call the objective at the result's x if the last call was elsewhere, and count that."""
+        if self.objective.latest is None or (limit is not None and result.nfev + 1 > limit):
+            return
+        x, (point, args, kwargs) = result.x, self.objective.latest
         if is_near(point, x) and (self.point is point or is_near(self.point, x)):
-            return 0
-        with suppress(Exception):  # such as a budget of the function's own; the answer stands
-            self.objective(x.copy(), *args, **kwargs)
-        return 1
+            return
+        result["nfev"] += 1
+        try:
+            with suppress(Exception):  # such as a budget of the function's own; the answer stands
+                self.objective(x.copy(), *args, **kwargs)
+        except BaseException as interruption:
+            carry(interruption, result)
+            raise
 
 
 class _Tracked:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ..checkpoints.request import Request
 from ..problem.undefined import Exceptions, NumericError
 
 
@@ -18,3 +19,4 @@ class Settings(NamedTuple):
     compare: bool = False
     keep: str = "ours"
     catch: Exceptions = (NumericError,)
+    checkpoint: Request | None = None

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Mapping
 from types import FrameType
@@ -11,6 +13,7 @@ from typing import Any, NamedTuple
 
 from ..analysis.entrants import our_method_named
 from ..analysis.real_scipy import real_scipy_wanted
+from ..checkpoints.request import Request, read_request
 from ..interface import checks
 from ..problem.undefined import NumericError
 from .dialects import DIALECTS
@@ -31,6 +34,7 @@ def use_course_methods(
     compare: bool = False,
     keep: str = "ours",
     catch: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Backend:
     """Run code that names SciPy's optimisers on our methods, without editing it.
 
@@ -57,6 +61,9 @@ def use_course_methods(
         Exceptions that mean "undefined here" at a point that we try, since SciPy might never have
         gone there. The default is Python's own ValueError and ArithmeticError and NumPy's
         LinAlgError, but no subclass that a program or a library defines. ``()`` catches none.
+    checkpoint : str or path-like, optional
+        A file that keeps every evaluation of every call that is taken over. Run the same program
+        again, and it replays them and goes on. See `read_checkpoint`.
 
     Returns
     -------
@@ -80,7 +87,19 @@ def use_course_methods(
     if compare and keep == "best":
         checks.refuse("keep", "left out with compare=True, which keeps SciPy's answer", keep)
     catch = (NumericError,) if catch is None else checks.exceptions("catch", catch)
-    return Backend({**TWINS, **chosen}, compare, None, keep, catch)
+    if checkpoint is not None and (compare or keep == "best"):
+        checks.refuse("checkpoint", "left out when SciPy solves each call too", checkpoint)
+    request = None if checkpoint is None else _usable(checkpoint)
+    return Backend({**TWINS, **chosen}, compare, None, keep, catch, request)
+
+
+def _usable(checkpoint: Any) -> Request:
+    """Refuse a file now: within a call, a refusal would only leave that call to SciPy."""
+    from ..checkpoints.database import open_to_write  # SQLite is loaded only for those who use it
+
+    request = read_request("checkpoint", checkpoint)
+    open_to_write(request.path).close()
+    return request._replace(since=time.time())
 
 
 def _read_entry(name: Any, method: Any) -> tuple[str, Any]:

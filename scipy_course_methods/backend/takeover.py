@@ -6,6 +6,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -69,6 +70,8 @@ def take_over(
         for log in logs:
             log._add(Call(*site, size, *outcome))
 
+    if (request := settings.checkpoint) is not None:
+        settings = settings._replace(checkpoint=request._replace(tell=partial(_note, logs)))
     if settings.compare or settings.keep == "best":
         both = BothSolvers(front, given, method, settings)
         try:
@@ -94,6 +97,11 @@ def _leave(logs: Sequence[BackendLog], caller: str, method: str, reason: str) ->
     for log in logs:
         log._add_left(caller, method, reason)
     return NOT_TAKEN
+
+
+def _note(logs: Sequence[BackendLog], note: str) -> None:
+    for log in logs:
+        log._add_note(note)
 
 
 def _why_unmapped(named: str) -> str:

@@ -54,7 +54,9 @@ def read_block(
         jacobian = _differences(given, function, scheme, x0, box, options)
     else:
         refuse(f"the jac of {name}", f"callable or one of {SCHEMES}", jac)
-    hessian = calls.guard(f"the hess of {name}", hess) if callable(hess) else None
+    label, hessian = f"the hess of {name}", None
+    if callable(hess):
+        hessian = calls.recorded(label, calls.guard(label, hess), has_vector=True)
     limits = _limits(name, lower, upper, keep, function(x0))
     if not (rows := limits[0].size):
         return read_block(free_rows(0, x0.size), name, x0, box, options, calls)

@@ -16,6 +16,7 @@ from ..curvature.source import Hessians
 from ..interface import checks
 from ..interface.arguments import list_constraints, make_objective, open_workers, read_bounds
 from ..interface.callbacks import adapt_callback
+from ..interface.checkpointing import attach_checkpoint
 from ..interface.driver import drive
 from ..interface.method import basic_result, kkt_fields, split_arguments
 from ..interface.monitor import Monitor
@@ -73,6 +74,8 @@ def solve_constrained(
         box = read_bounds(bounds, x0.size)
         x0 = box.nearest(x0)
         workers = open_workers(options.workers, cleanup) if not callable(jac) else None
+        problem = box.lower, box.upper, constraints, callable(jac), hess, hessp
+        attach_checkpoint(options.checkpoint, calls, name, x0, vars(options), *problem)
         objective = make_objective(fun, x0, args, jac, box, options, calls, workers)
         blocks = [
             read_block(given, f"constraints[{i}]", x0, box, options, calls)
@@ -94,8 +97,8 @@ def solve_constrained(
         algorithm = _algorithm(program, hessian, options.algorithm)
         summary = drive(
             updating(hess, algorithm, x0.size, options.max_dense_size),
-            program.start(),
-            ConstrainedRun(program, algorithm, hessian, options.tolerances()),
+            start := program.start(),
+            ConstrainedRun(program, algorithm, hessian, options.tolerances(), start),
             RULES,
             monitor,
             MAXITER if options.maxiter is None else options.maxiter,

@@ -77,15 +77,16 @@ class Hessians:
         self._build: Callable[[Point], Model]
         if not self.exact or (self._form and not callable(hess)):
             refuse_if_oversized(objective.x0.size, max_dense_size)
+        calls = objective.calls
         if isinstance(hess, HessianUpdateStrategy):
             self._strategy = copy.deepcopy(hess)
             self._strategy.initialize(objective.x0.size, "hess")
             self._build = self._from_strategy
         elif callable(hess):
-            self._call = objective.calls.guard("hess", hess, args)
+            self._call = calls.recorded("hess", calls.guard("hess", hess, args))
             self._build = self._from_hess
         elif hess is None and hessp is not None:
-            self._call = objective.calls.guard("hessp", hessp, args)
+            self._call = calls.recorded("hessp", calls.guard("hessp", hessp, args), has_vector=True)
             self._build = self._from_hessp
         elif hess is None or (isinstance(hess, str) and hess in SCHEMES):
             if hess == "cs" and objective.differences is not None:

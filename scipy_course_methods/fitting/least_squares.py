@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import cache, partial
@@ -11,9 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ..checkpoints.request import read_request
 from ..interface import checks
 from ..interface.arguments import open_workers
 from ..interface.callbacks import adapt_callback
+from ..interface.checkpointing import attach_checkpoint
 from ..interface.driver import RunSummary, drive
 from ..interface.monitor import Monitor
 from ..interface.options import Options
@@ -81,6 +84,7 @@ def course_least_squares(
     callback: Callable[..., Any] | None = None,
     workers: Any = None,
     catch: Any = (),
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> OptimizeResult:
     """Minimise half the sum of squares of ``fun(x)``. Replaces `scipy.optimize.least_squares`.
 
@@ -140,6 +144,9 @@ def course_least_squares(
     catch : exception class or tuple of them, optional
         Exceptions that mean "undefined here" when a function raises them at a trial point, which
         leads to a shorter step. One at the start passes, as does one that blocks the fit.
+    checkpoint : str or path-like, optional
+        A file that keeps every evaluation. The same call made again replays them and goes on, and
+        ``result.replayed`` counts them. See `read_checkpoint`.
 
     Returns
     -------
@@ -211,6 +218,10 @@ def _make_cost(
 
     workers = None if callable(given["jac"]) else given["workers"]
     workers = None if workers is None else open_workers(checks.workers("workers", workers), cleanup)
+    if given["checkpoint"] is not None:
+        request = read_request("checkpoint", given["checkpoint"])
+        options = {**given, "bounds": (box.lower, box.upper), "kwargs": None}
+        attach_checkpoint(request, calls, "course_least_squares", x0, options)
     residuals = Function(
         "fun", bound(fun), args, calls, scalar=False, workers=workers, noise=ResidualNoise()
     )

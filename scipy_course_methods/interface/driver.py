@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Generic, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
 from ..curvature.source import HessianNotFinite
 from ..problem.calls import LimitReached
+from ..problem.interruptions import Progress
 from ..problem.objective import Stalled
 from ..stopping import statuses
 from ..stopping.actions import P, Restart, Stop
@@ -42,18 +44,33 @@ def drive(
     """Run an algorithm from a point until the termination test, a limit or the callback ends it."""
     test = TerminationTest(run, rules, monitor.note_rule)
     loop = _Loop(algorithm, start, test, monitor, maxiter)
+    calls = monitor.calls
+    calls.progress = partial(_progress, run, loop)
     try:
+        if calls.recording is not None:
+            calls.recording.begin()
         stop = loop.until_stopped()
     except LimitReached as limit:
         stop = test.fail(loop.point, statuses.OUT_OF.format(name=limit.args[0]))
     except HessianNotFinite:
         stop = test.fail(loop.point, statuses.BAD_HESSIAN)
     finally:
-        monitor.calls.probe(False)
+        calls.probe(False)
         monitor.close()
-    if stop.status.code in (statuses.NO_PROGRESS, statuses.NOT_FINITE) and monitor.calls.caught:
-        raise monitor.calls.caught  # the run could not get around it
+    is_stuck = stop.status.code in (statuses.NO_PROGRESS, statuses.NOT_FINITE)
+    if is_stuck and (error := calls.blocking_error()):
+        raise error
+    if calls.recording is not None:
+        calls.recording.end(stop.status.success, stop.status.message)
+        monitor.replayed = calls.recording.replayed
     return RunSummary(stop.point, stop.status, loop.iterations, _explained(stop, monitor))
+
+
+def _progress(run: Run[P], loop: _Loop[P]) -> Progress | None:
+    x, value, violation, residuals, _ = run.progress()
+    return (
+        Progress(x, value, violation, residuals, loop.iterations) if math.isfinite(value) else None
+    )
 
 
 def _explained(stop: Stop[P], monitor: Monitor) -> OptimizeResult:

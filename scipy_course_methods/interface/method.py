@@ -21,6 +21,7 @@ from ..stopping.minimum.rules import RULES
 from ..stopping.minimum.run import MinimumRun, OwnTest
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
+from .checkpointing import attach_checkpoint
 from .driver import Algorithm, RunSummary, drive
 from .monitor import Monitor
 from .options import COMMON_OPTIONS, Options
@@ -91,6 +92,8 @@ class Method(Generic[OptionsT]):
             feasible = read_feasible_set(bounds, constraints, x0.size, self.name)
             x0 = feasible.nearest(x0)
             workers = open_workers(options.workers, cleanup) if not callable(jac) else None
+            problem = feasible.lower, feasible.upper, constraints, callable(jac), hess, hessp
+            attach_checkpoint(options.checkpoint, calls, self.name, x0, vars(options), *problem)
             objective = make_objective(fun, x0, args, jac, feasible, options, calls, workers)
             plan = self.plan(Problem(objective, hess, hessp, args, options.max_dense_size), options)
             if callback is not None:

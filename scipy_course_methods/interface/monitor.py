@@ -63,6 +63,7 @@ class Monitor:
         self._describe = describe
         self._records = bool(options.history or options.return_all or options.verbose)
         self._history = History()
+        self.replayed: int | None = None  # the calls that a checkpoint answered
         self.rules: dict[str, None] = {}  # the stopping rules that have acted, as an ordered set
         self._bar = _progress_bar(name, options.maxiter) if options.progress else None
         self.active = self._records or callback is not None or self._bar is not None
@@ -106,6 +107,8 @@ class Monitor:
     def finish(self, result: OptimizeResult) -> OptimizeResult:
         """Add the records to the result, and print the summary."""
         options = self._options
+        if self.replayed is not None:
+            result["replayed"] = self.replayed
         if options.history:
             result["history"] = self._history
         if options.return_all:

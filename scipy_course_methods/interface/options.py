@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from scipy.optimize import OptimizeWarning
 
+from ..checkpoints.request import Request, read_request
 from ..problem.differences import SCHEMES
 from ..stopping.tolerances import DefaultFtol, Tolerances
 from . import checks
@@ -48,6 +49,7 @@ class Options:
     maxtime: float | None = option(None, checks.nonnegative)
     closing_step: bool = option(False, checks.flag)
     catch: tuple[type[Exception], ...] = option((), checks.exceptions)
+    checkpoint: Request | None = option(None, read_request)
     finite_diff: str | None = option(None, checks.one_of(*SCHEMES))
     eps: Any = option(None, checks.difference_steps)
     finite_diff_rel_step: Any = option(None, checks.difference_steps)
@@ -189,6 +191,9 @@ closing_step : bool
 catch : exception class or tuple of them
     Exceptions that mean "undefined here" when a function raises them at a trial point, which
     leads to a shorter step. One at the start passes, as does one that the run cannot get around.
+checkpoint : str or path-like
+    A file that keeps every evaluation. The same call made again replays them and goes on, and
+    ``result.replayed`` counts them. See `read_checkpoint`.
 finite_diff : {"2-point", "3-point", "cs"}
     The difference scheme if there is no `jac`. The default is forward, then central.
 eps, finite_diff_rel_step : float or array_like

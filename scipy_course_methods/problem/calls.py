@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from time import perf_counter
 from types import TracebackType
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from .arrays import Vector, describe
+from .interruptions import Progress, carry
 from .undefined import Exceptions, NumericError, nan_like
 
 MapLike: TypeAlias = Callable[[Callable[[Vector], Any], Sequence[Vector]], Iterable[Any]]
@@ -24,6 +25,31 @@ class LimitReached(Exception):
 
 class _StopInTransit(Exception):
     """Carries a user's StopIteration out through our generators, which would mangle it."""
+
+
+class Recording(Protocol):
+    """A checkpoint, as the calls of a run see it; see `checkpoints.recorder`."""
+
+    replayed: int
+
+    def wrap(self, name: str, function: Any, has_vector: bool) -> Callable[..., Any]: ...
+    def batch(self, name: str, points: Sequence[Vector], evaluate: Any) -> list[Any]: ...
+    def begin(self) -> None: ...
+    def end(self, success: bool, message: str) -> None: ...
+    def close(self, error: BaseException | None) -> None: ...
+
+
+class RaisedEarlier(Exception):
+    """Stands for an exception that a replayed call met, which a checkpoint cannot hold."""
+
+    def __init__(self, name: str, call: Callable[[], Any], calls: Calls) -> None:
+        super().__init__(f"{name} raised an exception in the run that the checkpoint holds")
+        self._call, self._calls = call, calls
+
+    def original(self) -> Exception:
+        """Return the exception itself, by making the call again."""
+        self._call()
+        return self._calls.caught or self
 
 
 def _error_variable() -> contextvars.ContextVar[Any] | None:
@@ -64,7 +90,7 @@ class Calls:
     for NaN and inf themselves. A function wrapped by `guard` still sees the user's own settings.
 
     `catch` holds the exceptions that mean "undefined here". While `probe` is on, so does any
-    `NumericError`.
+    `NumericError`. Any other exception leaves the block with the run's `progress` attached.
     """
 
     def __init__(
@@ -79,6 +105,8 @@ class Calls:
         self._maxtime = maxtime
         self._user_settings = _UserSettings()
         self._silence = np.errstate(all="ignore")
+        self.recording: Recording | None = None
+        self.progress: Callable[[], Progress | None] = _no_progress
 
     def __enter__(self) -> Calls:
         self._silence.__enter__()
@@ -91,8 +119,16 @@ class Calls:
         traceback: TracebackType | None,
     ) -> None:
         self._silence.__exit__(kind, error, traceback)
-        if isinstance(error, _StopInTransit):
-            raise error.args[0] from None
+        leaving = error.args[0] if isinstance(error, _StopInTransit) else error
+        try:
+            if leaving is not None and (best := self.progress()) is not None:
+                carry(leaving, best.as_result(leaving, nfev=self.nfev, njev=self.njev))
+            if self.recording is not None:
+                self.recording.close(leaving)
+        finally:
+            self.progress, self.recording = _no_progress, None  # which frees the run at once
+        if leaving is not error:
+            raise leaving from None  # type: ignore[misc]
 
     @property
     def seconds(self) -> float:
@@ -145,7 +181,18 @@ class Calls:
                 undefined, is_first = nan_like(value), False
             return value
 
-        return guarded
+        return self.recorded(name, guarded)
+
+    def recorded(
+        self, name: str, function: Callable[..., Any], has_vector: bool = False
+    ) -> Callable[..., Any]:
+        """Return a guarded function of x, or of x and a vector, behind any checkpoint."""
+        recording = self.recording
+        return function if recording is None else recording.wrap(name, function, has_vector)
+
+    def blocking_error(self) -> Exception | None:
+        """Return the exception that the latest steps met, for a run that cannot get around it."""
+        return self.caught.original() if isinstance(self.caught, RaisedEarlier) else self.caught
 
     def probe(self, is_on: bool) -> None:
         """Say whether the calls to come are for a probe or a check, and not for a step."""
@@ -186,6 +233,10 @@ class Calls:
         """Count a call of `hess` or `hessp` that is about to be made."""
         self.check_time()
         self.nhev += 1
+
+
+def _no_progress() -> None:
+    return None
 
 
 class WithArguments:

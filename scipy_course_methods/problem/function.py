@@ -36,6 +36,8 @@ class Function:
         Whether an array of any shape counts as a vector.
     noise
         The model of the error in its values, if not the usual one.
+    is_users
+        False for a function of ours that calls the user's, which is guarded and recorded already.
     """
 
     def __init__(
@@ -50,15 +52,18 @@ class Function:
         workers: MapLike | None = None,
         flatten: bool = False,
         noise: NoiseLevel | None = None,
+        is_users: bool = True,
     ) -> None:
         self.name = name
         self.noise = noise or NoiseLevel(scalar)
         self.admits: Callable[[Vector], bool] | None = None  # elsewhere, `values` gives NaN
-        self._call = calls.guard_trials(name, function, args)
+        self._call = (
+            calls.guard_trials(name, function, args) if is_users else calls.guard(name, function)
+        )
         self._count = count or calls.count_values
         self._scalar, self._flatten = scalar, flatten
         self._size: int | None = None
-        self._portable = partial(calls.portable, function, args)
+        self._calls, self._portable = calls, partial(calls.portable, function, args)
         self._map = None
         if workers is not None:
             self._map = calls.guard("workers", lambda *job: list(workers(*job)))
@@ -81,12 +86,17 @@ class Function:
             check = self._checked if batch[0].dtype.kind == "f" else self._checked_complex
             batch = list(compress(batch, allowed))
             self._count(len(batch))
-            found = iter(
-                self._map(self._portable(), batch) if self._map else map(self._call, batch)
-            )
+            found = iter(self._by_workers(batch) if self._map else map(self._call, batch))
             for is_allowed in allowed:
                 value = next(found) if is_allowed else Undefined()
                 yield np.nan if isinstance(value, Undefined) else check(value)
+
+    def _by_workers(self, points: list[NDArray[Any]]) -> Any:
+        assert self._map is not None
+        evaluate, recording = partial(self._map, self._portable()), self._calls.recording
+        return (
+            evaluate(points) if recording is None else recording.batch(self.name, points, evaluate)
+        )
 
     def along_axes(
         self, x: NDArray[Any], indices: list[int], entries: list[Any], length: int

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
+from ..problem.interruptions import Progress
 from . import statuses
 from .actions import CONTINUE, WITHDRAW, Estimate, P, Restart, Signal, Stop
 from .statuses import Status
@@ -39,6 +40,9 @@ class Run(Protocol[P]):
 
     def best(self, latest: P) -> P:
         """Return the point for the result of a run that failed."""
+
+    def progress(self) -> Progress:
+        """Return the best point so far, at any moment and without a call."""
 
 
 R = TypeVar("R")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...problem.arrays import Vector, is_finite, largest, norm
 from ...problem.feasible import EVERY_DIRECTION
+from ...problem.interruptions import Progress
 from ...problem.objective import Point
 from ...stopping import criteria, statuses
 from ...stopping.actions import Estimate
@@ -42,7 +43,9 @@ class ConstrainedRun:
         algorithm: ConstrainedAlgorithm,
         hessian: LagrangianHessian,
         asked: Tolerances,
+        start: ConstrainedPoint,
     ) -> None:
+        self.best_point = start
         self.program, self.objective = program, program.objective
         self.algorithm, self.hessian, self.asked = algorithm, hessian, asked
         self.iterations = self.stalls = self.refutations = 0
@@ -123,6 +126,9 @@ class ConstrainedRun:
             return latest
         self.remember(latest)
         return self.best_point
+
+    def progress(self) -> Progress:
+        return Progress(self.best_point.x, self.best_point.value, self.best_point.violation)
 
     def remember(self, point: ConstrainedPoint) -> None:
         """Keep the lowest feasible point, or else the least infeasible one."""

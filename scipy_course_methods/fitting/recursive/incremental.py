@@ -21,6 +21,7 @@ from ...interface.options import Options
 from ...problem.arrays import Vector, dot, finite_vector, largest, norm
 from ...problem.calls import Calls
 from ...problem.feasible import EVERY_DIRECTION
+from ...problem.interruptions import Progress
 from ...problem.objective import Point, Stalled
 from ...stopping import criteria, statuses
 from ...stopping.actions import Estimate
@@ -103,11 +104,11 @@ def with_halving(blocks: Blocks, point: FullPoint) -> Iterator[FullPoint]:
 class PassRun:
     """What the stopping sequence knows of the passes. It has nothing to refine or to measure."""
 
-    def __init__(self, gtol: float | None) -> None:
-        self.gtol = gtol
+    def __init__(self, gtol: float | None, start: FullPoint) -> None:
+        self.gtol, self._best = gtol, start
 
     def begin(self, start: FullPoint) -> Status | None:
-        self._best, self.start_value = start, start.value
+        self.start_value = start.value
         return None if start.finite else statuses.BAD_START.format(what="A residual or its slope")
 
     def observe(self, point: FullPoint) -> None:
@@ -127,6 +128,9 @@ class PassRun:
 
     def best(self, latest: FullPoint) -> FullPoint:
         return self._best
+
+    def progress(self) -> Progress:
+        return Progress(self._best.x, self._best.value)
 
 
 def small_gradient(run: PassRun, point: FullPoint) -> Estimate[FullPoint] | None:
@@ -224,7 +228,7 @@ def incremental_gradient(
         report = None if callback is None else adapt_callback(callback, calls)
         monitor = Monitor("incremental_gradient", options, calls, report)
         limit = options.iteration_limit(start.size)
-        summary = drive(algorithm, first, PassRun(options.gtol), RULES, monitor, limit)
+        summary = drive(algorithm, first, PassRun(options.gtol, first), RULES, monitor, limit)
     return monitor.finish(basic_result(summary, calls, {}))
 
 

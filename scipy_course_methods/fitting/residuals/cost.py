@@ -76,7 +76,7 @@ class Cost(Objective):
         by_qr: bool | None,
     ) -> None:
         super().__init__(
-            Function("the cost", self._quietly, (), calls, count=lambda _: None),
+            Function("the cost", self._quietly, (), calls, count=lambda _: None, is_users=False),
             jac,
             x0,
             feasible,

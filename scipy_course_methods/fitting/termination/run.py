@@ -10,6 +10,7 @@ import numpy as np
 
 from ...problem.arrays import EPS, largest
 from ...problem.calls import LimitReached
+from ...problem.interruptions import Progress
 from ...problem.objective import Point
 from ...stopping.accuracy import TIGHT, Remainder
 from ...stopping.actions import Estimate
@@ -56,7 +57,7 @@ class FitRun:
             )
         self.cost.refresh(start)
         if not start.finite:
-            raise self.cost.calls.caught or ValueError(
+            raise self.cost.calls.blocking_error() or ValueError(
                 "The Jacobian must be finite at x0, got NaN or inf. Start elsewhere."
             )
 
@@ -103,6 +104,10 @@ class FitRun:
         with contextlib.suppress(LimitReached):
             cost.refresh(cost.lowest)
         return cost.lowest
+
+    def progress(self) -> Progress:
+        lowest = self.cost.lowest
+        return Progress(lowest.x, lowest.value, 0.0, lowest.residuals)
 
     def _remainder(self, point: FitPoint) -> Remainder:
         """Measure each move against the variable itself, until the residuals have all but gone."""

@@ -11,6 +11,7 @@ import numpy as np
 from ...curvature.secant_model import SecantModel
 from ...curvature.source import Hessians
 from ...problem.arrays import Vector
+from ...problem.interruptions import Progress
 from ...problem.objective import Objective, Point
 from .. import criteria, statuses
 from ..actions import Estimate
@@ -131,6 +132,9 @@ class MinimumRun:
 
     def best(self, latest: Point) -> Point:
         return self.history.best(latest)
+
+    def progress(self) -> Progress:
+        return Progress(self.objective.lowest_x, self.objective.lowest_value)
 
     def gradient_norm(self, point: Point) -> float:
         """Return the norm of the projected gradient, of the order that the caller chose."""

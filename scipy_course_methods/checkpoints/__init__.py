@@ -1,0 +1,1 @@
+"""A file of every evaluation, from which an interrupted run is replayed."""

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from .checkpoints.reading import read_checkpoint
     from .fitting.curve_fit import course_curve_fit
     from .fitting.least_squares import course_least_squares
+    from .fitting.many.curve_fit_many import course_curve_fit_many
     from .fitting.recursive.incremental import incremental_gradient
     from .fitting.recursive.kalman import ExtendedKalmanFilter, KalmanFilter
     from .interface.monitor import Iteration
@@ -70,6 +71,7 @@ __all__ = [
     "course_cg",
     "course_constrained",
     "course_curve_fit",
+    "course_curve_fit_many",
     "course_heavy_ball",
     "course_lbfgs",
     "course_least_squares",
@@ -115,6 +117,7 @@ _HOMES = {
     "analysis.rate": ("estimate_rate",),
     "checkpoints.reading": ("read_checkpoint",),
     "fitting.curve_fit": ("course_curve_fit",),
+    "fitting.many.curve_fit_many": ("course_curve_fit_many",),
     "fitting.recursive.incremental": ("incremental_gradient",),
     "fitting.recursive.kalman": ("ExtendedKalmanFilter", "KalmanFilter"),
     "fitting.least_squares": ("course_least_squares",),

@@ -14,17 +14,15 @@ from ..interface.callbacks import parameters_of
 from ..interface.options import warn
 from ..problem.arrays import (
     Matrix,
-    Vector,
     as_real,
     describe,
     finite_vector,
 )
-from ..problem.feasible import EVERY_DIRECTION, FreeVariables
 from . import minpack
 from .arguments import UNBOUNDED, read_box
 from .least_squares import course_least_squares, solve
 from .residuals.cost import Cost, FitPoint
-from .statistics.covariance import covariance_of
+from .statistics.covariance import fit_covariance
 from .statistics.observations import Misfit, read_data
 
 DEFAULTS = {
@@ -116,7 +114,8 @@ def course_curve_fit(
     if not callable(f):
         raise TypeError(f"f must be callable, got {describe(f)}")
     if p0 is None:
-        p0 = _default_start(len(_parameter_names(f)), bounds)
+        box = read_box(bounds, size := count_parameters(f))
+        p0 = default_start(np.full(size, box.lower), np.full(size, box.upper))
     start = finite_vector("p0", as_real("p0", p0).ravel())
     data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
     residuals = Misfit(f, jac, by_columns, *data)
@@ -146,38 +145,31 @@ def _read_settings(kwargs: dict[str, Any]) -> dict[str, Any]:
     return DEFAULTS | minpack.translate_keywords(kwargs)
 
 
-def _parameter_names(f: Any) -> list[str]:
+def parameter_names(f: Any) -> list[str]:
     return [each.name for each in parameters_of(f) if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
 
 
-def _default_start(size: int, bounds: Any) -> Vector:
+def default_start(lower: Any, upper: Any) -> Any:
     """Return SciPy's: 1, or 1 inside a lone bound, or the middle of two."""
-    if not size:
-        raise ValueError("p0 must be given when the signature of f names no parameters, got None")
-    box = read_box(bounds, size)
-    lower, upper = np.full(size, box.lower), np.full(size, box.upper)
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(all="ignore"):
         choices = [lower / 2 + upper / 2, lower + 1, upper - 1]
-    start: Vector = np.select([has_lower & has_upper, has_lower, has_upper], choices, 1.0)
-    return start
+    return np.select([has_lower & has_upper, has_lower, has_upper], choices, 1.0)
+
+
+def count_parameters(f: Any) -> int:
+    """Return how many parameters a model has, by its signature."""
+    if not (size := len(parameter_names(f))):
+        raise ValueError("p0 must be given when the signature of f names no parameters, got None")
+    return size
 
 
 def _covariance(cost: Cost, point: FitPoint, absolute: bool, f: Any) -> Matrix:
     """Return the covariance, with a warning for whatever part of it cannot be had."""
-    box, face = cost.feasible, EVERY_DIRECTION
-    if box.has_bounds and not np.all(movable := box.lower < box.upper):
-        face = FreeVariables(np.asarray(movable))
-    with np.errstate(all="ignore"):
-        model = cost.factored(point, face)
-        pcov, undetermined = covariance_of(model)
-        spare = point.residuals.size - model.root.shape[1]
-        if not absolute:  # a zero stays, and inf too
-            scatter = 2 * point.value / spare if spare else np.inf
-            np.multiply(pcov, scatter, out=pcov, where=pcov != 0)
+    pcov, undetermined, spare = fit_covariance(cost, point, absolute)
     problem = "Covariance of the parameters could not be estimated"
-    if model.deficient and undetermined.any():
-        names = _parameter_names(f)
+    if undetermined.any():
+        names = parameter_names(f)
         listed = (names[i] if i < len(names) else f"p[{i}]" for i in np.flatnonzero(undetermined))
         warn(
             f"{problem} in full: the data do not determine {', '.join(listed)}. Fix or remove a "
@@ -187,4 +179,4 @@ def _covariance(cost: Cost, point: FitPoint, absolute: bool, f: Any) -> Matrix:
         warn(
             f"{problem}: no observation is left to show the scatter. Give sigma and absolute_sigma."
         )
-    return np.where(np.isfinite(pcov), pcov, np.inf)
+    return pcov

@@ -65,7 +65,7 @@ class Monitor:
         self._history = History()
         self.replayed: int | None = None  # the calls that a checkpoint answered
         self.rules: dict[str, None] = {}  # the stopping rules that have acted, as an ordered set
-        self._bar = _progress_bar(name, options.maxiter) if options.progress else None
+        self._bar = progress_bar(name, options.maxiter) if options.progress else None
         self.active = self._records or callback is not None or self._bar is not None
 
     def begin(self, start: Point) -> None:
@@ -174,7 +174,7 @@ def _print_termination(termination: OptimizeResult) -> None:
     print(f"         Ended by: {test}{numbers}")
 
 
-def _progress_bar(name: str, total: int | None) -> Any:
+def progress_bar(name: str, total: int | None) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:

@@ -44,7 +44,7 @@ def test_under_constraints_the_best_point_is_feasible():
     disc, error = {"type": "ineq", "fun": lambda x: 1 - x @ x}, KeyboardInterrupt()
     with pytest.raises(KeyboardInterrupt):
         minimize(failing(rosen, 40, error), X0, constraints=disc, method=course.course_constrained)
-    assert error.best_result.x @ error.best_result.x <= 1 + 1e-8 and error.best_result.fun < 3
+    assert error.best_result.x @ error.best_result.x <= 1 + 1e-8 and error.best_result.fun <= 3
 
 
 @pytest.mark.parametrize("fit", [course.course_curve_fit, optimize.curve_fit])

@@ -6,6 +6,8 @@ is flat, so a long step that lands there never comes back.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ...problem.arrays import Vector
@@ -27,8 +29,14 @@ class Boundary:
         box = self._feasible
         if not box.has_bounds:
             return box
-        distances = np.array([x - box.lower, box.upper - x])
-        self._greatest = np.maximum(self._greatest, distances)
-        margins = np.where(distances > NEAR * self._greatest, LEFT * distances, 0.0)
-        margins[distances == np.inf] = 0.0
-        return Box(box.lower + margins[0], box.upper - margins[1])
+        lower, upper, self._greatest = inner_box(x, box.lower, box.upper, self._greatest)
+        return Box(lower, upper)
+
+
+def inner_box(x: Any, lower: Any, upper: Any, greatest: Any) -> tuple[Any, Any, Any]:
+    """Return the limits of a step from x, and the greatest distances from the bounds so far."""
+    distances = np.array([x - lower, upper - x])
+    greatest = np.maximum(greatest, distances)
+    margins = np.where(distances > NEAR * greatest, LEFT * distances, 0.0)
+    margins[distances == np.inf] = 0.0
+    return lower + margins[0], upper - margins[1], greatest

@@ -5,10 +5,27 @@ from __future__ import annotations
 import numpy as np
 
 from ...problem.arrays import Mask, Matrix
+from ...problem.feasible import EVERY_DIRECTION, FreeVariables
 from ..linear.linearised import Factored
+from ..residuals.cost import Cost, FitPoint
 
 INVOLVED = 1e-6  # a variable with a smaller share in every ignored direction has no part in it
 SURELY_INVOLVED = 0.1
+
+
+def fit_covariance(cost: Cost, point: FitPoint, absolute: bool) -> tuple[Matrix, Mask, int]:
+    """Return `pcov`, the undetermined parameters, and the degrees of freedom."""
+    box, face = cost.feasible, EVERY_DIRECTION
+    if box.has_bounds and not np.all(movable := box.lower < box.upper):
+        face = FreeVariables(np.asarray(movable))
+    with np.errstate(all="ignore"):
+        model = cost.factored(point, face)
+        pcov, undetermined = covariance_of(model)
+        spare = point.residuals.size - model.root.shape[1]
+        if not absolute:  # a zero stays, and inf too
+            scatter = 2 * point.value / spare if spare else np.inf
+            np.multiply(pcov, scatter, out=pcov, where=pcov != 0)
+    return np.where(np.isfinite(pcov), pcov, np.inf), undetermined, spare
 
 
 def covariance_of(model: Factored) -> tuple[Matrix, Mask]:

@@ -66,9 +66,9 @@ def read_data(
     )
     if nan_policy is not None:
         checks.one_of("raise", "omit")("nan_policy", nan_policy)
-    ydata = as_vector("ydata", _numbers("ydata", ydata))
+    ydata = as_vector("ydata", numbers_in("ydata", ydata))
     if isinstance(xdata, list | tuple | np.ndarray) or (nan_policy and hasattr(xdata, "__array__")):
-        xdata = _numbers("xdata", xdata)
+        xdata = numbers_in("xdata", xdata)
     arrays = {"ydata": ydata, "xdata": xdata} if isinstance(xdata, np.ndarray) else {"ydata": ydata}
     for name, array in arrays.items():
         if strict:
@@ -80,7 +80,7 @@ def read_data(
     return xdata, ydata, sigma
 
 
-def _numbers(name: str, data: Any) -> Any:
+def numbers_in(name: str, data: Any) -> Any:
     """Return a new float array. Times count in their own unit, and NaT and None become NaN."""
     try:
         array = np.asarray(data)

@@ -24,6 +24,7 @@ from .least_squares import course_least_squares, solve
 from .residuals.cost import Cost, FitPoint
 from .statistics.covariance import fit_covariance
 from .statistics.observations import Misfit, read_data
+from .termination.estimate import LAST_MOVE
 
 DEFAULTS = {
     name: each.default for name, each in inspect.signature(course_least_squares).parameters.items()
@@ -122,7 +123,7 @@ def course_curve_fit(
     settings.update(bounds=bounds, method="lm" if method is None else method)
     if jac is not None:
         settings["jac"] = residuals.jacobian if callable(jac) else jac
-    result, cost, point = solve(residuals, start, **settings)
+    result, cost, point = solve(residuals, start, last_move=LAST_MOVE, **settings)
     if not result.success:
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]

@@ -168,11 +168,15 @@ def course_least_squares(
 
 
 def solve(
-    fun: Callable[..., Any], x0: ArrayLike, longest_first_step: float = np.inf, **given: Any
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    longest_first_step: float = np.inf,
+    last_move: float = 0.0,
+    **given: Any,
 ) -> tuple[OptimizeResult, Cost, FitPoint]:
     """Run a fit, given every argument of `course_least_squares`. Return its parts as well.
 
-    `longest_first_step` is relative to the size of x.
+    `longest_first_step` and `last_move` are relative to the size of x; see `last_jacobian`.
     """
     algorithm = ALGORITHMS[checks.one_of(*ALGORITHMS)("method", given["method"])]
     tolerances = FitTolerances(
@@ -195,7 +199,9 @@ def solve(
         maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
         maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
         steps = partial(algorithm, cost, scaling, longest_first_step)
-        summary = drive(steps, cost.start(), FitRun(cost, tolerances), RULES, monitor, maxiter)
+        summary = drive(
+            steps, cost.start(), FitRun(cost, tolerances, last_move), RULES, monitor, maxiter
+        )
         result = _result(cost, summary)
     return monitor.finish(result), cost, summary.point
 

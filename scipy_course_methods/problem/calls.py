@@ -127,7 +127,8 @@ class Calls:
                 self.recording.close(leaving)
         finally:
             self.progress, self.recording = _no_progress, None  # which frees the run at once
-        if leaving is not error:
+        if error is not None and leaving is not error:
+            error.args = ()  # or the two would refer to each other, which some picklers cannot take
             raise leaving from None  # type: ignore[misc]
 
     @property

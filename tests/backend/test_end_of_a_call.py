@@ -133,8 +133,8 @@ def test_records_and_limits_span_both_runs():
     whole = minimize(rosen, X0, jac=wrong, options={"return_all": True, "history": True})
     assert [entry.nit for entry in whole.history] == list(range(len(whole.allvecs)))
     assert len(whole.allvecs) == whole.nit + 1
-    cut = minimize(rosen, X0, jac=wrong, options={"maxiter": whole.nit - 4})
-    assert (cut.nit, cut.status) == (whole.nit - 4, 1)
+    cut = minimize(rosen, X0, jac=wrong, options={"maxiter": whole.nit - 10})
+    assert (cut.nit, cut.status) == (whole.nit - 10, 1)
 
 
 @pytest.mark.parametrize("as_dict", [False, True])

@@ -114,7 +114,7 @@ def last_jacobian(run: FitRun, point: FitPoint) -> Outcome[FitPoint] | None:
     if not (decrease < NEGLIGIBLE * point.value and cost.differences):
         return None
     rate, by_ftol = move / run.stagnation.predicted.move, decrease < ftol * point.value
-    by_xtol = move < LAST_MOVE and rate * move < FORWARD_ERROR * xtol
+    by_xtol = move < run.last_move and rate * move < FORWARD_ERROR * xtol
     if not (0 < rate < FAST and (by_xtol or (by_ftol and move < LAST_MOVE_BY_FTOL))):
         return None
     if not differences_suffice(cost, point, ftol * by_ftol, xtol):

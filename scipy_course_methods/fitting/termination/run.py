@@ -40,7 +40,8 @@ class FitRun:
     The last step taken would not do: it may be short for other reasons.
     """
 
-    def __init__(self, cost: Cost, asked: FitTolerances) -> None:
+    def __init__(self, cost: Cost, asked: FitTolerances, last_move: float = 0.0) -> None:
+        self.last_move = last_move  # of x: over such a step the result's Jacobian may be stale
         self.cost, self.asked = cost, asked
         self.stagnation, self.valleys = Stagnation(cost.x0.size), Valleys(cost)
         self.least_share = max(asked.ftol, TIGHT.relative)  # of the cost, to refute a claim

@@ -4,8 +4,10 @@ The sources are the README and the pages that it links to, so that the same link
 """
 
 import importlib
+import posixpath
 import re
 import shutil
+import sys
 from pathlib import Path
 
 from docutils import nodes
@@ -20,8 +22,12 @@ root_doc = "README"
 include_patterns = ["README.md", "CHANGELOG.md", "docs/**"]
 exclude_patterns = [".*", "build"]
 
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
-myst_enable_extensions = ["dollarmath"]
+sys.path.insert(0, str(Path(__file__).parent / "tools"))
+extensions = [
+    *("myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"),
+    *("sphinx.ext.doctest", "checked_outputs", "mathml", "source_links"),
+]
+myst_enable_extensions = ["attrs_inline", "dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"
 add_module_names = False
@@ -39,6 +45,9 @@ numpydoc_xref_aliases = {
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
+html_math_renderer = "mathml"
+html_static_path = ["tools/static"]
+html_css_files = ["manual.css"]
 
 SCIPY_PAGE = "https://docs.scipy.org/doc/scipy/reference/generated/{}.html"
 # What the docstrings mention without its module.
@@ -67,11 +76,15 @@ def escape_norms(app, kind, name, value, options, lines):
 
 
 def complete_page(app, name, source):
-    """Make the README's table of pages the site's contents, and check that the API is whole."""
+    """Make the tables of docs/README.md the site's contents, and check that the API is whole."""
     if name == root_doc:
-        pages = re.findall(r"(?m)^\| \[.*?\]\((docs/[\w-]+)\.md\)", source[0])
-        entries = "\n".join([*pages, "docs/api", "CHANGELOG"])
-        source[0] += f"\n```{{toctree}}\n:hidden:\n\n{entries}\n```\n"
+        source[0] += "\n```{toctree}\n:hidden:\n\nContents <docs/README>\n```\n"
+        contents = Path(app.srcdir, "docs/README.md").read_text(encoding="utf-8")
+        for section in contents.split("\n## ")[1:]:
+            pages = re.findall(r"(?m)^\| \[.*?\]\(([\w./-]+)\.(?:md|rst)\)", section)
+            entries = "\n".join(posixpath.normpath(f"docs/{page}") for page in pages)
+            caption = section.partition("\n")[0]
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
     elif name == "docs/api":
         for missing in sorted(set(scipy_course_methods.__all__) - set(source[0].split())):
             logging.getLogger(__name__).warning("docs/api.rst does not list %s", missing)

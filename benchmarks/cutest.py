@@ -50,9 +50,9 @@ def run_methods(
         with run.measured(calls):
             answer = prepare(shown, shown_functions, x0 / sizes, run.method, give, calls)()
         if run.error is None:
-            x, run.claimed = answer.x * sizes, answer.success
+            x, run.claimed, run.unbounded = answer.x * sizes, answer.success, answer.unbounded
             run.judge(functions["f"](x), *optimality(problem, functions, x), best)
-            if disguise and not run.solved:
+            if disguise and not (run.solved or run.unbounded):
                 run.solved = nearly_solved(problem, functions, run, x, best)
     return runs
 

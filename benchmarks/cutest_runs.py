@@ -19,6 +19,7 @@ class Answer(NamedTuple):
     x: Array
     multipliers: Array
     success: bool
+    unbounded: bool = False
 
 
 class Manner(NamedTuple):
@@ -60,7 +61,10 @@ def prepare(
         multipliers = np.zeros(problem.cl.size)
         for rows, part in zip(groups, result.get("v", ()), strict=False):
             multipliers[rows] = part
-        return Answer(np.asarray(result.x, dtype=float), multipliers, bool(result.success))
+        unbounded = result.get("termination", {}).get("test") == "unbounded"
+        return Answer(
+            np.asarray(result.x, dtype=float), multipliers, bool(result.success), unbounded
+        )
 
     return solve
 

@@ -34,7 +34,7 @@ def run_methods(name: str, best: float | None, methods: list[str], give: str) ->
         with run.measured(calls, SECONDS):
             answer = solve()
         if run.error is None:
-            run.claimed = answer.success
+            run.claimed, run.unbounded = answer.success, answer.unbounded
             run.judge(functions["f"](answer.x), *optimality(problem, functions, answer), best)
     return runs
 
@@ -44,7 +44,7 @@ def optimality(problem: Problem, functions: Functions, answer: Answer) -> tuple[
 
     The multipliers of the bounds are whatever makes the Lagrangian stationary.
     """
-    x, multipliers, _ = answer
+    x, multipliers = answer[:2]
     gradient = functions["grad"](x)
     values, weights, scale = x, -gradient, 1.0
     if problem.cl.size:

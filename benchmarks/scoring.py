@@ -44,6 +44,7 @@ class Run:
     method: str
     solved: bool = False
     claimed: bool = False
+    unbounded: bool = False  # as the method reported. It then counts apart, wherever it ended.
     error: str | None = None
     seconds: float = 0.0
     calls: int = 0
@@ -69,7 +70,9 @@ class Run:
         """Decide from what was found at the returned point whether the problem is solved."""
         near_best = best is not None and value <= best + NEAR_BEST * max(1.0, abs(best))
         feasible = math.isfinite(value) and violation <= FEASIBLE
-        self.solved = bool(feasible and (residual <= STATIONARY or near_best))
+        self.solved = (
+            bool(feasible and (residual <= STATIONARY or near_best)) and not self.unbounded
+        )
         self.f, self.violation, self.residual = value, violation, residual
 
 
@@ -198,6 +201,7 @@ def summarise(runs: list[Run], base: list[Run]) -> dict[str, Any]:
         "method": runs[0].method,
         "of": len(runs),
         "solved": sum(run.solved for run in runs),
+        "unbounded": sum(run.unbounded for run in runs),
         "false_success": sum(run.claimed and not run.solved for run in runs),
         "false_failure": sum(run.solved and not run.claimed for run in runs),
         "raised": sum(run.error not in (None, OutOfBudget.__name__) for run in runs),

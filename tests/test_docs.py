@@ -1,38 +1,73 @@
-"""The Python blocks of every page run, in order and in one namespace."""
+"""The manual's code runs, and the outputs and figures that it shows are those of the code."""
 
-import re
-import textwrap
+import importlib.util
+import os
+import subprocess
+import sys
 
 import pytest
-from scripts import ROOT, run_script
+from scripts import PATIENCE, ROOT
 
-BLOCK = re.compile(r"(?ms)^ *```python\n(.*?)^ *```")
+_spec = importlib.util.spec_from_file_location("pages", ROOT / "docs/tools/pages.py")
+pages = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(pages)
 
-
-def code_of(text):
-    """Return a page's Python blocks as one script, in which each line keeps its number."""
-    code = ""
-    for block in BLOCK.finditer(text):
-        code += "\n" * (text.count("\n", 0, block.start(1)) - code.count("\n"))
-        code += textwrap.dedent(block[1])
-    return code
+NEEDED = (
+    "sphinx myst_parser numpydoc latex2mathml furo matplotlib dask xarray statsmodels sklearn lmfit"
+)
 
 
-PAGES = {
-    page.name: code
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (code := code_of(page.read_text(encoding="utf-8")))
-}
+def test_a_block_is_found_with_its_output_and_figure():
+    page = "a\n```python\nx = 1\n```\n\n```text\nb\n```\n\n![c](images/d.png)\n```py\ny\n```\n"
+    [example] = pages.EXAMPLE.finditer(page)
+    assert example.group("code", "output", "path") == ("x = 1\n", "b\n", "images/d.png")
 
 
-def test_blocks_are_found():
-    page = "a\n```python\nx = 1\n```\n```text\nb\n```\n  ```python\n  y = 2\n  ```\n"
-    assert code_of(page) == "\n\nx = 1\n\n\n\n\n\ny = 2\n"
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("True after 105 calls, 7 steps: x = 1.001, f = 4e-14", True),
+        ("False after 100 calls, 7 steps: x = 1.000, f = 2e-12", False),
+        ("True after 130 calls, 7 steps: x = 1.000, f = 2e-12", False),
+        ("True after 100 calls, 8 steps: x = 1.000, f = 2e-12", False),
+        ("True after 100 calls, 7 steps: x = 1.100, f = 2e-12", False),
+        ("True after 100 calls, 7 steps: x = 1.000, f = 2e-06", False),
+        ("", False),
+    ],
+)
+def test_only_what_processors_differ_in_is_tolerated(printed, is_same):
+    shown = "True after 100 calls, 7 steps: x = 1.000, f = 2e-12"
+    assert pages.same_output(shown, printed) == is_same
 
 
-@pytest.mark.parametrize("name", PAGES)
-def test_page(name, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text(PAGES[name], encoding="utf-8")
-    done = run_script(script, tmp_path)
-    assert done.returncode == 0, done.stderr
+def test_every_page_is_in_the_contents_and_every_picture_on_a_page():
+    docs = ROOT / "docs"
+    texts = {
+        page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *docs.rglob("*.md")]
+    }
+    contents, everything = texts.pop(docs / "README.md"), "".join(texts.values())
+    del texts[ROOT / "README.md"]
+    assert [
+        page for page in texts if f"({page.relative_to(docs).as_posix()})" not in contents
+    ] == []
+    assert [
+        file for file in docs.glob("images/*") if f"images/{file.name})" not in everything
+    ] == []
+
+
+def test_outputs_and_figures_are_not_stale(tmp_path):
+    """After a change, `python docs/tools/refresh.py` writes the new ones."""
+    if missing := [name for name in NEEDED.split() if not importlib.util.find_spec(name)]:
+        pytest.skip(f"needs the extras docs and pipelines: {', '.join(missing)}")
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    done = subprocess.run(
+        [sys.executable, "-m", "sphinx", "-q", "-b", "doctest", "-c", "docs", ".", tmp_path],
+        cwd=ROOT,
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+    report = (tmp_path / "output.txt").read_text(encoding="utf-8")
+    assert done.returncode == 0, report + done.stderr
+    assert report.count("Document: ") == len(pages.all_pages())

@@ -98,7 +98,7 @@ def _save_plot(table: Comparison, problem: dict[str, Any], path: Path) -> None:
     left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
     region: dict[str, Any] = {name: problem.get(name) for name in ("bounds", "constraints")}
     plot_paths(problem["fun"], table, ax=left, **region).legend([], [], frameon=False)
-    plot_convergence(table, x="calls", ax=right)
+    plot_convergence(table, x="calls", xscale="log", ax=right)
     figure.savefig(path, dpi=120)
 
 

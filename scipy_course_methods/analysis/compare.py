@@ -86,7 +86,7 @@ def compare(
     if not isinstance(options, Mapping | None):
         checks.refuse("options", "a dict", options)
     options = dict(options or {})
-    history = checks.flag("history", options.pop("history", x0.size <= HISTORY_UP_TO))
+    history = checks.history("history", options.pop("history", x0.size <= HISTORY_UP_TO))
     statement = Statement(fun, args, jac, hess, hessp, bounds, list_constraints(constraints))
     entrants = read_entrants(suitable_methods(statement, x0.size) if methods is None else methods)
     if x_scale is None:

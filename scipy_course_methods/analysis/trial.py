@@ -60,7 +60,7 @@ class Trial:
         gradients = self._fun.calls if self._paired else self._jac.calls
         return self._fun.calls, gradients, self._hess.calls + self._hessp.calls
 
-    def run(self, x0: Vector, shared: dict[str, Any], history: bool) -> None:
+    def run(self, x0: Vector, shared: dict[str, Any], history: bool | str) -> None:
         """Run the method. `shared` holds `minimize`'s tol, callback and options."""
         keywords = self._derivatives() | {"tol": shared["tol"], "callback": shared["callback"]}
         options = self._options(shared["options"])

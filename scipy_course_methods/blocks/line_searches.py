@@ -21,12 +21,10 @@ from ..problem.feasible import FeasibleSet
 from ..problem.objective import Stalled
 from ..steps.line import Line
 from ..steps.searches import Search, StrongWolfe
-from ..steps.textbook import PlainBacktracking
+from ..steps.textbook import BisectionStrongWolfe, PlainBacktracking
 
 
-class LineSearchResult(NamedTuple):
-    """What a line search found. If no lower point was found, `step` is 0."""
-
+class _LineSearchFields(NamedTuple):
     step: float
     x: Vector
     fun: float
@@ -35,6 +33,16 @@ class LineSearchResult(NamedTuple):
     njev: int
     success: bool
     """Whether the step meets the conditions of the search."""
+
+
+class LineSearchResult(_LineSearchFields):
+    """What a line search found. If no lower point was found, `step` is 0.
+
+    A named tuple ``(step, x, fun, jac, nfev, njev, success)``, with one more attribute.
+    """
+
+    trials: tuple[float, ...] = ()
+    """The step lengths that were tried, in order."""
 
 
 def backtracking_search(
@@ -62,8 +70,9 @@ def backtracking_search(
 
     Examples
     --------
-    >>> backtracking_search(lambda x: x @ x, lambda x: 2 * x, [1.0], [-4.0]).step
-    0.25
+    >>> found = backtracking_search(lambda x: x @ x, lambda x: 2 * x, [1.0], [-4.0])
+    >>> found.step, found.trials
+    (0.25, (1.0, 0.5, 0.25))
     """
     search = PlainBacktracking(checks.fraction("c1", c1), checks.fraction("shrink", shrink))
     return _run_search(search, fun, jac, x, direction, step, np.inf)
@@ -78,6 +87,7 @@ def strong_wolfe_search(
     step: float = 1.0,
     c1: float = 1e-4,
     c2: float = 0.9,
+    textbook: bool = False,
 ) -> LineSearchResult:
     """Find a step length that meets the strong Wolfe conditions (text 1, section 4.3).
 
@@ -87,6 +97,9 @@ def strong_wolfe_search(
         As in `backtracking_search`.
     c1, c2 : float
         With ``0 < c1 < c2 < 1``. The slope must shrink in size by the factor `c2`.
+    textbook : bool
+        Double and bisect the step as in text 1, Algorithm 8. The default interpolates, which takes
+        fewer trials.
 
     Examples
     --------
@@ -95,7 +108,8 @@ def strong_wolfe_search(
     """
     if checks.fraction("c1", c1) >= checks.fraction("c2", c2):
         raise ValueError(f"c1 must be below c2, got c1={c1}, c2={c2}")
-    return _run_search(StrongWolfe(c1, c2), fun, jac, x, direction, step, c2)
+    kind = BisectionStrongWolfe if checks.flag("textbook", textbook) else StrongWolfe
+    return _run_search(kind(c1, c2), fun, jac, x, direction, step, c2)
 
 
 def _run_search(
@@ -114,10 +128,15 @@ def _run_search(
                 "direction must be a descent direction from a point where f is finite, "
                 f"got f = {point.value:.3g} and the slope {slope:.3g}"
             )
+        line = Line(objective, point, direction)
         try:
-            point = search(Line(objective, point, direction), step)
+            point = search(line, step)
             success = bool(abs(dot(point.gradient, direction)) <= -c2 * slope)
         except Stalled:
             success = False
     length, value = float(point.step or 0.0), float(point.value)
-    return LineSearchResult(length, point.x, value, point.gradient, calls.nfev, calls.njev, success)
+    found = LineSearchResult(
+        length, point.x, value, point.gradient, calls.nfev, calls.njev, success
+    )
+    found.trials = tuple(map(float, line.tried))
+    return found

@@ -22,7 +22,7 @@ from ..problem.arrays import (
 )
 from ..problem.calls import Calls
 from ..subproblems.affine import Affine
-from ..subproblems.ball import BallSolution, solve_in_ball
+from ..subproblems.ball import BallSolution, solve_by_bisection, solve_in_ball
 from ..subproblems.krylov import solve_globally
 from ..subproblems.linear_cg import CGResult, conjugate_gradients
 
@@ -53,6 +53,7 @@ def conjugate_gradient(
     *,
     maxiter: int | None = None,
     preconditioner: Any = None,
+    history: bool = False,
 ) -> CGResult:
     """Minimise ``x @ Q @ x / 2 + g @ x``, that is, solve ``Q x = -g`` (text 1, Algorithm 5).
 
@@ -68,6 +69,13 @@ def conjugate_gradient(
         The most iterations.
     preconditioner : array_like, sparse matrix, LinearOperator or callable
         A positive definite approximation of the inverse of Q.
+    history : bool
+        Keep every iterate, from the zero vector on, as a row of the result's `iterates`.
+
+    Returns
+    -------
+    CGResult
+        The last iterate `x`, the number of `iterations`, and the `reason` why they ended.
 
     Examples
     --------
@@ -77,11 +85,15 @@ def conjugate_gradient(
     g = finite_vector("gradient", gradient)
     tol = KRYLOV_TOLERANCE * norm(g) if tol is None else checks.nonnegative("tol", tol)
     limit = 20 * g.size if maxiter is None else checks.count(0)("maxiter", maxiter)
+    iterates: list[Vector] | None = [] if checks.flag("history", history) else None
     with Calls() as calls:
         times = read_operator("matrix", matrix, g.size, calls).times
         if preconditioner is not None:
             preconditioner = read_operator("preconditioner", preconditioner, g.size, calls).times
-        return conjugate_gradients(times, g, tol, limit, preconditioner)
+        found = conjugate_gradients(times, g, tol, limit, preconditioner, iterates)
+    if iterates is not None:
+        found.iterates = np.array(iterates)
+    return found
 
 
 def conjugate_directions(
@@ -136,7 +148,9 @@ def conjugate_directions(
     return ConjugateDirectionsResult(iterates[-1], np.array(iterates), rows)
 
 
-def solve_trust_region_subproblem(matrix: Any, gradient: ArrayLike, radius: float) -> BallSolution:
+def solve_trust_region_subproblem(
+    matrix: Any, gradient: ArrayLike, radius: float, *, textbook: bool = False
+) -> BallSolution:
     """Minimise ``p @ B @ p / 2 + g @ p`` over ``|p| <= radius``, globally (text 1, section 6.1).
 
     Parameters
@@ -148,6 +162,10 @@ def solve_trust_region_subproblem(matrix: Any, gradient: ArrayLike, radius: floa
         The vector g, which may be zero.
     radius : float
         Positive.
+    textbook : bool
+        Find the multiplier as text 1, Algorithm 12 does, by doubling and bisection, with B as a
+        dense array. The step then ends inside the boundary, by less than 1e-10 of the radius. In
+        the hard case, where that algorithm never ends, an eigenvector completes the step.
 
     Returns
     -------
@@ -163,7 +181,10 @@ def solve_trust_region_subproblem(matrix: Any, gradient: ArrayLike, radius: floa
     g, radius = finite_vector("gradient", gradient), checks.positive_finite("radius", radius)
     with Calls() as calls:
         model = read_operator("matrix", matrix, g.size, calls)
-        if isinstance(model.matrix, np.ndarray):
+        if checks.flag("textbook", textbook):
+            dense = model.to_array()
+            found = solve_by_bisection((dense + dense.T) / 2, g, radius)
+        elif isinstance(model.matrix, np.ndarray):
             found = solve_in_ball((model.matrix + model.matrix.T) / 2, g, radius)
         else:
             found = solve_globally(model.times, g, radius, KRYLOV_TOLERANCE)

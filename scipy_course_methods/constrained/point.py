@@ -38,7 +38,7 @@ class ConstrainedPoint(Point):
 
     def __init__(self, x: Vector, value: float, values: Vector, excess: Vector) -> None:
         self.x, self.value, self.values, self.excess = x, value, values, excess
-        self.step = self.radius = None
+        self.step = self.radius = self.record = None
         self._violation = largest(excess)
         self.face = EVERY_DIRECTION
         self.jacobian: Matrix | Sparse = None

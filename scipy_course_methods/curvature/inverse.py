@@ -1,4 +1,4 @@
-"""Dense approximations of the inverse Hessian: BFGS (text 1, section 4.2) and DFP."""
+"""Dense approximations of the inverse Hessian: BFGS, SR1 (text 1, section 4.2) and DFP."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ TOO_SMALL = 1.5  # H is enlarged if s^T H^-1 s / s^T y exceeds this; for less, t
 OVERSHOOT, PERSISTENT = 1e-2, 4  # so many steps in a row this short show that H is too large
 FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
 FIT_UP_TO = 300  # variables; above, fitting `hess_inv` would cost more than the run
+CANCELLED = 1e-8  # for SR1, an inner product below this share of its terms counts as 0
 
 
 def bfgs_update(h: Matrix, s: Vector, y: Vector) -> Matrix:
@@ -52,12 +53,19 @@ def dfp_formula(m: Matrix, c: float, s: Vector, my: Vector, sy: float, ymy: floa
     return updated
 
 
+def sr1_formula(m: Matrix, c: float, s: Vector, my: Vector, sy: float, ymy: float) -> Matrix:
+    """H + r r^T / r^T y, with r = s - H y."""
+    factor = 1 / (c * (sy - c * ymy))
+    updated: Matrix = blas.dsyr(factor, s - c * my, a=m, lower=LOWER, overwrite_a=IN_PLACE)
+    return updated
+
+
 def _times(factor: float, lower: Matrix, vector: Vector) -> Vector:
     product: Vector = blas.dsymv(factor, lower, vector, 0.0, None, 0, 1, 0, 1, LOWER)
     return product
 
 
-FORMULAS: dict[str, Formula] = {"bfgs": bfgs_formula, "dfp": dfp_formula}
+FORMULAS: dict[str, Formula] = {"bfgs": bfgs_formula, "dfp": dfp_formula, "sr1": sr1_formula}
 
 
 class DenseInverse(SecantModel):
@@ -83,9 +91,13 @@ class DenseInverse(SecantModel):
         remembered = 3 * size + 10 if tuned and size <= FIT_UP_TO else 0
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=remembered)
 
+    def to_array(self) -> Matrix:
+        """Return a copy of H."""
+        return symmetric_from_lower(self._lower) * self._scale
+
     def estimate(self) -> Matrix:
         """Return the best estimate of the inverse Hessian: H, refitted if it was self-scaled."""
-        inverse = symmetric_from_lower(self._lower) * self._scale
+        inverse = self.to_array()
         if not self._pairs:
             return inverse
         inverse = np.asfortranarray(fit_to_pairs(inverse, self._pairs))
@@ -98,8 +110,10 @@ class DenseInverse(SecantModel):
             return self.newton_step(face, gradient)
         return -self.estimate() @ gradient
 
-    def _start_from_metric(self, face: Face) -> None:
-        """Start from D^2 on the face, where D holds the variables' sizes."""
+    def _scale_to_first_step(self, face: Face, y: Vector, sy: float) -> None:
+        """Start from 2 s^T y / |D y|^2 times D^2 on the face, with D the variables' sizes."""
+        y_on_face = face.project(y)
+        self._scale = FIRST_SCALE * sy / -dot(y_on_face, self._units.steepest(face, y_on_face))
         if (metric := self._units.metric) is not None:
             self._lower = np.diag(metric**2).T
             if face.rows is not None:
@@ -127,8 +141,7 @@ class DenseInverse(SecantModel):
         return step
 
     def update(self, old: Point, new: Point) -> None:
-        s = new.x - old.x
-        y = new.gradient - old.gradient if new.face.rows is None else new.reduced - old.reduced
+        s, y = _secant_pair(old, new)
         sy = blas.ddot(s, y)  # a Python float, whose arithmetic is quicker than NumPy's
         if not TINY < sy < math.inf:  # H would not stay positive definite
             return
@@ -138,11 +151,7 @@ class DenseInverse(SecantModel):
             gs = blas.ddot(old.reduced, s)
             weight = curvature_correction(old, new, gs, sy)
             if not self.is_updated:
-                y_on_face = old.face.project(y)
-                self._scale = (
-                    FIRST_SCALE * sy / -dot(y_on_face, self._units.steepest(old.face, y_on_face))
-                )
-                self._start_from_metric(old.face)
+                self._scale_to_first_step(old.face, y, sy)
             elif (too_small := -(new.step or 0.0) * gs / sy) > TOO_SMALL:  # s^T H^-1 s / s^T y
                 self._scale *= too_small
             self._overshoots = self._overshoots + 1 if (new.step or 1.0) < OVERSHOOT else 0
@@ -167,6 +176,45 @@ class TextbookBFGS(DenseInverse):
 
     def _apply_formula(self, s: Vector, y: Vector, sy: float, weight: float) -> None:
         self._lower = np.asfortranarray(bfgs_update(self._lower, s, y))
+
+
+class RankOneInverse(DenseInverse):
+    """H by the SR1 update (text 1, equation 28), which need not keep it positive definite.
+
+    If `tuned`, H takes the scale of the first step. It is never rescaled after that, which would
+    undo the earlier secant equations: on a quadratic, n of those make H the inverse Hessian.
+    """
+
+    def __init__(self, units: Units, tuned: bool, first: Matrix | None = None) -> None:
+        super().__init__(units, sr1_formula, tuned, first)
+
+    def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        """Return -H g, reversed if it ascends. If f is level along it, return steepest descent."""
+        step = super().newton_step(face, gradient)
+        slope = dot(gradient, step)
+        if not CANCELLED * dot(np.abs(gradient), np.abs(step)) < abs(slope) < math.inf:
+            return self._units.steepest(face, gradient)
+        return step if slope < 0 else -step
+
+    def update(self, old: Point, new: Point) -> None:
+        """Skip the update if its denominator r^T y is lost among the terms that make it up."""
+        s, y = _secant_pair(old, new)
+        sy = dot(s, y)
+        if self._tuned and not self.is_updated:
+            if not TINY < sy < math.inf:
+                return
+            self._scale_to_first_step(old.face, y, sy)
+        self.is_updated = True
+        hy = _times(self._scale, self._lower, y)
+        terms = dot(np.abs(s) + np.abs(hy), np.abs(y))
+        if max(CANCELLED * terms, TINY) < abs(sy - dot(hy, y)) < math.inf:
+            self._apply_formula(s, y, sy, 1.0)
+
+
+def _secant_pair(old: Point, new: Point) -> tuple[Vector, Vector]:
+    """Return the step s, and the change y in the gradient over it."""
+    y = new.gradient - old.gradient if new.face.rows is None else new.reduced - old.reduced
+    return new.x - old.x, y
 
 
 def symmetric_from_lower(lower: Matrix) -> Matrix:

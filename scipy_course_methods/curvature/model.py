@@ -81,16 +81,22 @@ class Model:
         precondition: Product | None = None,
     ) -> Vector:
         """Return the Newton step by conjugate gradients, to a residual of tolerance |gradient|."""
+        return self.truncated_cg(gradient, tolerance, maxiter, precondition)[0]
+
+    def truncated_cg(
+        self, gradient: Vector, tolerance: float, maxiter: int | None, precondition: Product | None
+    ) -> tuple[Vector, int]:
+        """Return `truncated_step`, and the number of iterations that it took."""
         slope = norm(gradient)
         if slope == 0:
-            return gradient
+            return gradient, 0
         # Rounding can cost an ill-conditioned system many times the n steps of the theory.
         maxiter = maxiter or 20 * self.size
         found = conjugate_gradients(self.times, gradient / slope, tolerance, maxiter, precondition)
         step = found.x
         if found.curvature < 0:  # go on along that direction, as if it curved upwards as much
             step = step + dot(gradient, found.direction) / slope / found.curvature * found.direction
-        return slope * step if step.any() else -gradient
+        return slope * step if step.any() else -gradient, found.iterations
 
     def ball_step(self, gradient: Vector, radius: float, tolerance: float) -> BallSolution:
         """Minimise 1/2 p^T B p + gradient^T p over |p| <= radius."""

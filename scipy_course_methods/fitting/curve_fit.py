@@ -95,7 +95,8 @@ def course_curve_fit(
         inf, and an `OptimizeWarning` names it.
     infodict, mesg, ier : dict, str and int
         With `full_output`: a dict, the message and the status. The dict holds `nfev`, `njev`, the
-        weighted residuals `fvec`, and their Jacobian's QR factors `fjac`, `ipvt` and `qtf`.
+        weighted residuals `fvec`, and their Jacobian's QR factors `fjac`, `ipvt` and `qtf`. With
+        ``history=True`` it holds `history` too, as in `course_least_squares`.
 
     Raises
     ------
@@ -133,6 +134,8 @@ def course_curve_fit(
         return result.x, pcov
     details = {"nfev": result.nfev, "njev": result.njev, "fvec": result.fun}
     details |= minpack.qr_fields(result.jac, result.fun)
+    if "history" in result:
+        details["history"] = result.history
     return result.x, pcov, details, result.message, result.status
 
 

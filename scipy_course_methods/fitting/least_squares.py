@@ -24,22 +24,13 @@ from ..problem.arrays import EPS, finite_vector
 from ..problem.calls import Calls
 from ..problem.function import Function
 from ..stopping import statuses
-from . import arguments
+from . import algorithms, arguments
 from .linear.jacobians import for_result
 from .residuals.cost import Cost, FitPoint
 from .residuals.residual_noise import ResidualNoise
-from .solvers.gauss_newton import gauss_newton
-from .solvers.levenberg_marquardt import levenberg_marquardt
 from .termination import criteria
-from .termination.rules import RULES
 from .termination.run import FitRun, FitTolerances
 
-ALGORITHMS = {
-    "lm": levenberg_marquardt,
-    "trf": levenberg_marquardt,
-    "dogbox": levenberg_marquardt,
-    "gauss-newton": gauss_newton,
-}
 LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
 LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
 STATUSES = {
@@ -85,6 +76,8 @@ def course_least_squares(
     workers: Any = None,
     catch: Any = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    history: bool = False,
+    textbook: bool = False,
 ) -> OptimizeResult:
     """Minimise half the sum of squares of ``fun(x)``. Replaces `scipy.optimize.least_squares`.
 
@@ -99,8 +92,10 @@ def course_least_squares(
         `LinearOperator`, or a difference scheme. "2-point" turns central at the end if need be.
     bounds : `Bounds` or (lower, upper)
         `fun` is never called outside them. Equal bounds fix a variable.
-    method : {"lm", "gauss-newton", "trf", "dogbox"}
+    method : {"lm", "gauss-newton", "newton", "trf", "dogbox"}
         Levenberg-Marquardt, or Gauss-Newton with a line search. "trf" and "dogbox" mean "lm".
+        "newton" solves n equations ``fun(x) = 0`` by full steps ``J p = -r`` (text 4, 5.3). It may
+        diverge, and it succeeds only at a root.
     ftol : float, optional
         Stop once the last step lowered the cost by less than this share of it, and a Gauss-Newton
         step would too.
@@ -147,6 +142,14 @@ def course_least_squares(
     checkpoint : str or path-like, optional
         A file that keeps every evaluation. The same call made again replays them and goes on, and
         ``result.replayed`` counts them. See `read_checkpoint`.
+    history : bool
+        Put an `Iteration` for each iteration in ``result.history``. Its `fun` is the cost. Rejected
+        trust-region steps are not iterations of a fit, and have no entry.
+    textbook : bool
+        Take the steps of text 4 as printed. For "lm" (6.3), ``(J^T J + delta I) p = -J^T r`` and
+        ``x+ = x + t p``, with t halved from 1 until the Armijo condition holds. The text leaves
+        delta open; it is ``min(1, |J^T r|)`` here. "gauss-newton" (6.2) takes full steps, with
+        delta = 0. `x_scale` has no effect.
 
     Returns
     -------
@@ -178,7 +181,9 @@ def solve(
 
     `longest_first_step` and `last_move` are relative to the size of x; see `last_jacobian`.
     """
-    algorithm = ALGORITHMS[checks.one_of(*ALGORITHMS)("method", given["method"])]
+    method = checks.one_of(*algorithms.METHODS)("method", given["method"])
+    textbook = checks.flag("textbook", given["textbook"] or False)
+    history = bool(checks.history("history", given["history"] or False))
     tolerances = FitTolerances(
         *(checks.nonnegative(name, given[name] or 0.0) for name in FitTolerances._fields)
     )
@@ -191,24 +196,23 @@ def solve(
         scaling = arguments.read_scaling(given["x_scale"], cost)
         monitor = Monitor(
             "course_least_squares",
-            _display_options(verbose),
+            _display_options(verbose, history),
             calls,
             None if callback is None else adapt_callback(callback, calls),
             lambda point: {"fun": point.residuals.copy(), "cost": point.value},
         )
         maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
         maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
-        steps = partial(algorithm, cost, scaling, longest_first_step)
-        summary = drive(
-            steps, cost.start(), FitRun(cost, tolerances, last_move), RULES, monitor, maxiter
-        )
+        start = cost.start()
+        steps, rules = algorithms.select(method, textbook, cost, start, scaling, longest_first_step)
+        summary = drive(steps, start, FitRun(cost, tolerances, last_move), rules, monitor, maxiter)
         result = _result(cost, summary)
     return monitor.finish(result), cost, summary.point
 
 
 @cache
-def _display_options(verbose: float) -> Options:
-    return Options(disp=verbose == 1, verbose=verbose == 2)
+def _display_options(verbose: float, history: bool) -> Options:
+    return Options(disp=verbose == 1, verbose=verbose == 2, history=history)
 
 
 def _make_cost(

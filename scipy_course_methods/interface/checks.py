@@ -76,6 +76,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def history(name: str, value: Any) -> bool | str:
+    """Check for True, False or "matrices"."""
+    if not isinstance(value, str):
+        return flag(name, value)
+    return value if value == "matrices" else refuse(name, "True, False or 'matrices'", value)
+
+
 def step_sizes(name: str, value: Any) -> Any:
     """Check for a positive number or a vector of them."""
     steps = as_real(name, value)

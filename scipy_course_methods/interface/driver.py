@@ -150,6 +150,6 @@ class _Loop(Generic[P]):
         """Count and report an iteration; end the run if the callback asks for that."""
         self.point = point
         self.iterations += 1
-        if self.monitor.active and self.monitor.report(point, self.iterations):
-            return self.test.fail(point, statuses.STOPPED)
-        return None
+        is_stopped = self.monitor.active and self.monitor.report(point, self.iterations)
+        point.record = None  # the stopping rules keep points, and need none of its vectors
+        return self.test.fail(point, statuses.STOPPED) if is_stopped else None

@@ -13,12 +13,12 @@ from scipy.optimize import OptimizeResult
 
 from ..curvature.secant_model import SecantModel
 from ..curvature.source import Hessians, refuse_if_oversized
-from ..problem.arrays import finite_vector
+from ..problem.arrays import Matrix, finite_vector
 from ..problem.auto_scaling import auto_scale
 from ..problem.calls import Calls
 from ..problem.objective import Objective, Point
 from ..stopping.minimum.rules import RULES
-from ..stopping.minimum.run import MinimumRun, OwnTest
+from ..stopping.minimum.run import MinimumRun, OwnFailure, OwnTest
 from .arguments import make_objective, open_workers, read_feasible_set
 from .callbacks import adapt_callback
 from .checkpointing import attach_checkpoint
@@ -66,7 +66,9 @@ class Plan:
     result_fields: Fields | None = None  # beyond those that every method has
     state_fields: Fields | None = None  # for the callback
     own_test: OwnTest | None = None
+    own_failure: OwnFailure | None = None
     secant_model: SecantModel | None = None  # its own model of the curvature, if it has one
+    matrix: Callable[[], Matrix] | None = None  # gives a copy of that model, for the history
     in_units: bool = True  # False if the user's options give the steps a scale of their own
 
 
@@ -98,13 +100,18 @@ class Method(Generic[OptionsT]):
             plan = self.plan(Problem(objective, hess, hessp, args, options.max_dense_size), options)
             if callback is not None:
                 callback = adapt_callback(callback, calls, self.stop_on_true)
-            monitor = Monitor(self.name, options, calls, callback, plan.state_fields)
+            monitor = Monitor(self.name, options, calls, callback, plan.state_fields, plan.matrix)
             cleanup.callback(monitor.close)
             algorithm = plan.algorithm
             if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
                 algorithm = updating(hess, algorithm, x0.size, options.max_dense_size)
             run = MinimumRun(
-                objective, options.tolerances(), plan.hessians, plan.secant_model, plan.own_test
+                objective,
+                options.tolerances(),
+                plan.hessians,
+                plan.secant_model,
+                plan.own_test,
+                plan.own_failure,
             )
             maxiter = options.iteration_limit(x0.size)
             if not options.textbook_steps:

@@ -9,22 +9,31 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from ..problem.arrays import Vector, norm
+from ..problem.arrays import Matrix, Vector, norm
 from ..problem.calls import Calls
 from ..problem.objective import Point
+from ..problem.step_record import StepRecord
 from .callbacks import Callback
 from .options import Options
 
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """One entry of ``result.history``. Entry 0 is the start; counts and time are running totals."""
+    """One entry of ``result.history``: an iterate, and the step that led to it.
+
+    Entry 0 is the start. Counts and time are running totals. A field is None where the method has
+    no such thing, and so are those of the step at the start, or if a stopping rule made the step.
+    """
 
     nit: int
     x: Vector
     fun: float
+    """f at x. In a fit, that is the cost."""
     gradient_norm: float
-    """The largest entry of the gradient, less what the constraints absorb."""
+    """The largest absolute entry of the gradient, less what the constraints absorb.
+
+    It is not the Euclidean norm, which is ``numpy.linalg.norm(entry.gradient)``.
+    """
     constr_violation: float
     step_norm: float
     """The distance from the previous entry; 0 after a rejected trust-region step."""
@@ -36,6 +45,20 @@ class Iteration:
     njev: int
     nhev: int
     time: float
+    gradient: Vector | None = None
+    """The gradient of f at x."""
+    direction: Vector | None = None
+    """The search direction or the trust-region step p, from the previous entry's x."""
+    trial_steps: tuple[float, ...] | None = None
+    """The step lengths that the line search tried, in order."""
+    ratio: float | None = None
+    """A trust-region step's actual decrease over its predicted one; -inf where f is undefined."""
+    rejected: Vector | None = None
+    """The trial point x + p, if this iteration rejected its trust-region step."""
+    cg_iterations: int | None = None
+    """The conjugate-gradient iterations that `course_newton_cg` spent on the direction."""
+    matrix: Matrix | None = None
+    """With ``history="matrices"``: H of `course_bfgs` or B of `course_sr1`, after the update."""
 
 
 class History(list[Iteration]):
@@ -49,6 +72,7 @@ class Monitor:
     """Passes each iteration on to whatever the options ask for.
 
     `describe` gives the fields of the callback's state beyond `x`, `fun` and the counts.
+    `matrix` gives a copy of the method's quasi-Newton matrix.
     """
 
     def __init__(
@@ -58,9 +82,11 @@ class Monitor:
         calls: Calls,
         callback: Callback | None = None,
         describe: Callable[[Any], dict[str, Any]] | None = None,
+        matrix: Callable[[], Matrix] | None = None,
     ) -> None:
         self._options, self.calls, self._callback = options, calls, callback
         self._describe = describe
+        self._matrix = matrix if options.history == "matrices" else None
         self._records = bool(options.history or options.return_all or options.verbose)
         self._history = History()
         self.replayed: int | None = None  # the calls that a checkpoint answered
@@ -134,6 +160,9 @@ class Monitor:
             njev=calls.njev,
             nhev=calls.nhev,
             time=calls.seconds,
+            gradient=point.gradient.copy() if options.history else None,
+            matrix=None if self._matrix is None else self._matrix(),
+            **_step_fields(point.record if options.history or options.verbose else None),
         )
         self._previous = point
         if options.history or options.return_all:
@@ -144,12 +173,27 @@ class Monitor:
             print(f"{entry.nit:6d}{entry.nfev:8d}{entry.fun:17.8e}", *cells)
 
 
+def _step_fields(record: StepRecord | None) -> dict[str, Any]:
+    if record is None:
+        return {}
+    return {
+        "direction": record.direction.copy(),
+        "trial_steps": None
+        if record.trial_steps is None
+        else tuple(map(float, record.trial_steps)),
+        "ratio": None if record.ratio is None else float(record.ratio),
+        "rejected": None if record.rejected is None else record.rejected.copy(),
+        "cg_iterations": record.cg_iterations,
+    }
+
+
 _COLUMNS = {
     "gradient": "gradient_norm",
     "violation": "constr_violation",
     "moved": "step_norm",
     "step": "step",
     "radius": "radius",
+    "ratio": "ratio",
 }
 _SUMMARY = {
     "nit": "Iterations",

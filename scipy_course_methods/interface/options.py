@@ -58,7 +58,7 @@ class Options:
     disp: bool = option(False, checks.flag)
     verbose: int = option(0, checks.count(0))
     progress: bool = option(False, checks.flag)
-    history: bool = option(False, checks.flag)
+    history: bool | str = option(False, checks.history)
     return_all: bool = option(False, checks.flag)
 
     def __post_init__(self) -> None:
@@ -209,7 +209,8 @@ verbose : int
     1 or more prints a table of the iterations, the stopping rules that act, and the summary.
 progress : bool
     Show a progress bar. Needs tqdm.
-history : bool
-    Put a record of each iteration in ``result.history``.
+history : bool or "matrices"
+    Put an `Iteration` for each iteration in ``result.history``. With "matrices", those of
+    `course_bfgs` and `course_sr1` hold a copy of H or B too.
 return_all : bool
     Put each iterate in ``result.allvecs``."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.inverse import FORMULAS, DenseInverse, TextbookBFGS
+from ..curvature.inverse import FORMULAS, DenseInverse, RankOneInverse, TextbookBFGS
 from ..curvature.secant_model import SecantModel
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
@@ -22,6 +22,7 @@ from ..interface.step_options import (
 )
 from ..problem.arrays import Matrix, as_matrix
 from ..problem.objective import Objective, Point
+from ..problem.units import Units
 from ..steps.faces import feasible_direction
 from ..steps.line import Line, first_step, unit_step
 from ..steps.searches import Search
@@ -61,17 +62,23 @@ class BFGSOptions(LineSearchOptions, TextbookOptions):
 def plan(problem: Problem, options: BFGSOptions) -> Plan:
     problem.require_dense()
     first = None if options.hess_inv0 is None else _definite(options.hess_inv0, problem.size)
-    units, tuned = problem.objective.units, not options.textbook
-    inverse = (
-        TextbookBFGS(units, first)
-        if options.textbook and options.update == "bfgs"
-        else DenseInverse(units, FORMULAS[options.update], tuned, first)
-    )
+    tuned = not options.textbook
+    inverse = _inverse(options.update, problem.objective.units, tuned, first)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
         secant_model=inverse,
+        matrix=inverse.to_array,
         result_fields=lambda point: {"hess_inv": inverse.estimate()},
     )
+
+
+def _inverse(update: str, units: Units, tuned: bool, first: Matrix | None) -> DenseInverse:
+    match update, tuned:
+        case "sr1", _:
+            return RankOneInverse(units, tuned, first)
+        case "bfgs", False:
+            return TextbookBFGS(units, first)
+    return DenseInverse(units, FORMULAS[update], tuned, first)
 
 
 def _definite(given: Any, size: int) -> Matrix:
@@ -105,8 +112,10 @@ def course_bfgs(
         Take the steps of text 1, Algorithm 9 exactly as printed.
     hess_inv0 : array_like
         A positive definite first inverse Hessian, such as an earlier result's `hess_inv`.
-    update : {"bfgs", "dfp"}
-        The update formula.
+    update : {"bfgs", "dfp", "sr1"}
+        The update formula. "sr1" gives text 1, Algorithm 7 with ``H+ = H + r r^T / r^T y``, where
+        ``r = s - H y``. The update is skipped if ``r^T y`` is about 0. H may become indefinite, so
+        a direction that ascends is reversed, and one along which f is level gives way to -g.
     line_search : str, default "strong_wolfe"
         Or "weak_wolfe", "armijo", "exact" or "limited".
     {line_search}

@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -23,13 +24,15 @@ from ..interface.step_options import (
     LINE_SEARCH_OPTIONS,
     LineSearchOptions,
 )
-from ..problem.arrays import dot
+from ..problem.arrays import Vector, dot
+from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
 from ..problem.units import Units
 from ..steps.faces import feasible_direction
 from ..steps.line import Line
 from ..steps.searches import Search
 from ..stopping.minimum.run import OwnTest
+from ..stopping.statuses import NOT_DEFINITE, Status
 
 EIGENVALUES_UP_TO = 200  # variables; above, an eigendecomposition costs ten factorisations
 
@@ -63,6 +66,25 @@ def printed_step(hessian: Model) -> DirectionRule:
     return lambda face, gradient: absolute.restrict(face).newton_step(gradient, "eigenvalues")
 
 
+def plain_step(hessian: Model) -> DirectionRule:
+    """Solve with the Hessian as it is. If it is singular the step is NaN, and the run stalls."""
+    whole = DenseModel(hessian.to_array())
+
+    def solve(face: Face, gradient: Vector) -> Vector:
+        try:
+            return cast(Vector, -np.linalg.solve(whole.restrict(face).matrix, gradient))
+        except np.linalg.LinAlgError:
+            return np.full_like(gradient, np.nan)
+
+    return solve
+
+
+def not_definite(hessians: Hessians, point: Point) -> Status | None:
+    """Return the reason why `plain_step` gets no further from a point, if it is the Hessian."""
+    on_face = DenseModel(hessians.at(point).to_array()).restrict(point.face)
+    return None if on_face.is_definite() else NOT_DEFINITE
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class NewtonOptions(LineSearchOptions, TextbookOptions):
     SEARCHES = EVERY_SEARCH
@@ -70,8 +92,12 @@ class NewtonOptions(LineSearchOptions, TextbookOptions):
         {"initial_trust_radius", "max_trust_radius", "eta", "subproblem_maxiter", "inexact"}
     )
 
-    modification: str | None = option(None, checks.one_of("eigenvalues", "shift"))
+    modification: str | None = option(None, checks.one_of("eigenvalues", "shift", "none"))
     decrement_tol: float | None = option(None, checks.nonnegative)
+
+    @property
+    def textbook_steps(self) -> bool:
+        return self.textbook or self.modification == "none"
 
     @property
     def replaces_default_test(self) -> bool:
@@ -84,13 +110,13 @@ def plan(problem: Problem, options: NewtonOptions, hessians: Hessians | None = N
     solve: NewtonRule = partial(
         modified_step, options.modification or default, problem.objective.units
     )
-    if options.textbook and options.modification != "shift":
+    if options.textbook_steps and options.modification != "shift":
         problem.require_dense()
-        solve = printed_step
+        solve = plain_step if options.modification == "none" else printed_step
 
     def decrement(point: Point) -> float:
         step = solve(hessians.at(point))(point.face, point.reduced)
-        return -dot(point.reduced, step) / 2
+        return abs(dot(point.reduced, step)) / 2
 
     tolerance = options.decrement_tol
     return Plan(
@@ -98,6 +124,7 @@ def plan(problem: Problem, options: NewtonOptions, hessians: Hessians | None = N
         hessians,
         result_fields=hessians.result_fields,
         own_test=None if tolerance is None else OwnTest("decrement_tol", decrement, tolerance),
+        own_failure=partial(not_definite, hessians) if options.modification == "none" else None,
     )
 
 
@@ -121,13 +148,16 @@ def course_newton(
     {arguments}
     textbook : bool
         Take the steps of text 1, Algorithm 4 (10 with equalities) exactly as printed.
-    modification : {"eigenvalues", "shift"}
+    modification : {"eigenvalues", "shift", "none"}
         What to do if Cholesky's factorisation fails: take absolute eigenvalues (the default up to
         200 variables), or add a multiple of the identity. A sparse Hessian is always shifted.
+        "none" uses the Hessian as it is, as a dense matrix, and implies `textbook`. With
+        ``line_search="constant"`` that is plain Newton (text 5, Algorithms 4.1 and 4.2), which may
+        end at a maximum or a saddle. That is reported as a failure.
     decrement_tol : float
         Stop once half the squared Newton decrement, ``g @ inv(H) @ g / 2``, is at most this.
     line_search : str, default "strong_wolfe", or "armijo" in textbook mode
-        Or "weak_wolfe", "exact", "limited", "constant" (plain Newton) or "diminishing".
+        Or "weak_wolfe", "exact", "limited", "constant" (full steps) or "diminishing".
     {line_search}
     {common}
 

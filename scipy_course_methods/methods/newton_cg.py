@@ -29,14 +29,13 @@ from ..steps.line import Line
 from ..steps.searches import Search
 
 Forcing = Callable[[Vector], float]  # the gradient -> the relative residual to solve to
-InnerSolver = Callable[[float, Model, Vector], Vector]  # (residual, Hessian on a face, gradient)
 
 
 def newton_cg(
     objective: Objective,
     hessians: Hessians,
     forcing: Forcing,
-    solve: InnerSolver,
+    solve: TruncatedCG,
     search: Search,
     point: Point,
 ) -> Iterator[Point]:
@@ -44,21 +43,31 @@ def newton_cg(
     while True:
         inner = partial(solve, forcing(point.reduced))
         rule = hessians.at(point).matrix_free().rule(objective.units.metric, inner)
-        direction = feasible_direction(objective.feasible, point, rule)
-        point = search(Line(objective, point, direction), 1.0)
+        line = Line(objective, point, feasible_direction(objective.feasible, point, rule))
+        line.record.cg_iterations = solve.take_count()
+        point = search(line, 1.0)
         yield point
 
 
-def truncated_cg(
-    maxiter: int | None,
-    preconditioner: Product | None,
-    residual: float,
-    hessian: Model,
-    gradient: Vector,
-) -> Vector:
-    """Run conjugate gradients on the face until the residual is met or the curvature is <= 0."""
-    precondition = preconditioner and (lambda vector: hessian.face.project(preconditioner(vector)))
-    return hessian.truncated_step(gradient, residual, maxiter, precondition)
+@dataclass
+class TruncatedCG:
+    """Conjugate gradients on a face, until the residual is met or the curvature is <= 0."""
+
+    maxiter: int | None
+    preconditioner: Product | None
+    iterations: int = 0  # since `take_count`; bounds can make one direction need several solves
+
+    def __call__(self, residual: float, hessian: Model, gradient: Vector) -> Vector:
+        given = self.preconditioner
+        precondition = given and (lambda vector: hessian.face.project(given(vector)))
+        step, iterations = hessian.truncated_cg(gradient, residual, self.maxiter, precondition)
+        self.iterations += iterations
+        return step
+
+    def take_count(self) -> int:
+        """Return the iterations so far, and count from 0 again."""
+        count, self.iterations = self.iterations, 0
+        return count
 
 
 LOOSEST, TIGHTEST = 0.25, 1e-10  # relative residuals
@@ -122,7 +131,7 @@ def plan(problem: Problem, options: NewtonCGOptions) -> Plan:
         preconditioner = read_operator(
             "preconditioner", preconditioner, problem.size, objective.calls
         ).times
-    solve = partial(truncated_cg, options.cg_maxiter, preconditioner)
+    solve = TruncatedCG(options.cg_maxiter, preconditioner)
     forcing = _forcing(options, hessians)
     return Plan(
         partial(newton_cg, objective, hessians, forcing, solve, options.search()),

@@ -69,6 +69,7 @@ def plan(problem: Problem, options: SR1Options) -> Plan:
     return Plan(
         partial(sr1, hessian, region, LEAST_RATIO if tuned else -math.inf),
         secant_model=hessian,
+        matrix=lambda: hessian.matrix.copy(),
         state_fields=state,
         result_fields=lambda point: {**state(point), "hess": hessian.estimate()},
     )

@@ -42,8 +42,13 @@ def steepest_descent(
 StepGuess = Callable[[Point | None, Point, Vector], float]
 
 
+def always_one(previous: Point | None, point: Point, direction: Vector) -> float:
+    """The guess of text 3, Algorithm 9.2."""
+    return 1.0
+
+
 def longer_than_last(shrink: float, previous: Point | None, point: Point, _: Vector) -> float:
-    """The text's guess: 1 at first, then the last step length divided by `shrink`."""
+    """The guess of text 1: 1 at first, then the last step length divided by `shrink`."""
     return 1.0 if previous is None or point.step is None else point.step / shrink
 
 
@@ -64,6 +69,7 @@ class SteepestDescentOptions(LineSearchOptions, TextbookOptions):
     DEFAULT_SEARCH = "armijo"
 
     metric: Any = option("euclidean", checks.one_of(*METRICS, or_else=checks.anything))
+    first_trial: str | None = option(None, checks.one_of("unit"))
 
 
 def plan(problem: Problem, options: SteepestDescentOptions) -> Plan:
@@ -71,11 +77,13 @@ def plan(problem: Problem, options: SteepestDescentOptions) -> Plan:
         metric = METRICS[options.metric]
     else:
         metric = quadratic_metric(options.metric, problem.size)
-    guess = (
-        partial(longer_than_last, options.shrink)
-        if options.textbook
-        else partial(from_last_curvature, problem.objective)
-    )
+    guess: StepGuess
+    if options.first_trial == "unit":
+        guess = always_one
+    elif options.textbook:
+        guess = partial(longer_than_last, options.shrink)
+    else:
+        guess = partial(from_last_curvature, problem.objective)
     return Plan(partial(steepest_descent, problem.objective, metric, options.search(), guess))
 
 
@@ -101,6 +109,10 @@ def course_steepest_descent(
         unit, if they clearly differ. "l1" moves one variable at a time. "diagonal"
         scales by the Hessian's diagonal, at the price of n gradients an iteration. A positive
         definite matrix P, or its diagonal as a vector, gives the norm ``sqrt(p @ P @ p)``.
+    first_trial : {"unit"}, optional
+        Start every search from t = 1. With `textbook`, that is text 3, Algorithm 9.3 with 9.2.
+        The default is the step of Barzilai and Borwein, or in textbook mode the last step divided
+        by `shrink`.
     line_search : str, default "armijo"
         Or "strong_wolfe", "weak_wolfe", "exact", "limited", "constant" or "diminishing".
     {line_search}

@@ -16,6 +16,7 @@ from .differences import Differences
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
 from .function import Function
 from .noise_level import VANISHED
+from .step_record import StepRecord
 from .units import Units
 
 RESOLUTION = 10.0  # values of f within this many times the noise cannot be ranked
@@ -28,7 +29,17 @@ class Stalled(Exception):
 class Point:
     """A point with its value and gradient. Its arrays are never changed in place."""
 
-    __slots__ = ("face", "gradient", "optimality", "radius", "reduced", "step", "value", "x")
+    __slots__ = (
+        "face",
+        "gradient",
+        "optimality",
+        "radius",
+        "record",
+        "reduced",
+        "step",
+        "value",
+        "x",
+    )
 
     @property
     def violation(self) -> float:
@@ -40,6 +51,7 @@ class Point:
         self.value = value
         self.step: float | None = None  # the step length that led here
         self.radius: float | None = None  # the trust radius of the latest step to or from here
+        self.record: StepRecord | None = None  # of that step, until the driver has reported it
         self.set_gradient(gradient, face)
 
     def set_gradient(self, gradient: Vector, face: Face) -> None:

@@ -10,6 +10,7 @@ from scipy.linalg import blas
 
 from ..problem.arrays import TINY, Mask, Vector, dot, largest
 from ..problem.objective import Objective, Point, Stalled
+from ..problem.step_record import StepRecord
 
 VISIBLE = 1e3  # a change in f of this many times the noise can be measured
 LEAP = 100.0  # times the variables' sizes
@@ -30,10 +31,21 @@ class LineTrial:
 class Line:
     """The function step -> f(x + step * direction)."""
 
-    __slots__ = ("direction", "has_kink", "noise", "objective", "origin", "start")
+    __slots__ = (
+        "direction",
+        "has_kink",
+        "noise",
+        "objective",
+        "origin",
+        "record",
+        "start",
+        "tried",
+    )
 
     def __init__(self, objective: Objective, start: Point, direction: Vector) -> None:
         self.objective, self.start, self.direction = objective, start, direction
+        self.tried: list[float] = []  # the step lengths, in order
+        self.record = StepRecord(direction, self.tried)
         self.has_kink = False  # whether a search has found one
         self.noise = objective.resolution(start.value)
         self.origin = LineTrial(0.0, start.x, start.value)
@@ -46,6 +58,7 @@ class Line:
 
     def probe(self, step: float) -> LineTrial:
         """Evaluate f at a step length."""
+        self.tried.append(step)
         move = self.direction if step == 1 else step * self.direction
         x, stopped = self.objective.feasible.move(self.start.x, move)
         return LineTrial(step, x, self.objective.value(x), stopped)
@@ -54,7 +67,7 @@ class Line:
         """Evaluate the gradient at a trial. If it is not finite, the trial's value becomes inf."""
         if trial.point is None and trial.value < math.inf:
             point = trial.point = self.objective.point(trial.x, trial.value)
-            point.step = trial.step
+            point.step, point.record = trial.step, self.record
             heading = self.direction if trial.stopped is None else self.direction * ~trial.stopped
             trial.slope = dot(point.gradient if point.face.rows is None else point.reduced, heading)
             if not math.isfinite(trial.slope):

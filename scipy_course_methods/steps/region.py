@@ -12,8 +12,8 @@ from ..curvature.sparse import SparseModel
 from ..problem.arrays import Vector, dot, norm
 from ..problem.feasible import Box
 from ..problem.objective import Objective, Point, Stalled
-from ..subproblems.ball import BallSolution, bisection_root, solve_by_eigenvalues
-from ..subproblems.factor import eigen
+from ..problem.step_record import StepRecord
+from ..subproblems.ball import BallSolution, solve_by_bisection
 from .faces import feasible_step
 from .line import VISIBLE
 
@@ -66,7 +66,7 @@ class TrustRegion:
         """Return the ratio to act on. If it exceeds eta, `trial.point` is the next iterate.
 
         It is -inf if the gradient there is not finite. Raise `Stalled` if rejections go on and on,
-        or a rejected step is too short to change x. The radius is recorded for the history.
+        or a rejected step is too short to change x. The trial is recorded for the history.
         """
         ratio = self._corrected_ratio(ratio, point, trial)
         if ratio > self.eta and not self.differentiate(trial):
@@ -77,7 +77,9 @@ class TrustRegion:
             self._rejections > REJECTIONS or self.objective.negligible(trial.step, trial.x)
         ):
             raise Stalled
-        (accepted or point).radius = self.radius
+        iterate = accepted or point
+        iterate.radius = self.radius
+        iterate.record = StepRecord(trial.step, None, ratio, None if accepted else trial.x)
         return ratio
 
     def differentiate(self, trial: RegionTrial) -> Point | None:
@@ -113,7 +115,7 @@ class TrustRegion:
         return 1.0
 
     def _solve(self, model: Model, gradient: Vector, radius: float) -> BallSolution:
-        return solve_by_eigenvalues(eigen(model.to_array()), gradient, radius, bisection_root)
+        return solve_by_bisection(model.to_array(), gradient, radius)
 
     def _corrected_ratio(self, ratio: float, point: Point, trial: RegionTrial) -> float:
         return ratio

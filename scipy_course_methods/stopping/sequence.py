@@ -98,7 +98,7 @@ class TerminationTest(Generic[P]):
         """End the run short of a solution, unless a limit has only cut its closing steps."""
         if self._verified is not None and failure.code == statuses.LIMIT:
             return self._succeed(self._verified.at(point))
-        stays = failure in (statuses.STOPPED, statuses.SADDLE)
+        stays = failure in (statuses.STOPPED, statuses.SADDLE, statuses.INFLECTION)
         estimate = self._latest if self._latest and self._latest.point is point else None
         return Stop(point if stays else self._run.best(point), failure, estimate)
 

@@ -65,7 +65,17 @@ SADDLE = Status(
     NO_PROGRESS,
     "saddle",
     "x is a saddle point or a maximum: f falls along a direction of negative curvature. Start "
-    "elsewhere, or turn textbook off.",
+    "elsewhere, or turn textbook off and leave modification at its default.",
+)
+INFLECTION = SADDLE._replace(
+    message="x is a saddle point: the Hessian is about singular there, and f falls further on. "
+    "Start elsewhere, or turn textbook off and leave modification at its default."
+)
+NOT_DEFINITE = Status(
+    NO_PROGRESS,
+    "Hessian not definite",
+    "The Hessian is not positive definite, so the unmodified Newton step is undefined or does not "
+    "lead to a minimiser. Start elsewhere, or leave modification at its default.",
 )
 NOISY = Status(
     NO_PROGRESS,

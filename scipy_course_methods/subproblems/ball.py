@@ -8,6 +8,7 @@ p is that minimiser exactly when, for some multiplier m >= 0,
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -51,11 +52,13 @@ def secular_root(
     return excess
 
 
-def bisection_root(shifted_values: Vector, gradient: Vector, radius: float) -> float:
-    """Solve the same equation as in Algorithm 12: bracket the root by doubling, then bisect."""
+def bisection_root(
+    shifted_values: Vector, gradient: Vector, radius: float, least: float = 0.0
+) -> float:
+    """Solve the same equation as in Algorithm 12: double the multiplier least + t, then bisect."""
     low, high = 0.0, 1.0
     while norm(gradient / (shifted_values + high)) > radius:
-        low, high = high, 2 * high
+        low, high = high, least + 2 * high
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         length = norm(gradient / (shifted_values + middle))
@@ -108,3 +111,10 @@ def solve_by_eigenvalues(
 def solve_in_ball(matrix: Matrix, gradient: Vector, radius: float) -> BallSolution:
     """Solve the subproblem to rounding, for a finite symmetric matrix."""
     return solve_by_eigenvalues(eigen(matrix), gradient, radius)
+
+
+def solve_by_bisection(matrix: Matrix, gradient: Vector, radius: float) -> BallSolution:
+    """Algorithm 12. In the hard case, where that would never end, an eigenvector completes p."""
+    values, vectors = eigen(matrix)
+    root = partial(bisection_root, least=max(0.0, -values[0]))
+    return solve_by_eigenvalues((values, vectors), gradient, radius, root)

@@ -6,16 +6,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..problem.arrays import Product, Vector, add_multiple, dot, norm
+from ..problem.arrays import Matrix, Product, Vector, add_multiple, dot, norm
 
 # Rounding makes the residuals lose their orthogonality, and an ill-conditioned system then takes
 # many times n steps. Up to this size, restoring it costs less than the steps that it saves.
 REORTHOGONALISE_UP_TO = 300
 
 
-class CGResult(NamedTuple):
-    """What conjugate gradients found."""
-
+class _CGFields(NamedTuple):
     x: Vector
     """The last iterate."""
     iterations: int
@@ -28,14 +26,28 @@ class CGResult(NamedTuple):
     """``direction @ B @ direction`` if `reason` is "negative curvature", else NaN."""
 
 
+class CGResult(_CGFields):
+    """What conjugate gradients found.
+
+    A named tuple ``(x, iterations, reason, direction, curvature)``, with one more attribute.
+    """
+
+    iterates: Matrix | None = None
+    """With ``history=True``, the iterates as rows, from the zero vector to `x`."""
+
+
 def conjugate_gradients(
     times: Product,
     gradient: Vector,
     tolerance: float,
     maxiter: int,
     precondition: Product | None = None,
+    iterates: list[Vector] | None = None,
 ) -> CGResult:
-    """Iterate from 0 until |B x + g| <= tolerance or a direction has no positive curvature."""
+    """Iterate from 0 until |B x + g| <= tolerance or a direction has no positive curvature.
+
+    A copy of each iterate is appended to `iterates`, if that is given.
+    """
     x = np.zeros_like(gradient)
     residual = gradient.copy()
     direction = np.zeros_like(gradient)
@@ -43,6 +55,8 @@ def conjugate_gradients(
     n = gradient.size
     basis = np.empty((n, n)) if precondition is None and n <= REORTHOGONALISE_UP_TO else None
     for k in range(maxiter + 1):
+        if iterates is not None:
+            iterates.append(x.copy())
         if basis is not None and k % n:
             residual -= (basis[: k % n] @ residual) @ basis[: k % n]
         elif basis is not None:  # n steps are done; solve afresh for what rounding has left

@@ -113,3 +113,25 @@ def test_bad_input(ax, result):
     for costs in [1], [1, 0], [1, np.nan]:
         with pytest.raises(ValueError, match=r"costs\['b'\] must"):
             course.plot_performance_profile({"a": [1, 2], "b": costs}, ax=ax)
+
+
+@pytest.mark.parametrize(("y", "scale"), [("radius", "log"), ("ratio", "linear")])
+def test_any_recorded_column_is_drawn(ax, y, scale):
+    run = ROSENBROCK.solve(course.course_sr1, history=True, textbook=True, maxiter=20)
+    course.plot_convergence({"run": run}, y=y, ax=ax)
+    start, *drawn = line(ax, "run")[:, 1].tolist()
+    assert np.isnan(start) and drawn == [getattr(entry, y) for entry in run.history[1:]]
+    assert ax.get_yscale() == scale
+    with pytest.raises(ValueError, match="recorded"):
+        course.plot_convergence(run, y="cg_iterations", ax=ax)
+
+
+def test_errors_are_drawn_on_a_linear_axis_unless_asked(ax, result):
+    errors = {"short": [0.1, 0.01], "long": 0.9 ** np.arange(200)}
+    course.plot_convergence(errors | {"run": result}, ax=ax)
+    assert line(ax, "short").tolist() == [[0, 0.1], [1, 0.01]] and len(ax.get_lines()) == 3
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+    course.plot_convergence([1, 0.5], xscale="log", yscale="linear", ax=ax)
+    assert (ax.get_xscale(), ax.get_yscale(), ax.get_ylabel()) == ("log", "linear", "error")
+    with pytest.raises(ValueError, match="'iterations' for a sequence"):
+        course.plot_convergence(errors, x="calls", ax=ax)

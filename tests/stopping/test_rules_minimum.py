@@ -284,3 +284,27 @@ def test_least_absolute_deviations_without_a_gradient(seed):
     least = linprog(costs, rows, np.r_[y, -y], bounds=(None, None)).fun
     result = solve(lambda b: np.abs(design @ b - y).sum(), np.zeros(6))
     assert result.fun == pytest.approx(least, rel=1e-5)
+
+
+def plain_newton(coefficients, x0, **options):
+    """Run Newton's method with the Hessian as it is, on a polynomial."""
+    f = np.polynomial.Polynomial(coefficients)
+    derivatives = {"jac": f.deriv(), "hess": lambda x: f.deriv(2)(x)[None]}
+    options = {"modification": "none", "line_search": "constant"} | options
+    return solve(lambda x: f(x[0]), [x0], course_newton, options=options, **derivatives)
+
+
+@pytest.mark.parametrize(("x0", "search"), [(0.0, "constant"), (-0.5, "armijo")])
+def test_a_newton_step_that_is_undefined_or_ascends_is_blamed_on_the_hessian(x0, search):
+    """`own_failure`: f'' = 6 x."""
+    result = plain_newton([0, -3, 0, 1], x0, line_search=search)
+    assert_fails_with(result, "not positive definite")
+    assert result.nit == 0
+
+
+def test_an_inflection_is_told_from_a_flat_minimum():
+    """`inflection`: on x^3, Newton's method halves x (text 5, Example 4.4)."""
+    result = plain_newton([0, 0, 0, 1], 1.0)
+    assert_fails_with(result, "saddle")
+    assert result.x == pytest.approx([0.5**result.nit])
+    assert_solved(plain_newton([0, 0, 0, 0, 1], 1.0), [0], 1e-2)

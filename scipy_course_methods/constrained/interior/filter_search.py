@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.arrays import EPS, Vector, dot, is_finite
+from ...problem.step_record import StepRecord
 from ..point import ConstrainedPoint
 from .barrier import Barrier, Direction, Iterate, Magnitudes, longest_step
 from .barrier_update import NewtonStep
@@ -92,10 +93,13 @@ class FilterSearch:
         here, slope = self.measured(old), barrier.slope(old, newton_step.direction, self._mu)
         noise = self._program.objective.resolution(old.point.value) + 10 * EPS * abs(here.phi)
         noise += dot(np.abs(old.y), old.point.rounding) / 10
+        tried: list[float] = []
         for trial, direction, length, armijo_length in self._trials(newton_step, here):
+            tried.append(length)
             if self._accepts(here, trial, slope, armijo_length, noise):
                 z = old.z + longest_step(old.z, direction.z, self._to_boundary) * direction.z
                 trial.point.step, y = length, old.y + length * direction.y
+                trial.point.record = StepRecord(direction.w[barrier.rows :], tried)
                 return barrier.iterate(trial.point, trial.w, y, z, self._mu)
         return None
 

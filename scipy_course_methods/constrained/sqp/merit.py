@@ -9,6 +9,7 @@ import numpy as np
 from ...problem.arrays import Vector, dot, is_finite, largest, norm
 from ...problem.feasible import FeasibleSet
 from ...problem.objective import Stalled
+from ...problem.step_record import StepRecord
 from ..hessians.secant import secant_pair
 from ..point import ConstrainedPoint
 from ..program import Program
@@ -76,7 +77,9 @@ class MeritSearch:
         most_violation = max(program.most_violation, point.violation and norm(point.excess))
         length = min(1.0, LONGEST / proposal.relative_length)
         arc = self._arc(model, proposal, predicted, length)
+        tried: list[float] = []
         if first_model and (short := _test_length(model, proposal)):
+            tried.append(short)
             trial = program.trial(*arc.at(short), most_violation)
             quadratic_term = self._merit(trial) - start + predicted * short
             if (
@@ -89,13 +92,14 @@ class MeritSearch:
             moved = x - point.x
             if not largest(moved) or (length < 1 and objective.negligible(moved, x)):
                 break
+            tried.append(length)
             trial = program.trial(x, values, most_violation)
             rise = self._merit(trial) - start
             within_noise = rise <= noise and predicted <= NOISE_FACTOR * noise
             if (within_noise or rise <= -ARMIJO * length * predicted) and program.differentiate(
                 trial
             ):
-                trial.step = length
+                trial.step, trial.record = length, StepRecord(proposal.step, tried)
                 self._cut_short = self._cut_short + 1 if length < CUT_SHORT else 0
                 return trial
             self._rejected = trial

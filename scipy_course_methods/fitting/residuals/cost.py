@@ -51,7 +51,7 @@ class FitPoint(Point):
         self.x, self.value, self.residuals = x, value, residuals
         self.gradient = self.reduced = unknown
         self.face, self.optimality = EVERY_DIRECTION, math.nan
-        self.step = self.radius = None
+        self.step = self.radius = self.record = None
         self.jacobian: Jacobian = None
         self.cost_error = 0.0  # what the residuals' errors amount to in the cost
         self.noise_revision = 0  # of the noise level that the Jacobian allows for

@@ -12,6 +12,7 @@ from ...curvature.model import Model
 from ...problem.arrays import Vector, dot, largest, norm
 from ...problem.feasible import Box, FeasibleSet
 from ...problem.objective import Point, Stalled
+from ...problem.step_record import StepRecord
 from ...steps.faces import feasible_step
 from ...steps.region import GOOD, POOR, REJECTIONS
 from ...subproblems.ball import BallSolution
@@ -99,6 +100,7 @@ def _descend(
             cost.refresh(trial)
         if tried.ratio > ACCEPTED and trial.finite:
             trial.radius = max(radius, tried.length)
+            trial.record = StepRecord(trial.x - point.x, None, tried.ratio)
             return tried
         radius = _shrinkage(point, tried) * tried.length
         if flat_rejections > FLAT_REJECTIONS or cost.negligible(tried.step, point.x):

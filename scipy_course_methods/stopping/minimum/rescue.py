@@ -27,6 +27,11 @@ MOST_SAMPLES = 60  # where the run's budget is less; n + 1 gradients may be need
 STEEP = 1e-3  # and so may a gradient that keeps this share of its first norm
 
 
+def own_failure(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Fail at a stall that the method can explain, as unmodified Newton can where B is singular."""
+    return run.own_failure(estimate.point) if estimate.stalled and run.own_failure else None
+
+
 def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Search along the measured Newton step, and go on from a point that is clearly lower.
 

@@ -24,6 +24,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
         refine.unknown_sizes,
     ],
     rescue=[
+        rescue.own_failure,
         rescue.newton_step,
         rescue.principal_axes,
         rescue.kink_among_iterates,
@@ -44,6 +45,7 @@ RULES: Rules[MinimumRun, Point] = Rules(
         verify.degenerate_bounds,
         verify.signal_to_noise,
         verify.negative_curvature,
+        verify.inflection,
     ],
     finish=[
         finish.extra_iterations,

@@ -35,6 +35,10 @@ class OwnTest(NamedTuple):
     tolerance: float
 
 
+# Why a method's own step fails at a point where it has stalled, if the method can tell.
+OwnFailure = Callable[[Point], Status | None]
+
+
 class MinimumRun:
     """`hessians` is given by second-order methods, and `secant_model` by quasi-Newton ones."""
 
@@ -45,10 +49,11 @@ class MinimumRun:
         hessians: Hessians | None = None,
         secant_model: SecantModel | None = None,
         own_test: OwnTest | None = None,
+        own_failure: OwnFailure | None = None,
     ) -> None:
         self.objective, self.asked = objective, asked
         self.hessians = hessians if hessians is not None and hessians.exact else None
-        self.secant_model, self.own_test = secant_model, own_test
+        self.secant_model, self.own_test, self.own_failure = secant_model, own_test, own_failure
         self.levelling: Vector | None = None  # the latest step along which f was levelling off
         self.has_stalled = False
         self.value_at_reset = math.inf  # f when the model was last given up

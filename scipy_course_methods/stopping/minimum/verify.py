@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from ...problem.arrays import Vector
+from ...problem.arrays import Vector, norm
 from ...problem.objective import Point
 from .. import criteria, statuses
 from ..actions import Estimate, Restart
@@ -14,15 +14,25 @@ from ..direct_search import along_a_line, off_degenerate_bounds, off_each_bound,
 from ..saddles import leave_saddle
 from ..sequence import Outcome
 from ..taylor import is_borne_out, refute_gradient
+from .finish import REFUTES
 from .rescue import STEEP
 from .run import MinimumRun
 
+LINEAR_RATE = 0.4  # on x^m, each Newton step is (m - 2) / (m - 1) of the last: 1/2 or more
+BEYOND = (1e1, 1e2, 1e3, 1e4)  # multiples of the Newton step
+
 
 def above_the_start(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Accept no point that is worse than x0. Steps of a fixed length can climb to one."""
+    """Accept no point that is worse than x0. Steps of a fixed length can climb to one.
+
+    Plain Newton is drawn to a maximum as much as to a minimum, and then that is the diagnosis.
+    """
     objective, point = run.objective, estimate.point
     climbed = point.value > objective.start_value + 3 * objective.resolution(objective.start_value)
-    return no_progress(objective, point) if climbed else None
+    if not climbed:
+        return None
+    maximum = negative_curvature(run, estimate) if run.asked.textbook_steps else None
+    return maximum or no_progress(objective, point)
 
 
 def limit_at_infinity(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
@@ -100,6 +110,27 @@ def negative_curvature(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Po
     if lower is None:
         return None
     return statuses.SADDLE if run.asked.textbook_steps else Restart(lower)
+
+
+def inflection(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """In textbook mode, look beyond a point that Newton's steps approach only at a linear rate.
+
+    The Hessian is singular there, and cannot tell x^3 from x^4 (text 5, Example 4.4).
+    """
+    assert estimate.claim is not None
+    objective, point = run.objective, estimate.point
+    by_default_test = estimate.claim.criterion is criteria.DECREASE
+    if not (run.asked.textbook_steps and run.hessians is not None and by_default_test):
+        return None
+    step = run.decrement.model_step(point)(point.reduced)
+    if not norm(step) > LINEAR_RATE * norm(point.x - run.history.previous.x):
+        return None
+    enough = REFUTES * run.decrement.tolerance(point, None, True)
+    for factor in BEYOND:
+        value = objective.value(objective.feasible.move(point.x, factor * step)[0])
+        if abs(value - point.value) > enough:
+            return statuses.INFLECTION if value < point.value else None
+    return None
 
 
 def _poll(

@@ -53,11 +53,14 @@ class Accuracy:
     def __init__(self, tolerances: Tolerances, start_value: float, span: Vector | None) -> None:
         self._asked, self._start_value, self._span = tolerances, start_value, span
         self.has_met_ftol = False  # whether some step met the default ftol of SciPy's twin
-        self.has_met_gtol = False  # whether some iterate's gradient was within SciPy's default
+        self.has_met_gtol = False  # whether a noted gradient was within SciPy's default
         self._range = 0.0  # of f over the span
 
     def note_gradient(self, gradient_norm: float) -> None:
-        """Take in an iterate's gradient."""
+        """Take in a gradient by the caller's own differences, which SciPy's test would see too.
+
+        Once that is small, a better gradient that is larger does not tighten the tolerance again.
+        """
         if gradient_norm <= SCIPYS_GTOL:
             self.has_met_gtol = True
 

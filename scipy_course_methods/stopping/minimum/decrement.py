@@ -45,8 +45,8 @@ class Decrement:
         """Note which of the caller's tolerances a step has met."""
         asked = self._asked
         differences = self._objective.differences
-        if differences is None or differences.user_fixed or differences.scheme != "2-point":
-            self.accuracy.note_gradient(point.optimality)  # our forward steps may be far longer
+        if differences is not None and differences.user_fixed:
+            self.accuracy.note_gradient(point.optimality)
         if asked.twins_ftol.absolute:
             self.accuracy.note_step(previous, point)
         if asked.ftol:

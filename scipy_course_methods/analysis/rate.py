@@ -13,6 +13,8 @@ from ..problem.arrays import EPS, Matrix, Vector, finite_vector
 FEWEST = 4  # errors; they give three ratios, and so two signs of how the ratios change
 ROUNDING = 100 * EPS  # errors below this share of |x| say nothing of the method
 QUADRATIC_ORDER = 1.8  # between the secant method's 1.62 and 2
+LEAD_IN = 2.0  # the least growth of the gain over two steps of a quadratic run; in the limit, 4
+WINDOW = 6  # steps over which the order of a superlinear run is averaged
 SPEED_UP = 1.5  # a superlinear run gains this many times more digits at its end than before
 STEADY_RISE = 1.15  # or this many times more than halfway, if every step gains more than the last
 FAST, SLOW = 0.25, 0.9  # a superlinear run ends with a lower ratio, a sublinear one with a higher
@@ -20,20 +22,34 @@ SLOW_DOWN = 0.82  # a power of k gains 0.71 times as much in its fourth quarter 
 
 
 class Rate(NamedTuple):
-    """How a run converged, in terms of its errors e_k."""
+    """How a run converged, in terms of its errors ``e_k = |x_k - x*|``.
+
+    A run has the order q if ``e_{k+1} = C e_k^q`` in the limit. With q = 1, the ratio
+    ``e_{k+1} / e_k`` tends to 1 at a sublinear rate, to C < 1 at a linear one, and to 0 at a
+    superlinear one. Any q > 1 is superlinear too, and q = 2 is quadratic.
+    """
 
     kind: str
     """One of "sublinear", "linear", "superlinear" or "quadratic"."""
     order: float
-    """The q of e_{k+1} = C e_k^q; 1 for a linear or sublinear run."""
+    """The estimate of q: the factor by which ``log(e_k / e_{k+1})`` grows in a step.
+
+    It is taken from the last 3 steps of a quadratic run and the last 8 of a superlinear one. It is
+    1 for a linear or sublinear run. BFGS has no fixed order, and gives about 1.2 to 1.6.
+    """
     ratio: float
-    """The mean of e_{k+1} / e_k towards the end."""
+    """The estimate of ``e_{k+1} / e_k``.
+
+    For a linear or sublinear run it is the geometric mean over about the latter half of the steps.
+    For a faster one it is that of the last step.
+    """
 
 
 def estimate_rate(run: Any, solution: ArrayLike | None = None) -> Rate:
     """Classify the end of a run as sublinear, linear, superlinear or quadratic.
 
     A rate is a limit, and a run is finite. Use a tight tolerance, and read the answer as evidence.
+    BFGS that is stopped early can still look linear, or after a few lucky steps, quadratic.
 
     Parameters
     ----------
@@ -90,12 +106,27 @@ def _keeps_rising(gains: Vector) -> bool:
 
 
 def _fast_rate(gains: Vector) -> Rate:
-    earlier, middle, last = np.maximum(gains[-3:], 0.0)
-    order = max(1.0, float((middle + last) / (earlier + middle)))
-    quadratic = (
-        order >= QUADRATIC_ORDER and min(earlier, middle) > 0 and last > max(earlier, middle)
-    )
-    return Rate("quadratic" if quadratic else "superlinear", order, float(np.exp(-last)))
+    """A quadratic phase is short, so its order is read at the very end. BFGS needs more steps."""
+    ratio = float(np.exp(-max(gains[-1], 0.0)))
+    if _is_quadratic(gains):
+        return Rate("quadratic", _order(gains, 2, 1), ratio)
+    lag = 2 if gains.size > 3 else 1  # over two steps, a zigzag cancels
+    return Rate("superlinear", _order(gains, min(WINDOW, gains.size - lag), lag), ratio)
+
+
+def _order(gains: Vector, count: int, lag: int) -> float:
+    """Return q, if the last `count` gains are q^lag times those `lag` steps before; at least 1."""
+    later, earlier = gains[-count:].sum(), gains[-count - lag : -lag].sum()
+    return float((later / earlier) ** (1 / lag)) if 0 < earlier < later else 1.0
+
+
+def _is_quadratic(gains: Vector) -> bool:
+    """Return whether the gains double at the end, and had begun to grow before that."""
+    earlier, middle, last = gains[-3:]
+    if gains.size > 3 and not 0 < LEAD_IN * gains[-4] < middle:
+        return False
+    is_rising = min(earlier, middle) > 0 and last > max(earlier, middle)
+    return bool(is_rising and _order(gains, 2, 1) >= QUADRATIC_ORDER)
 
 
 def _errors(run: Any, solution: ArrayLike | None) -> tuple[Vector, Vector]:

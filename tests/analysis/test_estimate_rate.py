@@ -52,6 +52,16 @@ def test_methods(problem, name, kind):
     assert estimate_rate(result).kind == estimate_rate(result, problem.solution).kind == kind
 
 
+@pytest.mark.parametrize("x0", [[-1.2, 1], [-1, -1], [0, 0]])
+@pytest.mark.parametrize("tol", [1e-6, 1e-10])
+def test_the_order_of_bfgs_lies_between_linear_and_quadratic(x0, tol):
+    options = {"jac": ROSENBROCK.jac, "tol": tol, "textbook": True, "history": True}
+    result = course.course_bfgs(ROSENBROCK.fun, x0, **options)
+    for solution in None, [1, 1]:
+        kind, order, _ = estimate_rate(result, solution)
+        assert kind == "superlinear" and 1.1 < order < 1.7
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="4 errors above rounding, got 2"):
         estimate_rate([1, 0.1, 0, 0])

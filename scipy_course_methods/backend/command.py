@@ -19,6 +19,7 @@ from .switch import use_course_methods
 from .workers import SharedLog, note_clusters, start_everywhere
 
 PROGRAM = f"python -m {__name__.partition('.')[0]} run"
+OPTIONS = ("--compare", "--best", "--checkpoint", "--use")
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -44,6 +45,7 @@ def run(arguments: Sequence[str]) -> None:
             backend = use_course_methods(methods, checkpoint=chosen.checkpoint)
     except (OSError, ValueError) as error:
         parser.error(f"--checkpoint: {error}")
+    _note_misplaced_options(argv, arguments[: len(arguments) - len(argv)])
     # Registered first, it runs last: after the program's threads and its own exit handlers.
     atexit.register(_report, start_everywhere(backend))
     sys.argv = argv
@@ -93,6 +95,18 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-m", dest="module", nargs=argparse.REMAINDER, help="run a module")
     parser.add_argument("program", nargs=argparse.REMAINDER, help="a script and its arguments")
     return parser
+
+
+def _note_misplaced_options(argv: Sequence[str], before: Sequence[str]) -> None:
+    """Say so if one of our options comes only after the program, whose own it may be."""
+    ours, programs = ({each.partition("=")[0] for each in part} for part in (before, argv[1:]))
+    for option in OPTIONS:
+        if option in programs - ours:
+            print(
+                f"Note: {option} comes after {argv[0]}, so it goes to that program. If it is meant "
+                f"for `run`, write it first: {PROGRAM} {option} ...",
+                file=sys.stderr,
+            )
 
 
 def _run_module(name: str) -> None:

@@ -60,7 +60,7 @@ class Call(NamedTuple):
     ours: Attempt | None  # None if SciPy's run came first, and a callback or an exception ended it
     scipy: Attempt | None = None
     kept: str = ""  # with keep="best", whose answer the program got: "ours" or "scipy"
-    resolution: float = 0.0  # a difference in f up to this is rounding
+    resolution: float = 0.0  # a difference in f up to this counts as none
 
 
 @dataclass

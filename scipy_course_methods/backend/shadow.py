@@ -14,7 +14,6 @@ from typing import Any
 from scipy.optimize import HessianUpdateStrategy
 
 from ..analysis.real_scipy import real_scipy
-from ..problem.arrays import EPS
 from .fronts import Front, Given, Reply
 from .last_call import is_near
 from .log import LEVEL, Attempt
@@ -48,9 +47,13 @@ class BothSolvers:
 
     @property
     def resolution(self) -> float:
-        """The rounding error of f at the start, below which a difference means nothing."""
+        """The difference in f that means nothing, even where f goes to 0.
+
+        There f is quadratic in the error of x. Two answers that are both within the share LEVEL of
+        the way from x0 thus differ by up to LEVEL^2 f(x0).
+        """
         start = abs(self._objective.first_value)
-        return EPS * start if math.isfinite(start) else 0.0
+        return LEVEL**2 * start if math.isfinite(start) else 0.0
 
     def answer(self, function: Callable[..., Any]) -> Any:
         """Return what the program gets. `function` is SciPy's own."""

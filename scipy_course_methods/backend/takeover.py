@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.entrants import our_method_named
 from .dialects import DIALECTS
 from .fits import Leastsq, LeastSquares
 from .fronts import Front, Given, Minimize
@@ -55,6 +56,11 @@ def take_over(
         return _leave(logs, caller, hook.name, reason)
     if unknown := unknown_part(hook, given):
         return _leave(logs, caller, hook.name, unknown)
+    if hook.name == "minimize" and (ours := our_method_named(given.get("method"))):
+        raise ValueError(
+            f"Unknown solver {ours.__name__}. Drop the quotes: write method={ours.__name__}, after "
+            f"`from {PACKAGE} import {ours.__name__}`."
+        )
     front = (WITHIN_CURVE_FIT if in_curve_fit else FRONTS)[hook.name]
     named = "curve_fit" if in_curve_fit else front.method(given)
     if callable(named) or not isinstance(named, str):

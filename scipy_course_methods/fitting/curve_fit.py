@@ -21,6 +21,7 @@ from ..problem.arrays import (
 from . import minpack
 from .arguments import UNBOUNDED, read_box
 from .least_squares import course_least_squares, solve
+from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
 from .statistics.covariance import fit_covariance
 from .statistics.observations import Misfit, read_data
@@ -33,6 +34,7 @@ del DEFAULTS["fun"], DEFAULTS["x0"]
 KEYWORDS = (DEFAULTS.keys() | minpack.KEYWORDS) - {"args", "kwargs"}
 
 
+@not_a_method("(model, xdata, ydata, p0)")
 def course_curve_fit(
     f: Callable[..., Any],
     xdata: Any,

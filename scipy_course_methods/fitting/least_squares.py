@@ -26,6 +26,7 @@ from ..problem.function import Function
 from ..stopping import statuses
 from . import algorithms, arguments
 from .linear.jacobians import for_result
+from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
 from .residuals.residual_noise import ResidualNoise
 from .termination import criteria
@@ -52,6 +53,7 @@ OUT_OF_ITERATIONS = (
 )
 
 
+@not_a_method("(residuals, x0), where residuals(x) returns a vector")
 def course_least_squares(
     fun: Callable[..., Any],
     x0: ArrayLike,

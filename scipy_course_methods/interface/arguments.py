@@ -113,7 +113,7 @@ def read_feasible_set(bounds: Any, constraints: Any, size: int, method: str) -> 
         got = "bounds with constraints" if isinstance(box, Box) else "another kind of constraint"
         raise ValueError(
             f"{method} takes either bounds or linear equalities (LinearConstraint with lb == ub), "
-            f"got {got}. Use course_constrained."
+            f"got {got}. Use course_constrained.{_as_linear_constraint(box, listed)}"
         )
     blocks = [as_matrix("a LinearConstraint's A", each.A, None, size) for each in listed]
     sizes = [block.shape[0] for block in blocks]
@@ -129,6 +129,23 @@ def read_feasible_set(bounds: Any, constraints: Any, size: int, method: str) -> 
         matrix = np.vstack(blocks)
     require_finite("a LinearConstraint's A", matrix)
     return Affine(matrix, np.concatenate(targets), sizes)
+
+
+def _as_linear_constraint(box: FeasibleSet, listed: list[Any]) -> str:
+    """Return what to write instead, if all that is wrong may be the form of the equalities."""
+
+    def is_equality(each: Any) -> bool:
+        if isinstance(each, dict):
+            return str(each.get("type")).lower() == "eq"
+        return bool(np.all(each.lb == each.ub))
+
+    if isinstance(box, Box) or not all(map(is_equality, listed)):
+        return ""
+    return (
+        " Or, if the equalities are linear, write A @ x = b as "
+        "constraints=scipy.optimize.LinearConstraint(A, b, b): x[0] + 2 * x[1] = 3 is "
+        "LinearConstraint([[1, 2]], 3, 3)."
+    )
 
 
 def read_operator(name: str, value: Any, size: int, calls: Calls) -> Model:

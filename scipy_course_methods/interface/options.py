@@ -21,6 +21,10 @@ from .checks import Check
 T = TypeVar("T")
 
 LEAST_MAXITER, MAXITER_PER_VARIABLE = 20_000, 200
+WITH_TEXTBOOK_MODE = (
+    "course_steepest_descent, course_newton, course_newton_cg, course_bfgs, course_trust_region "
+    "and course_sr1"
+)
 
 
 def option(default: T, check: Check) -> T:
@@ -79,15 +83,19 @@ class Options:
                 if value is not None and not (key in cls.MINUS_ONE_IS_DEFAULT and value == -1):
                     chosen[name] = value
             elif name != "tol" and name not in cls.INERT:
-                from difflib import get_close_matches  # seldom needed
-
-                nearest = get_close_matches(key.lower(), cls.names(), n=1, cutoff=0.0)[0]
-                warn(
-                    f"Unknown solver options: {key}. The nearest that {method} has is {nearest!r}."
-                )
+                warn(f"Unknown solver options: {key}. {cls._advice(key, method)}")
         if given.get("tol") is not None:
             chosen.setdefault(cls.TOL_SETS, checks.nonnegative("tol", given["tol"]))
         return cls(**chosen)
+
+    @classmethod
+    def _advice(cls, unknown: str, method: str) -> str:
+        from difflib import get_close_matches  # seldom needed
+
+        if unknown == "textbook":
+            return f"{method} has no textbook mode. These methods have: {WITH_TEXTBOOK_MODE}."
+        nearest = get_close_matches(unknown.lower(), cls.names(), n=1, cutoff=0.0)[0]
+        return f"The nearest that {method} has is {nearest!r}."
 
     @classmethod
     def names(cls) -> list[str]:

@@ -51,6 +51,11 @@ def test_arguments_output_and_exit_code_are_the_programs(python, program):
     assert "program.py:9" in ours.stderr and "1 succeeded" in ours.stderr
 
 
+def test_an_option_after_the_script_is_pointed_out(python):
+    assert "--compare comes after program.py" in python(*RUN, "program.py", "--compare").stderr
+    assert "comes after" not in python(*RUN, "--compare", "program.py", "--compare").stderr
+
+
 def test_compare_changes_nothing_but_stderr_even_if_the_program_raises(python):
     plain = python("program.py", "raise")
     ours = python(*RUN, "--compare", "--use", "bfgs=course_cg", "program.py", "raise")

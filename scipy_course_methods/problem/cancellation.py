@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from .arrays import Vector
+from .arrays import Vector, largest
 from .feasible import FeasibleSet
 from .function import Function
 from .noise import measure_noise, measure_quantisation
@@ -18,6 +18,7 @@ from .units import Units
 SUDDEN = 10.0  # times the last decrease
 NOISIER = 10.0  # times the noise at the iterate
 OF_THE_FALL = 1e-3  # noise above this share of a fall may account for it
+NEAR = 0.01  # of each variable's size: within this distance, f is about equally noisy
 
 
 class CancellationGuard:
@@ -26,6 +27,7 @@ class CancellationGuard:
     def __init__(self, function: Function, feasible: FeasibleSet, units: Units) -> None:
         self._function, self._feasible, self._units = function, feasible, units
         self.threshold = -math.inf  # values below this are in doubt
+        self._trusted: Vector | None = None  # the latest point whose fall was found to be true
 
     def arm(self, x: Vector, value: float, last_decrease: float) -> None:
         """Take an iterate at which f has levelled off as the one to compare with."""
@@ -35,6 +37,8 @@ class CancellationGuard:
 
     def rejects(self, x: Vector, value: float) -> bool:
         """Examine a value; reject it if f is constant at x, or noisy enough there for its fall."""
+        if self._trusted is not None and largest((x - self._trusted) / self._units.sizes(x)) < NEAR:
+            return False
         if not (noise := self._noise_at(x, value)):
             return self._is_constant(x, value)
         if noise > OF_THE_FALL * (self._value - value):
@@ -43,6 +47,7 @@ class CancellationGuard:
             if noise > NOISIER * self._noise_here:
                 return True
         self.threshold = value - (self._value - value)  # the fall is true, and may go on
+        self._trusted = x
         return False
 
     def _is_constant(self, x: Vector, value: float) -> bool:

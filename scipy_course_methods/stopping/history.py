@@ -63,7 +63,8 @@ class History:
     def levelling_step(self) -> Vector | None:
         """Return the last step if f is levelling off along it, towards a limit at infinity.
 
-        The last three steps are then parallel and do not shrink, while their decreases do.
+        The last three steps are then parallel and do not shrink, while their decreases do, and the
+        variable that moves most moves away from 0.
         """
         if len(self.recent) < 4:
             return None
@@ -78,7 +79,8 @@ class History:
         first, last = b.x - a.x, d.x - c.x
         along, lengths = dot(first, last), (norm(first), norm(last))
         steady = along > PARALLEL * lengths[0] * lengths[1] and lengths[1] > STEADY * lengths[0]
-        return last if steady else None
+        main = np.argmax(np.abs(last))
+        return last if steady and last[main] * c.x[main] > 0 else None
 
     def best(self, latest: Point) -> Point:
         """Return the lowest iterate, or a trial point that is clearly lower still."""

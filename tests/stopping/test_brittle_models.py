@@ -196,3 +196,24 @@ def test_a_flat_stretch_does_not_send_the_next_trial_far_out(method):
         return np.array([(x[0] - 3e3) / np.hypot(x[0] - 3e3, 1), x[1]]) * (abs(x[0]) <= 1e6)
 
     assert_solved(minimize(fun, [1.0, 30.0], jac=jac, method=method), [3e3, 0], 1e-2)
+
+
+def test_steps_towards_zero_are_no_divergence():
+    result = minimize(lambda x: abs(x[0]), [0.7], jac=np.sign, method=course.course_bfgs)
+    assert_solved(result, [0], 1e-8)
+    assert "levelled" not in result.message
+
+
+def test_long_valley_pays_little_for_the_guard_against_cancellation():
+    """In a sum of three exponentials, CG's decreases rise and fall by orders of magnitude."""
+    t = np.linspace(0, 1.15, 24)
+    y = np.exp(-np.outer(t, [1, 3, 5])) @ [0.1, 0.9, 1.6]
+
+    def misfit(p):
+        decays = np.exp(-np.outer(t, p[3:]))
+        r = decays @ p[:3] - y
+        return r @ r, 2 * np.concatenate([r @ decays, -p[:3] * ((r * t) @ decays)])
+
+    start = [1.2, 5.6, 6.5, 0.3, 5.5, 7.6]
+    result = minimize(misfit, start, jac=True, method=course.course_cg, options={"maxiter": 1500})
+    assert result.fun < 1e-5 and result.nfev < 5 * result.nit

@@ -55,6 +55,7 @@ class MinimumRun:
         self.hessians = hessians if hessians is not None and hessians.exact else None
         self.secant_model, self.own_test, self.own_failure = secant_model, own_test, own_failure
         self.levelling: Vector | None = None  # the latest step along which f was levelling off
+        self._levelling_decrease = 0.0  # in f, over that step
         self.has_stalled = False
         self.value_at_reset = math.inf  # f when the model was last given up
         self.polish: tuple[Point, float] | None = None  # where it began, and iterations left
@@ -79,10 +80,16 @@ class MinimumRun:
             self.creeping.note(calls, history.lowest.value, self.objective.scale(point.value))
         if history.previous is not point:
             self.decrement.observe(history.previous, point)
-            if (step := history.levelling_step()) is not None:
-                self.levelling = step
-            if self.levelling is not None:
-                self.objective.guard.arm(point.x, point.value, history.previous.value - point.value)
+            self._watch_levelling(point, history.previous.value - point.value)
+
+    def _watch_levelling(self, point: Point, decrease: float) -> None:
+        """Note whether f is levelling off. Once it has, guard against cancellation for good."""
+        if (step := self.history.levelling_step()) is not None:
+            self.levelling, self._levelling_decrease = step, decrease
+        elif self.levelling is not None and decrease > self._levelling_decrease:
+            self.levelling = None
+        if self._levelling_decrease:
+            self.objective.guard.arm(point.x, point.value, decrease)
 
     def observe_stall(self, point: Point) -> None:
         if self.polish is None:

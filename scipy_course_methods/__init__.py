@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from .methods.steepest_descent import course_steepest_descent
     from .methods.trust_region import course_trust_region
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Backend",

@@ -13,15 +13,18 @@ OPTIONAL = (
     "autograd|dask|distributed|joblib|lmfit|matplotlib|pandas|sklearn|statsmodels|tqdm|xarray"
 )
 PATIENCE = 600  # seconds; only there to end a script that hangs
+ENVIRONMENT = os.environ | {
+    "MPLBACKEND": "Agg",
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
+}
 
 
 def run_script(script, folder):
     """Return the finished process. Outside CI, skip if an optional package is missing."""
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     done = subprocess.run(
         [sys.executable, script],
         cwd=folder,
-        env=os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": path},
+        env=ENVIRONMENT,
         capture_output=True,
         text=True,
         timeout=PATIENCE,

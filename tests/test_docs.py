@@ -1,12 +1,12 @@
 """The manual's code runs, and the outputs and figures that it shows are those of the code."""
 
 import importlib.util
-import os
+import re
 import subprocess
 import sys
 
 import pytest
-from scripts import PATIENCE, ROOT
+from scripts import ENVIRONMENT, PATIENCE, ROOT
 
 _spec = importlib.util.spec_from_file_location("pages", ROOT / "docs/tools/pages.py")
 pages = importlib.util.module_from_spec(_spec)
@@ -55,15 +55,37 @@ def test_every_page_is_in_the_contents_and_every_picture_on_a_page():
     ] == []
 
 
+@pytest.mark.parametrize("page", ["README.md", "docs/start.md"])
+def test_a_page_shows_what_run_prints(page, tmp_path):
+    """The script is the page's first block. Seconds are left out, and so is what SciPy has got."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    commands = re.findall(r"(?s)```console\n\$ python (-m \w+ run .*?)\n(.*?)```", text)
+    assert commands
+    for command, shown in commands:
+        (tmp_path / command.split()[-1]).write_text(pages.EXAMPLE.search(text)["code"])
+        done = subprocess.run(
+            [sys.executable, *command.split()],
+            cwd=tmp_path,
+            env=ENVIRONMENT,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+        )
+        ours = [
+            re.sub(r" \d\.\d{3} ", " ", "\n".join(re.findall(r"(?m)^c.*|.*course_.*", each)))
+            for each in (shown, done.stdout + done.stderr)
+        ]
+        assert "succeeded" in ours[0] and pages.same_output(*ours), ours[1]
+
+
 def test_outputs_and_figures_are_not_stale(tmp_path):
     """After a change, `python docs/tools/refresh.py` writes the new ones."""
     if missing := [name for name in NEEDED.split() if not importlib.util.find_spec(name)]:
         pytest.skip(f"needs the extras docs and pipelines: {', '.join(missing)}")
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     done = subprocess.run(
         [sys.executable, "-m", "sphinx", "-q", "-b", "doctest", "-c", "docs", ".", tmp_path],
         cwd=ROOT,
-        env=os.environ | {"PYTHONPATH": path},
+        env=ENVIRONMENT,
         capture_output=True,
         text=True,
         timeout=PATIENCE,

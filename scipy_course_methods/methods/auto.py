@@ -79,5 +79,5 @@ def course_auto(
 def _meant_for(chosen: type[Options], keywords: dict[str, Any]) -> dict[str, Any]:
     """Drop the options that only another candidate has. The chosen one warns of the rest."""
     others = {name for kind in CANDIDATES for name in (*kind.names(), *kind.INERT)}
-    others -= set(chosen.names())
+    others -= {*chosen.names(), "textbook"}  # whoever asks for the text's steps must hear of others
     return {key: value for key, value in keywords.items() if key not in others}

@@ -135,6 +135,10 @@ class Function:
             self.noise.note_type(float(np.finfo(dtype).eps))
         name = f"the value of {self.name}"
         if self._scalar:
+            if isinstance(value, tuple) and len(value) == 2 and self.name == "fun":
+                raise ValueError(
+                    f"{name} must be a scalar, got a pair. If that is (f, gradient), pass jac=True."
+                )
             array = as_real(name, value)
             if array.size != 1:
                 raise ValueError(f"{name} must be a scalar, got shape {array.shape}")

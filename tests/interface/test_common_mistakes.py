@@ -50,3 +50,13 @@ def test_compare_mode_credits_nobody_where_both_reach_zero_as_well_as_difference
     with course.use_course_methods(compare=True) as log:
         optimize.minimize(rosen, [-1.2, 1.0])
     assert log.sites[0].ours.lower == log.sites[0].scipy.lower == 0
+
+
+def test_auto_says_when_its_choice_has_no_textbook_mode():
+    with pytest.warns(OptimizeWarning, match="no textbook mode"):
+        course.course_auto(rosen, [1.0, 1.0], bounds=[(0, 2)] * 2, textbook=True)
+
+
+def test_a_value_with_its_gradient_is_told_to_pass_jac():
+    with pytest.raises(ValueError, match="pass jac=True"):
+        minimize(lambda x: (x @ x, 2 * x), [1.0, 1.0], method=course.course_bfgs)

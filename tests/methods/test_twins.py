@@ -150,7 +150,7 @@ def test_first_and_largest_radius_are_kept(method):
         "c1": (course.course_cg, {"c1": 0}),
         "indefinite hess_inv0": (course.course_bfgs, {"hess_inv0": -np.eye(3)}),
         "shape of hess_inv0": (course.course_bfgs, {"hess_inv0": np.eye(2)}),
-        "update": (course.course_bfgs, {"update": "sr1"}),
+        "update": (course.course_bfgs, {"update": "broyden"}),
         "maxls": (course.course_lbfgs, {"maxls": 0}),
         "maxcor": (course.course_lbfgs, {"maxcor": 0}),
         "beta": (course.course_cg, {"beta": "other"}),

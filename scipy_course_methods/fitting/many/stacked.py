@@ -67,6 +67,11 @@ class Stack:
         parts = (getattr(self, each.name) for each in fields(self))
         return Stack(*(None if part is None else part[which] for part in parts))  # type: ignore[arg-type]
 
+    def learn_sizes(self, column_norms: Array) -> None:
+        """Give a parameter that started at 0 the size at which it would account for the data."""
+        shown = NEAR_ZERO * self.signal[:, None] / column_norms
+        self.typical = np.where((self.typical == 0) & (shown < np.inf), shown, self.typical)
+
     def weighted(self, rows: Array) -> Array:
         """Whiten residuals of shape (k, m), or slopes of shape (k, n, m)."""
         if (weights := self.weights) is None:
@@ -155,9 +160,8 @@ def _linearise(model: Model, stack: Stack) -> _Local:
     norms = np.sqrt(np.einsum("kii->ki", matrix))
     if not (is_finite := np.isfinite(norms.sum(axis=1) + gradient.sum(axis=1))).all():
         matrix[~is_finite] = gradient[~is_finite] = norms[~is_finite] = 0.0
-    if unknown.any():  # a start of 0 gets the size at which it would account for the data
-        shown = NEAR_ZERO * stack.signal[:, None] / norms
-        stack.typical = np.where(unknown & (shown < np.inf), shown, stack.typical)
+    if unknown.any():
+        stack.learn_sizes(norms)
         sizes = np.where(stack.typical > 0, np.maximum(np.abs(stack.x), stack.typical), sizes)
     norms = np.where(norms, norms, 1.0)
     return _Local(_half_square(residuals), gradient, matrix, norms, sizes, steps, is_finite)

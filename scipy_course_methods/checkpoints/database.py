@@ -67,7 +67,7 @@ def open_to_read(path: str) -> sqlite3.Connection:
     is_frozen = not (os.access(os.path.dirname(path), os.W_OK) or os.path.exists(f"{path}-wal"))
     address = Path(path).as_uri() + ("?immutable=1" if is_frozen else "?mode=ro")
     try:
-        connection = sqlite3.connect(address, PATIENCE, isolation_level=None, uri=True)
+        connection = sqlite3.connect(address, timeout=PATIENCE, isolation_level=None, uri=True)
         try:
             connection.execute("BEGIN")  # one consistent view, whatever is written meanwhile
             has_tables(connection, path)
@@ -102,7 +102,7 @@ def has_tables(connection: sqlite3.Connection, path: str) -> bool:
 
 
 def _prepared(path: str) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, PATIENCE, isolation_level=None)
+    connection = sqlite3.connect(path, timeout=PATIENCE, isolation_level=None)
     try:
         connection.execute(f"PRAGMA page_size = {PAGE}")
         connection.execute("BEGIN IMMEDIATE")

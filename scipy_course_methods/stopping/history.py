@@ -78,9 +78,10 @@ class History:
             return None
         first, last = b.x - a.x, d.x - c.x
         along, lengths = dot(first, last), (norm(first), norm(last))
-        steady = along > PARALLEL * lengths[0] * lengths[1] and lengths[1] > STEADY * lengths[0]
+        if not (along > PARALLEL * lengths[0] * lengths[1] and lengths[1] > STEADY * lengths[0]):
+            return None
         main = np.argmax(np.abs(last))
-        return last if steady and last[main] * c.x[main] > 0 else None
+        return last if last[main] * c.x[main] > 0 else None
 
     def best(self, latest: Point) -> Point:
         """Return the lowest iterate, or a trial point that is clearly lower still."""

@@ -33,6 +33,11 @@ def meets_ftol(dialect: Dialect, state: OptimizeResult, ftol: float, change: flo
     return bool(dialect.ftol and change < ftol * max(abs(state.fun), 1.0))
 
 
+def ended_by(result: OptimizeResult, test: str) -> bool:
+    """Return whether the test or failure of this name ended one of our runs."""
+    return bool(result.get("termination", {}).get("test") == test)
+
+
 def meets_gtol(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> bool:
     """Return whether the named method would stop at a point with this gradient."""
     gtol = tolerance(dialect, problem, "gtol")
@@ -61,7 +66,7 @@ def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]
         status=dialect.statuses.get(result.status, result.status),
         message=_message(dialect, result),
     )
-    by_gtol = result.get("termination", {}).get("test") == criteria.GTOL.name
+    by_gtol = ended_by(result, criteria.GTOL.name)
     # By its forward differences, SciPy seldom reaches pgtol before its other test is met.
     by_gtol |= bool(callable(problem["jac"]) or problem["jac"] is True) and meets_gtol(
         dialect, result, problem
@@ -107,7 +112,7 @@ def _message(dialect: Dialect, result: OptimizeResult) -> str:
     ours: str = result.message
     if result.status == statuses.CALLBACK:
         return ours
-    if result.status == statuses.LIMIT and not ours.startswith(statuses.CREEPING.message[:30]):
+    if result.status == statuses.LIMIT and not ended_by(result, statuses.CREEPING.name):
         return dialect.on_maxiter if ours == statuses.MAXITER.message else dialect.on_maxfun
     return (dialect.on_success if result.success else dialect.on_failure).format(ours)
 

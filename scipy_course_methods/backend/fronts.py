@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from ..interface.checks import refuse
 from ..problem.arrays import Vector
 from ..stopping import statuses
-from .answers import announce, meets_gtol, restate
+from .answers import announce, ended_by, meets_gtol, restate
 from .dialects import DIALECTS, Dialect, Method
 from .last_call import LastCall, less_reserve
 from .log import Attempt
@@ -115,7 +115,7 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
     if not (result.nit or np.isfinite(result.fun)):
         raise Declined(result.message)
     last_call.end_at(result, options.get("maxfun"))
-    if is_limited or watcher.limits.reached or _crept(result):
+    if is_limited or watcher.limits.reached or ended_by(result, statuses.CREEPING.name):
         _status_at_limit(dialect, result, problem | options, watcher)
     answer = restate(dialect, result, problem | options)
     announce(dialect, answer, given.get("options") or {})
@@ -136,14 +136,10 @@ def _status_at_limit(
         status = statuses.OUT_OF.format(name="maxfun") if by_calls else statuses.MAXITER
         result.update(status=status.code, message=status.message)
         met_ftol = watcher.ever_met_ftol  # SciPy would have ended there, at a higher f
-    met_ftol |= watcher.ever_met_ftol and _crept(result)
+    met_ftol |= watcher.ever_met_ftol and ended_by(result, statuses.CREEPING.name)
     if result.status == statuses.LIMIT and (met_ftol or meets_gtol(dialect, result, problem)):
         message = f"The limit was reached at a point that passes the test of {dialect.name}."
         result.update(success=True, status=statuses.SUCCESS, message=message)
-
-
-def _crept(result: OptimizeResult) -> bool:
-    return bool(result.get("termination", {}).get("test") == statuses.CREEPING.name)
 
 
 def attempt_of(result: OptimizeResult, is_constrained: bool) -> Attempt:

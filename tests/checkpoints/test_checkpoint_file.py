@@ -11,7 +11,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from scipy.optimize import OptimizeWarning, rosen, rosen_der
-from scripts import ROOT
+from scripts import ENVIRONMENT
 
 from scipy_course_methods import course_bfgs, read_checkpoint, use_course_methods
 from scipy_course_methods.checkpoints import database, recorder
@@ -40,11 +40,8 @@ def execute(path, *statements):
 def launch(folder, *flags, **keywords):
     (folder / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "scipy_course_methods", "run", *flags, "program.py"]
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0}
-    return subprocess.Popen(
-        command, cwd=folder, env=os.environ | {"PYTHONPATH": path}, **pipes, **keywords
-    )
+    return subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, **pipes, **keywords)
 
 
 def calls_in(output):

@@ -14,7 +14,7 @@ from ..curve_fit import DEFAULTS
 from ..least_squares import SMALL_GAIN, STATUSES, STOPPED, solve
 from ..statistics.covariance import fit_covariance
 from ..statistics.observations import Misfit
-from ..statistics.whitening import ASYMMETRY
+from ..statistics.whitening import is_symmetric
 from ..termination.criteria import XTOL
 from ..termination.estimate import LAST_MOVE
 from .broadcast import Model, agree
@@ -74,7 +74,7 @@ class ChunkFitter:
         spare = present.sum(axis=1) - (chunk.lower < chunk.upper).sum(axis=1)
         suits = usable & (spare > 0)
         if chunk.sigma is not None and chunk.sigma.ndim == 3:
-            suits &= present.all(axis=1) & _is_symmetric(chunk.sigma)
+            suits &= present.all(axis=1) & is_symmetric(chunk.sigma)
         if not (rows := np.flatnonzero(suits)).size:
             return True
         if not suits.all():
@@ -152,12 +152,6 @@ def _usable(chunk: Chunk, present: Array) -> Array:
         is_good &= np.abs(chunk.sigma) > 0
     inside = (chunk.lower <= chunk.p0) & (chunk.p0 <= chunk.upper) & np.isfinite(chunk.p0)
     return np.asarray((is_good | ~present).all(axis=1) & present.any(axis=1) & inside.all(axis=1))
-
-
-def _is_symmetric(matrices: Array) -> Array:
-    spread = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
-    allowed = ASYMMETRY * spread[:, :, None] * spread[:, None]
-    return np.asarray((np.abs(matrices - matrices.transpose(0, 2, 1)) <= allowed).all(axis=(1, 2)))
 
 
 def _weights(chunk: Chunk, present: Array) -> Array | None:

@@ -104,15 +104,14 @@ def levenberg_marquardt(model: Model, chunk: Chunk, weights: Array | None) -> It
         rate, is_flat = move / stack.last_move, np.abs(predicted) <= noise
         by_xtol = (move < XTOL) | ((move < LAST_MOVE) & (rate < FAST) & (rate * move < XTOL))
         ends = is_whole & (by_xtol | (is_flat & (length < SHORT_STEP)))
+        is_no_higher = cost <= local.cost + 10 * noise
         if ends.any():
-            clear, inverse = _clear_cases(stack, local, ends, cost <= local.cost + 10 * noise)
+            clear, inverse = _clear_cases(stack, local, ends, is_no_higher)
             yield Finished(
                 stack.rows[clear], x[clear], values[clear], cost[clear], inverse, by_xtol[clear]
             )
 
-        ratio = np.where(
-            is_flat & (cost <= local.cost + 10 * noise), 1.0, (local.cost - cost) / predicted
-        )
+        ratio = np.where(is_flat & is_no_higher, 1.0, (local.cost - cost) / predicted)
         accepted = (ratio > np.where(length > LONG, POOR, ACCEPTED)) & (predicted >= -noise)
         if not accepted.all():
             x, values = (

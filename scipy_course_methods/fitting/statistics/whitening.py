@@ -8,11 +8,19 @@ import numpy as np
 from scipy import linalg
 
 from ...interface.checks import refuse
-from ...problem.arrays import as_real, require_finite
+from ...problem.arrays import Mask, Matrix, as_real, require_finite
 from ...subproblems.factor import cholesky
 from ..linear.jacobians import dense, scale_rows
 
 ASYMMETRY = 1e-3  # of the standard deviations' product: beyond the rounding of single precision
+
+
+def is_symmetric(covariance: Matrix) -> Mask:
+    """Return whether a covariance matrix, or each of a stack, is symmetric to single precision."""
+    spread = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    allowed = ASYMMETRY * spread[..., :, None] * spread[..., None, :]
+    asymmetry = np.abs(covariance - np.swapaxes(covariance, -2, -1))
+    return np.asarray((asymmetry <= allowed).all(axis=(-2, -1)))
 
 
 class Whitening:
@@ -29,9 +37,7 @@ class Whitening:
         if values.shape == (size, size):
             require_finite(name, values)
             self._factor = cholesky(values)
-            spread = np.sqrt(np.abs(values.diagonal()))
-            lopsided = np.abs(values - values.T) > ASYMMETRY * np.outer(spread, spread)
-            if self._factor is None or lopsided.any():
+            if self._factor is None or not is_symmetric(values):
                 refuse(name, "symmetric and positive definite", sigma)
         elif values.size == 1 or values.shape == (size,):
             if not (values > 0).all():

@@ -18,7 +18,7 @@ from .qp.kkt_system import row_sizes
 from .scales import FirstDerivatives, Scales
 
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
-DIFFERENCE_ERROR = 1e-6  # the error of a differenced slope, relative to the largest in its row
+DIFFERENCE_ERROR = 1e-6  # the error of a differenced slope, relative to its row's largest term
 HARD_PENALTY = 1e4  # a bound or a kept row has this many times the other rows' summed penalty
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
 
@@ -130,7 +130,8 @@ class Program:
         if self.constraints.differences and self.constraints.dense:
             own = [each.units.sizes(point.x) for each in self.constraints.differences]
             effects = np.abs(jacobian) * np.maximum.reduce([self.scales.sizes(point.x), *own])
-            jacobian = jacobian * (effects > DIFFERENCE_ERROR * row_sizes(effects)[:, None])
+            terms = np.maximum(row_sizes(effects), magnitudes)
+            jacobian = jacobian * (effects > DIFFERENCE_ERROR * terms[:, None])
         magnitude = 0.0 if differences else abs(point.value)  # they have probed f for themselves
         return FirstDerivatives(jacobian, gradient, np.concatenate([magnitudes, [magnitude]]))
 

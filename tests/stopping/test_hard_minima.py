@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares, linprog, minimize, rosen, rosen_der
-from witnesses import (
+from awkward import (
     assert_fails_with,
     assert_solved,
     bowl,
@@ -13,6 +12,7 @@ from witnesses import (
     jitter,
     noisy,
 )
+from scipy.optimize import least_squares, linprog, minimize, rosen, rosen_der
 
 from scipy_course_methods import (
     course_bfgs,

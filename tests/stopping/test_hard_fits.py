@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from awkward import assert_solved, jitters, noisy_residuals
 from scipy.optimize import least_squares
-from witnesses import assert_solved, jitters, noisy_residuals
 
 from scipy_course_methods import course_least_squares, incremental_gradient
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
-from witnesses import (
+from awkward import (
     assert_fails_with,
     assert_solved,
     bowl,
@@ -13,6 +12,7 @@ from witnesses import (
     jitter,
     noisy,
 )
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from scipy_course_methods import course_constrained
 

@@ -1,8 +1,4 @@
-"""Noise and checks for the tests that each fail without one stopping rule.
-
-`benchmarks/ablation.py` takes the rules out in turn. A test's docstring names its rule, and a limit
-on the calls lies between the counts with and without that rule.
-"""
+"""Repeatable noise, two small functions and checks, for the tests of hard problems."""
 
 import zlib
 

@@ -1,4 +1,9 @@
-"""A problem for each stopping rule of a minimisation that goes worse without the rule."""
+"""Minimisations whose answer or verdict is known, and on which it is hard to tell when to stop.
+
+Calls are limited only where a user is promised something. `test_pooled_calls.py` bounds the rest.
+"""
+
+import functools
 
 import numpy as np
 import pytest
@@ -41,25 +46,30 @@ def least_absolute_errors(size, seed):
     )
 
 
-def valley_floors_reached(steepness, slope, level, seeds):
-    """Count the runs that get near the end of a noisy parabolic valley, from its other side."""
+@functools.cache
+def noisy_valley_runs(steepness, slope, level, seeds):
+    """Run along a noisy parabolic valley, from its other side.
+
+    Return the seeds of the successes near its end, and those of the successes elsewhere, where f
+    could still fall by thousands of times the noise.
+    """
 
     def valley(x):
         return steepness * (x[1] - x[0] ** 2) ** 2 + slope * (1 - x[0]) ** 2
 
     results = [solve(noisy(valley, level, seed), [-1.2, 3]) for seed in range(seeds)]
-    return sum(result.success and valley(result.x) < slope / 2 for result in results)
+    claims = {seed: valley(result.x) for seed, result in enumerate(results) if result.success}
+    true = {seed for seed, value in claims.items() if value < slope / 2}
+    return true, claims.keys() - true
 
 
 def test_run_towards_infinity_ends_long_before_x_overflows():
-    """far_out"""
     result = solve(lambda x: x[0] ** -0.5, [1], jac=lambda x: -0.5 * x**-1.5, bounds=POSITIVE)
     assert_fails_with(result, "unbounded")
     assert result.nfev < 250
 
 
 def test_loose_gtol_saves_calls():
-    """small_gradient"""
     loose, default = (
         solve(lambda x: np.sum(x**4), [3, 2], jac=lambda x: 4 * x**3, tol=tol)
         for tol in (0.1, None)
@@ -69,7 +79,6 @@ def test_loose_gtol_saves_calls():
 
 
 def test_loose_decrement_tol_saves_calls():
-    """own_test"""
     given = {"jac": lambda x: 4 * x**3, "hess": lambda x: np.diag(12 * x**2)}
     loose, default = (
         solve(lambda x: np.sum(x**4), [3, 2], course_newton, options=options, **given)
@@ -79,23 +88,19 @@ def test_loose_decrement_tol_saves_calls():
     assert 1.5 * loose.nfev < default.nfev
 
 
-def test_run_ends_before_it_stalls():
-    """small_prediction"""
+def test_minimum_with_a_singular_hessian_is_a_success():
     result = solve(lambda x: np.sum(x**4), [3, 2], jac=lambda x: 4 * x**3)
     assert_solved(result, 0, 1e-2)
-    assert result.nfev < 100
 
 
 def test_forward_differences_do_not_shift_the_minimiser():
-    """central_differences: they vanish half a step, 7e-6, from it."""
+    """They vanish half a step, 7e-6, from it."""
     for x0 in ([1003, 998], [1005, 998], [1006, 998]):
         assert_solved(solve(lambda x: 1 + np.sum((x - 1000) ** 2), x0), 1000, 3e-6)
 
 
 @np.errstate(over="ignore")
-def test_small_variables_that_start_at_0_are_not_probed_from_afar():
-    """unknown_sizes"""
-    calls = 0
+def test_small_variables_that_start_at_0_are_found():
     for size in (2, 3):
         centre = np.arange(size)
         result = solve(
@@ -104,44 +109,31 @@ def test_small_variables_that_start_at_0_are_not_probed_from_afar():
             jac=lambda x, c=centre: 1e6 * np.sinh(1e6 * x - c),
         )
         assert_solved(result, 1e-6 * centre, 1e-10)
-        calls += result.nfev
-    assert calls < 36
 
 
 def test_noisy_curved_valley_is_not_left_half_way():
-    """principal_axes"""
-    assert valley_floors_reached(100, 1e-3, 1e-7, 12) >= 11
+    true, false = noisy_valley_runs(100, 1e-3, 1e-7, 12)
+    assert not false
+    assert len(true) >= 11
 
 
-def test_kink_is_recognised_before_the_run_stalls():
-    """kink_among_iterates"""
-    runs = [least_absolute_errors(5, seed) for seed in range(3)]
-    for centre, result in runs:
+def test_minimum_at_a_kink_is_a_success():
+    for seed in range(3):
+        centre, result = least_absolute_errors(5, seed)
         assert_solved(result, centre, 1e-4)
-    assert sum(result.nfev for _, result in runs) < 1000
 
 
 def test_start_in_a_valley_too_narrow_for_central_differences_is_left():
-    """richardson_extrapolation"""
     result = solve(lambda x: 1e10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [0.99, 0.99**2])
     assert_solved(result, 1, 1e-3)
 
 
-def test_gradient_of_the_wrong_sign_is_named_at_the_first_stall():
-    """wrong_gradient"""
+def test_gradient_of_the_wrong_sign_is_named():
     result = solve(rosen, [-1.2, 1.5], jac=lambda x: -rosen_der(x))
     assert_fails_with(result, "jac")
-    assert result.nfev < 120
-
-
-def test_no_kink_is_sought_where_noise_hides_the_curvature():
-    """no_decrease_found"""
-    results = [solve(lambda x, s=seed: bowl(x) + jitter(x, s), [2, 3]) for seed in range(8)]
-    assert sum(result.nfev for result in results) < 1100
 
 
 def test_step_that_lands_on_a_higher_plateau_is_no_success():
-    """above_the_start"""
     result = solve(
         lambda x: -np.exp(-x @ x),
         [0.5],
@@ -153,30 +145,29 @@ def test_step_that_lands_on_a_higher_plateau_is_no_success():
 
 
 def test_gtol_that_is_met_only_far_out_is_no_success():
-    """limit_at_infinity"""
     result = solve(lambda x: -np.log(x[0]), [1], jac=lambda x: -1 / x, bounds=POSITIVE, tol=5e-19)
     assert_fails_with(result, "unbounded")
 
 
 def test_gradient_that_leaves_out_a_variable_is_no_success():
-    """taylor_test"""
     assert_fails_with(solve(bowl, [3, 5], jac=lambda x: bowl_gradient(x) * [1, 0]), "jac")
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def test_rate_that_is_far_too_large_is_brought_back_under_noise():
-    """poll_insensitive. The data are NIST's BoxBOD, whose least sum of squares is 1168.009."""
+    """The data are NIST's BoxBOD, whose least sum of squares is 1168.009."""
     days, demand = np.array([1, 2, 3, 5, 7, 10]), np.array([109, 149, 149, 191, 213, 224])
 
     def squares(p):
         return np.sum((p[0] * (1 - np.exp(-p[1] * days)) - demand) ** 2)
 
     results = [solve(noisy(squares, 1e-8, seed), [100, 30]) for seed in range(30)]
-    assert sum(result.success and result.fun < 1169 for result in results) >= 28
+    claims = [result.fun for result in results if result.success]
+    assert len(claims) >= 28
+    assert max(claims) < 1169
 
 
 def test_ridge_along_a_bound_is_left():
-    """degenerate_bounds"""
     bounds = [(0, None), (None, None)]
     result = solve(double_well, [0, 3], course_lbfgs, jac=double_well_gradient, bounds=bounds)
     assert_solved(result, [1, 2], 1e-4)
@@ -184,19 +175,16 @@ def test_ridge_along_a_bound_is_left():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_noise_that_drowns_f_is_no_success(seed):
-    """signal_to_noise"""
     assert_fails_with(solve(lambda x: 1e-3 * bowl(x) + jitter(x, seed), [3, 5]), "nois")
 
 
 def test_start_at_a_saddle_is_left():
-    """negative_curvature"""
     given = {"jac": double_well_gradient, "hess": lambda x: np.diag([12 * x[0] ** 2 - 4, 2])}
     result = solve(double_well, [0, 2], course_newton, **given)
     assert result.success and result.fun < 1e-10
 
 
-def test_wide_saddle_is_left_in_one_long_step():
-    """saddles._extended"""
+def test_wide_saddle_is_left():
     width = 1e14
 
     def fun(x):
@@ -210,17 +198,20 @@ def test_wide_saddle_is_left_in_one_long_step():
 
     result = solve(fun, [0, 0], course_newton_cg, jac=jac, hess=hess)
     assert result.success and result.fun == pytest.approx(-0.25)
-    assert result.njev < 12
 
 
 def test_floor_of_a_noisy_valley_is_followed_where_every_straight_line_rises():
-    """PrincipalAxes._follow_valleys"""
-    assert valley_floors_reached(1e3, 1e-2, 1e-6, 24) >= 17
+    true, _ = noisy_valley_runs(1e3, 1e-2, 1e-6, 24)
+    assert len(true) >= 17
+
+
+def test_floor_of_a_noisy_valley_is_no_minimum_although_every_straight_line_rises():
+    _, false = noisy_valley_runs(1e3, 1e-2, 1e-6, 24)
+    assert not false
 
 
 def test_position_is_found_from_ranges_in_earth_centred_metres():
-    """Differences.shrink_sizes"""
-    site, calls = np.array([3.9e6, 3.1e5, 5.0e6]), 0
+    site = np.array([3.9e6, 3.1e5, 5.0e6])
     for rng in map(np.random.default_rng, range(6)):
         beacons, truth = rng.uniform(-300, 300, (6, 3)), rng.uniform(-80, 80, 3)
         ranges = np.linalg.norm(beacons - truth, axis=1) + 0.05 * rng.normal(size=6)
@@ -231,13 +222,11 @@ def test_position_is_found_from_ranges_in_earth_centred_metres():
         x0 = site + beacons.mean(axis=0)
         result = solve(lambda p: np.sum(misses(p - site) ** 2), x0, course_lbfgs)
         assert_solved(result, site + least_squares(misses, truth).x, 1e-3)
-        calls += result.nfev
-    assert calls < 950
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_climb_within_the_noise_is_undone(seed):
-    """`lowest_iterate`: the constant step is slightly too long for the second variable."""
+    """The constant step is slightly too long for the second variable."""
     curvatures = np.array([1, 20.5])
     result = minimize(
         noisy(lambda x: 1 + curvatures @ x**2 / 2, 1e-4, seed),
@@ -251,8 +240,8 @@ def test_climb_within_the_noise_is_undone(seed):
     assert not any(it.fun < result.fun and it.gradient_norm < steepness for it in result.history)
 
 
-def test_spoilt_model_is_reset_where_no_rule_may_take_a_step():
-    """`reset_model`: this first model all but ignores the second variable."""
+def test_textbook_run_recovers_from_a_spoilt_model():
+    """This first model all but ignores the second variable."""
     result = solve(
         bowl,
         [0.0, 0.0],
@@ -263,16 +252,17 @@ def test_spoilt_model_is_reset_where_no_rule_may_take_a_step():
 
 
 def test_a_run_that_creeps_ends_and_says_so():
-    """creeping"""
 
     def winding(x):
         valley = 1e-3 * x[0] ** 2 + 100 * (x[1] - np.sin(30 * x[0])) ** 2
         return 1e4 + valley + 1e4 * (x[2] - 1) ** 2
 
     result = solve(winding, [20, 0, 0])
-    assert result.termination.test == "creeping" and not result.success and result.nfev < 4000
+    assert_fails_with(result, "creeps")
+    assert result.nfev < 4000
     patient = solve(winding, [20, 0, 0], options={"maxfun": 6000})
-    assert patient.termination.test == "maxfun" and patient.fun < result.fun
+    assert_fails_with(patient, "maxfun")
+    assert patient.fun < result.fun
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -296,14 +286,14 @@ def plain_newton(coefficients, x0, **options):
 
 @pytest.mark.parametrize(("x0", "search"), [(0.0, "constant"), (-0.5, "armijo")])
 def test_a_newton_step_that_is_undefined_or_ascends_is_blamed_on_the_hessian(x0, search):
-    """`own_failure`: f'' = 6 x."""
+    """f'' = 6 x."""
     result = plain_newton([0, -3, 0, 1], x0, line_search=search)
     assert_fails_with(result, "not positive definite")
     assert result.nit == 0
 
 
 def test_an_inflection_is_told_from_a_flat_minimum():
-    """`inflection`: on x^3, Newton's method halves x (text 5, Example 4.4)."""
+    """On x^3, Newton's method halves x (text 5, Example 4.4)."""
     result = plain_newton([0, 0, 0, 1], 1.0)
     assert_fails_with(result, "saddle")
     assert result.x == pytest.approx([0.5**result.nit])

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from ..interface.arguments import read_bounds
 from ..interface.monitor import print_summary
 from ..interface.options import warn
-from ..problem.arrays import Matrix, largest
+from ..problem.arrays import Matrix, Vector, largest
 from ..problem.operators import BatchedOperator
 from ..stopping import criteria, statuses
 from .dialects import LBFGSB_ON_GTOL, Dialect
@@ -26,25 +26,18 @@ def tolerance(dialect: Dialect, options: Mapping[str, Any], name: str) -> float:
     return float(getattr(dialect, name) if options.get(name) is None else options[name])
 
 
-def meets_ftol(dialect: Dialect, state: OptimizeResult, ftol: float, change: float) -> bool:
-    """Return whether the named method would stop after a step that changed f by this much."""
-    if dialect.name == "SLSQP":
-        return bool(change < ftol and state.get("constr_violation", 0.0) < ftol)
-    return bool(dialect.ftol and change < ftol * max(abs(state.fun), 1.0))
-
-
 def ended_by(result: OptimizeResult, test: str) -> bool:
     """Return whether the test or failure of this name ended one of our runs."""
     return bool(result.get("termination", {}).get("test") == test)
 
 
-def meets_gtol(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> bool:
+def meets_gtol(dialect: Dialect, x: Vector, gradient: Vector, problem: Mapping[str, Any]) -> bool:
     """Return whether the named method would stop at a point with this gradient."""
     gtol = tolerance(dialect, problem, "gtol")
     if not dialect.gtol or "constraints" in dialect.takes:
         return False
-    x, box = result.x, read_bounds(problem["bounds"], result.x.size)
-    return bool(largest(np.clip(result.jac, x - box.upper, x - box.lower)) < gtol)
+    box = read_bounds(problem["bounds"], x.size)
+    return bool(largest(np.clip(gradient, x - box.upper, x - box.lower)) < gtol)
 
 
 def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]) -> OptimizeResult:
@@ -69,12 +62,12 @@ def restate(dialect: Dialect, result: OptimizeResult, problem: Mapping[str, Any]
     by_gtol = ended_by(result, criteria.GTOL.name)
     # By its forward differences, SciPy seldom reaches pgtol before its other test is met.
     by_gtol |= bool(callable(problem["jac"]) or problem["jac"] is True) and meets_gtol(
-        dialect, result, problem
+        dialect, result.x, result.jac, problem
     )
     if answer.success and dialect.name == "L-BFGS-B" and by_gtol:
         answer["message"] = LBFGSB_ON_GTOL
-    if answer.success and (start := result.message.find(criteria.LEVELLED_OFF)) >= 0:
-        answer["message"] += f" {result.message[start:]}"
+    if answer.success and (remark := result.get("termination", {}).get("remark")):
+        answer["message"] += f" {remark}"
     if answer.success and answer.get("optimality", -1.0) >= (problem.get("gtol") or 0.0):
         # trust-constr's other success: short of gtol, but with no step left that helps.
         answer.update(status=2, tr_radius=0.0, message=result.message)
@@ -113,7 +106,8 @@ def _message(dialect: Dialect, result: OptimizeResult) -> str:
     if result.status == statuses.CALLBACK:
         return ours
     if result.status == statuses.LIMIT and not ended_by(result, statuses.CREEPING.name):
-        return dialect.on_maxiter if ours == statuses.MAXITER.message else dialect.on_maxfun
+        by_iterations = ended_by(result, statuses.MAXITER.name) and dialect.name != "TNC"
+        return dialect.on_maxiter if by_iterations else dialect.on_maxfun
     return (dialect.on_success if result.success else dialect.on_failure).format(ours)
 
 

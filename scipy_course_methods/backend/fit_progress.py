@@ -2,48 +2,53 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..fitting.arguments import read_loss
-from ..fitting.least_squares import solve
+from ..fitting.least_squares import fit
+from ..fitting.residuals.cost import FitPoint
 from ..interface.callbacks import ResultCallback, adapt_callback
 from ..problem.calls import Calls
-from .limits import DefaultLimits
+from ..stopping.twin import TwinTest
 from .refuted import Arguments, add_counts
 
 MINPACKS_FTOL = 1.49012e-8
 
 
-class FitWatcher(ResultCallback):
-    """The callback of a fit. It calls the user's, and ends a fit that creeps past `steps`."""
+class FitRelay(ResultCallback):
+    """Runs a fit, and calls the user's callback with counts that span an earlier run."""
 
-    def __init__(self, arguments: Arguments, steps: float) -> None:
-        callback = arguments.get("callback")
-        self.limits = DefaultLimits(steps)
-        self.ever_met_ftol = False  # whether SciPy's test on the change in the cost has held
+    def __init__(self, callback: Any) -> None:
         self._tell = None if callback is None else adapt_callback(callback, Calls())
-        self._ftol, self._cost = arguments.get("ftol") or MINPACKS_FTOL, math.inf
         self._earlier: OptimizeResult | None = None
 
     def solve(self, arguments: Arguments, earlier: OptimizeResult | None) -> OptimizeResult:
         """Run a fit, which may continue an earlier one."""
         self._earlier = earlier
-        return solve(**arguments)[0]
+        keywords: Arguments = arguments | {"callback": None if self._tell is None else self}
+        return fit(**keywords)[0]
 
     def __call__(self, intermediate_result: OptimizeResult) -> None:
-        state = intermediate_result
         if self._earlier is not None:
-            add_counts(state, self._earlier)
-        cost, calls = state["cost"], state["nfev"]
-        self.ever_met_ftol |= bool(0 < self._cost - cost < self._ftol * cost)
-        self._cost = cost
-        if self._tell is not None and self._tell(state):
+            add_counts(intermediate_result, self._earlier)
+        if self._tell is not None and self._tell(intermediate_result):
             raise StopIteration
-        self.limits.check(cost, calls)
+
+
+def fit_twin_test(ftol: float | None, steps: float, accepts_stall: bool) -> TwinTest:
+    """Return SciPy's test on the change in the cost, last or next, and its limit on the steps."""
+    share = ftol or MINPACKS_FTOL
+
+    def step_passes(old: FitPoint, new: FitPoint) -> bool:
+        return 0 < old.value - new.value < share * new.value
+
+    def point_passes(point: FitPoint) -> bool:
+        return point.model.gauss_newton.decrease <= share * point.value
+
+    return TwinTest("ftol", step_passes, point_passes, steps, accepts_stall=accepts_stall)
 
 
 class FitReport:

@@ -14,11 +14,12 @@ from scipy.optimize import OptimizeResult
 from ..fitting import minpack
 from ..fitting.arguments import read_max_nfev
 from ..fitting.curve_fit import DEFAULTS
-from ..fitting.least_squares import FAILED, LIMIT, SMALL_GAIN
+from ..fitting.least_squares import FAILED, LIMIT
 from ..interface import checks
 from ..interface.options import warn
 from ..problem.arrays import Matrix, Vector
-from .fit_progress import MINPACKS_FTOL, FitReport, FitWatcher
+from ..stopping.twin import AT_STALL
+from .fit_progress import FitRelay, FitReport, fit_twin_test
 from .fronts import Declined, Given, Reply
 from .interior import strictly_inside
 from .last_call import LastCall, less_reserve
@@ -34,7 +35,6 @@ CONVERGED = (1, 2, 3, 4)
 STEPS_PER_VARIABLE, MINPACKS_STEPS = 100, 200
 FTOL = 1e-8  # if the caller gives none: the least of SciPy's defaults, which ours must predict too
 OUT_OF_CALLS = "The maximum number of function evaluations is exceeded."
-PASSES_FTOL = "The limit was reached at a point that passes the test of ftol."
 
 
 class LeastSquares:
@@ -89,25 +89,24 @@ class LeastSquares:
     ) -> tuple[OptimizeResult, Attempt]:
         limit, last_call = arguments.get("max_nfev"), LastCall(arguments["fun"])
         is_limited = limit is not None or "maxiter" in arguments
-        watcher = FitWatcher(arguments, math.inf if is_limited else default_steps)
+        steps = math.inf if is_limited else default_steps
+        twin = fit_twin_test(arguments.get("ftol"), steps, self._must_go_on)
         ours = {"catch": settings.catch, "checkpoint": settings.checkpoint, "ftol": FTOL}
         arguments = DEFAULTS | ours | arguments
         arguments.update(fun=last_call.objective, jac=last_call.track(arguments["jac"]))
-        arguments["max_nfev"] = less_reserve(limit)
-        if not is_limited or arguments["callback"] is not None:
-            arguments["callback"] = watcher
-        result, note = solve_despite_wrong_jac(watcher.solve, arguments)
+        arguments.update(max_nfev=less_reserve(limit), twin=twin)
+        result, note = solve_despite_wrong_jac(FitRelay(arguments["callback"]).solve, arguments)
         if not np.isfinite(result.cost):
             raise Declined(result.message)
         last_call.end_at(result, limit)
-        if watcher.limits.reached and watcher.ever_met_ftol:
-            result.update(status=SMALL_GAIN, success=True, message=PASSES_FTOL)
-        elif watcher.limits.reached:
-            result.update(status=LIMIT, message=OUT_OF_CALLS)
+        if result.status == LIMIT and not is_limited:
+            result["message"] = OUT_OF_CALLS
         attempt = _attempt_of(result)._replace(note=note)
-        if result.status == FAILED and self._must_go_on and np.isfinite(result.optimality):
-            warn(f"The fit may not have converged: {result.message}")
-            result.update(status=XTOL, success=True)  # as SciPy reports steps that have dried up
+        if (
+            result.termination.test == AT_STALL.name
+        ):  # the program goes on, and the log knows better
+            warn(result.message)
+            attempt = attempt._replace(success=False)
         return result, attempt
 
 
@@ -133,10 +132,7 @@ class Leastsq(LeastSquares):
         if result.fun.size < x0.size:
             raise Declined("there are fewer residuals than variables")
         ier, message = IER[result.status], result.message
-        if ier == IER[LIMIT] and _little_is_left(result, given.get("ftol", MINPACKS_FTOL)):
-            ier, message = 1, PASSES_FTOL
-            attempt = attempt._replace(success=True, message=message)
-        elif ier == IER[LIMIT] and given.get("maxfev"):  # in the words that callers look for
+        if ier == IER[LIMIT] and given.get("maxfev"):  # in the words that callers look for
             message = f"Number of calls to function has reached maxfev = {given['maxfev']}."
         if not given.get("full_output"):
             return Reply(_briefly(result.x, message, ier), attempt, result.x)
@@ -169,14 +165,6 @@ def _by_rows(derivative: Callable[..., Any], size: int, by_columns: bool) -> Cal
 
 def _has_jacobian(result: OptimizeResult) -> bool:
     return result.jac is not None and bool(np.isfinite(result.jac).all())
-
-
-def _little_is_left(result: OptimizeResult, ftol: float) -> bool:
-    """Return whether a Gauss-Newton step would remove at most `ftol` of the sum of squares."""
-    if not _has_jacobian(result):
-        return False
-    removable = minpack.qr_fields(result.jac, result.fun)["qtf"]
-    return bool(removable @ removable <= ftol * 2 * result.cost)
 
 
 def _briefly(x: Any, message: str, ier: int) -> tuple[Any, int]:

@@ -11,12 +11,11 @@ from scipy.optimize import OptimizeResult
 
 from ..interface.checks import refuse
 from ..problem.arrays import Vector
-from ..stopping import statuses
-from .answers import announce, ended_by, meets_gtol, restate
+from .answers import announce, restate
 from .dialects import DIALECTS, Dialect, Method
 from .last_call import LastCall, less_reserve
 from .log import Attempt
-from .questions import Watcher, named_method, read_options, read_problem
+from .questions import Relay, named_method, read_options, read_problem, twin_test
 from .refuted import Arguments, solve_despite_wrong_jac
 from .settings import Settings
 from .versions import start_workers
@@ -89,23 +88,22 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
     if x0.ndim != 1:
         refuse("x0", "a vector", x0)
     problem, options = read_problem(dialect, given), read_options(dialect, method, given, x0.size)
-    is_limited = options.get("maxiter") is not None or options.get("maxfun") is not None
-    watcher = Watcher(dialect, given.get("callback"), x0, options)
-    is_watched = watcher.limits.apply or (is_limited and dialect.ftol)
-    # Only our methods have `lower`. Another callable may not know the watcher's form of callback.
-    if given.get("callback") is not None or (is_watched and hasattr(method, "lower")):
-        problem["callback"] = watcher
+    relay = None if given.get("callback") is None else Relay(dialect, given["callback"])
+    if relay is not None:
+        problem["callback"] = relay
     last_call = LastCall(given["fun"])
     arguments = {"fun": last_call.objective, "x0": x0, "args": given.get("args", ())}
     arguments = dict(**arguments, **last_call.track_problem(problem), **options)
-    if hasattr(method, "lower"):
+    if hasattr(method, "lower"):  # only our methods have it
         ours = {"catch": settings.catch, "checkpoint": settings.checkpoint, "closing_step": True}
-        arguments = ours | arguments
+        arguments = ours | arguments | {"twin": twin_test(dialect, problem | options, x0.size)}
     if "maxfun" in options:
         arguments["maxfun"] = less_reserve(options["maxfun"])
 
     def solve(arguments: Arguments, earlier: OptimizeResult | None) -> OptimizeResult:
-        watcher.earlier, keywords = earlier, dict(arguments)
+        if relay is not None:
+            relay.earlier = earlier
+        keywords = dict(arguments)
         return method(keywords.pop("fun"), keywords.pop("x0"), **keywords)
 
     with ExitStack() as cleanup:
@@ -115,31 +113,10 @@ def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settin
     if not (result.nit or np.isfinite(result.fun)):
         raise Declined(result.message)
     last_call.end_at(result, options.get("maxfun"))
-    if is_limited or watcher.limits.reached or ended_by(result, statuses.CREEPING.name):
-        _status_at_limit(dialect, result, problem | options, watcher)
     answer = restate(dialect, result, problem | options)
     announce(dialect, answer, given.get("options") or {})
     attempt = attempt_of(result, problem["constraints"] is not None)
     return Reply(answer, attempt._replace(note=note), result.x)
-
-
-def _status_at_limit(
-    dialect: Dialect, result: OptimizeResult, problem: Given, watcher: Watcher
-) -> None:
-    """Make a run that a limit has ended a success, if the named method would call it one.
-
-    A limit is chosen with that method's stopping test in mind, which is often laxer than ours.
-    """
-    met_ftol = watcher.met_ftol
-    if reached := watcher.limits.reached:
-        by_calls = reached == "maxfun" or dialect.name == "TNC"
-        status = statuses.OUT_OF.format(name="maxfun") if by_calls else statuses.MAXITER
-        result.update(status=status.code, message=status.message)
-        met_ftol = watcher.ever_met_ftol  # SciPy would have ended there, at a higher f
-    met_ftol |= watcher.ever_met_ftol and ended_by(result, statuses.CREEPING.name)
-    if result.status == statuses.LIMIT and (met_ftol or meets_gtol(dialect, result, problem)):
-        message = f"The limit was reached at a point that passes the test of {dialect.name}."
-        result.update(success=True, status=statuses.SUCCESS, message=message)
 
 
 def attempt_of(result: OptimizeResult, is_constrained: bool) -> Attempt:

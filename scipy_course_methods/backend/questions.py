@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..interface.arguments import list_constraints
@@ -14,12 +14,12 @@ from ..interface.callbacks import ResultCallback, parameters_of, takes_result
 from ..interface.checks import refuse
 from ..interface.options import warn
 from ..problem.differences import SCHEMES
-from .answers import meets_ftol, tolerance, with_constraint_jacobians
+from ..problem.objective import Point
+from ..stopping.twin import TwinTest
+from .answers import meets_gtol, tolerance, with_constraint_jacobians
 from .dialects import SCIPYS_OPTIONS, Dialect, Method
-from .limits import DefaultLimits
 from .refuted import add_counts
 from .versions import LBFGSB_PRINTING_IS_DEPRECATED, SLSQP_PASSES_RESULT
-from .violation import FEASIBLE
 
 # What SciPy says, word for word because programs filter on it, before it goes on without these.
 UNUSED = {
@@ -104,37 +104,43 @@ def _without_unknown(dialect: Dialect, options: Mapping[str, Any]) -> dict[str, 
     return {name: value for name, value in options.items() if name not in unknown}
 
 
-class Watcher(ResultCallback):
-    """Calls the user's callback as the named method would, and applies that method's defaults.
+class Relay(ResultCallback):
+    """Calls the user's callback as the named method would."""
 
-    `met_ftol` says whether the latest step passed the method's test on the change in f.
-    """
-
-    def __init__(
-        self, dialect: Dialect, callback: Any, start: Any, options: Mapping[str, Any]
-    ) -> None:
-        if not (callback is None or callable(callback)):
+    def __init__(self, dialect: Dialect, callback: Any) -> None:
+        if not callable(callback):
             refuse("callback", "callable", callback)
-        self.limits = DefaultLimits.of(dialect, options, start.size)
-        self.met_ftol = self.ever_met_ftol = False
         self.earlier: OptimizeResult | None = None  # the run that this one continues
-        self._dialect, self._ftol = dialect, tolerance(dialect, options, "ftol")
-        self._x, self._value = start, np.inf
-        self._tell = None if callback is None else _teller(dialect, callback)
+        self._tell = _teller(dialect, callback)
 
     def __call__(self, intermediate_result: OptimizeResult) -> None:
-        state, dialect = intermediate_result, self._dialect
         if self.earlier is not None:
-            add_counts(state, self.earlier)
-        value, calls = state["fun"], state["nfev"]
-        if dialect.ftol and (value != self._value or not np.array_equal(state.x, self._x)):
-            self.met_ftol = meets_ftol(dialect, state, self._ftol, abs(self._value - value))
-            self.ever_met_ftol |= self.met_ftol
-            self._x, self._value = state.x.copy(), value
-        may_stop = state.get("constr_violation", 0.0) <= FEASIBLE
-        if self._tell is not None:
-            self._tell(state)
-        self.limits.check(value, calls, may_stop)
+            add_counts(intermediate_result, self.earlier)
+        self._tell(intermediate_result)
+
+
+def twin_test(dialect: Dialect, problem: Mapping[str, Any], size: int) -> TwinTest:
+    """Return the named method's stopping test, and its limits that the caller has not replaced.
+
+    `problem` holds the arguments and the options that our method is given.
+    """
+    ftol = tolerance(dialect, problem, "ftol")
+
+    def step_passes(old: Point, new: Point) -> bool:
+        change = abs(old.value - new.value)
+        if dialect.name == "SLSQP":
+            return change < ftol and new.violation < ftol
+        return bool(dialect.ftol and change < ftol * max(abs(new.value), 1.0))
+
+    def point_passes(point: Point) -> bool:
+        return meets_gtol(dialect, point.x, point.gradient, problem)
+
+    least, per_variable = dialect.maxiter
+    iterations = max(least, per_variable * size) or math.inf
+    if problem.get("maxfun" if dialect.name == "TNC" else "maxiter") is not None:
+        iterations = math.inf
+    calls = dialect.maxfun if problem.get("maxfun") is None else math.inf
+    return TwinTest(dialect.name, step_passes, point_passes, iterations, calls)
 
 
 def _teller(dialect: Dialect, callback: Any) -> Callable[[OptimizeResult], Any]:

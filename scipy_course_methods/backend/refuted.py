@@ -53,7 +53,7 @@ def solve_despite_wrong_jac(
         result = _joined(result, solve(zeros.holding(result.x) | left, result))
         if not _is_refuted(result) and zeros.count() == held:
             return result, HELD_NOTE
-    while is_refuted and (found := _without_refuted(arguments, result.message)):
+    while is_refuted and (found := _without_refuted(arguments, result.termination.constraint)):
         if (left := _limits_left(arguments, result, perf_counter() - started)) is None:
             break
         name, arguments = found
@@ -124,20 +124,20 @@ class _Zeros:
         return self.arguments | {"x0": np.where(held, x0, x), "bounds": bounds}
 
 
-def _without_refuted(arguments: Arguments, message: str) -> tuple[str, Arguments] | None:
-    """Return the name of the derivative that a message blames, and the arguments without it.
+def _without_refuted(arguments: Arguments, index: int | None) -> tuple[str, Arguments] | None:
+    """Return the name of the derivative that is to blame, and the arguments without it.
 
-    Second derivatives go with it, as they are likely to share its fault.
+    That is the Jacobian of the constraint with this index, or else the gradient. Second derivatives
+    go with it, as they are likely to share its fault.
     """
-    constraints = list(arguments.get("constraints") or ())
-    for i, constraint in enumerate(constraints):
-        if message == statuses.WRONG_JACOBIAN.format(name=f"constraints[{i}]").message:
-            constraints[i] = constraint = copy.copy(constraint)
-            parts = constraint if isinstance(constraint, dict) else vars(constraint)
-            if not callable(parts.get("jac")):
-                return None
-            parts.update(dict.fromkeys(parts.keys() & {"jac", "hess"}))
-            return f"the jac of constraints[{i}]", arguments | {"constraints": constraints}
+    if index is not None:
+        constraints = list(arguments["constraints"])
+        constraints[index] = constraint = copy.copy(constraints[index])
+        parts = constraint if isinstance(constraint, dict) else vars(constraint)
+        if not callable(parts.get("jac")):
+            return None
+        parts.update(dict.fromkeys(parts.keys() & {"jac", "hess"}))
+        return f"the jac of constraints[{index}]", arguments | {"constraints": constraints}
     fun, jac = arguments["fun"], arguments.get("jac")
     if not (callable(jac) or jac is True):
         return None

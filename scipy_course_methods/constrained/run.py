@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,17 +13,14 @@ from scipy.optimize import OptimizeResult
 
 from ..curvature.source import Hessians
 from ..interface import checks
-from ..interface.arguments import list_constraints, make_objective, open_workers, read_bounds
-from ..interface.callbacks import adapt_callback
-from ..interface.checkpointing import attach_checkpoint
-from ..interface.driver import drive
-from ..interface.method import basic_result, kkt_fields, split_arguments
-from ..interface.monitor import Monitor
+from ..interface.arguments import list_constraints, read_bounds
+from ..interface.driver import RunSummary, Setup, solve
+from ..interface.method import Arguments, basic_result, kkt_fields, updating
 from ..interface.options import Options, option
-from ..interface.strategy import updating
 from ..problem.arrays import Vector, finite_vector
-from ..problem.calls import Calls
+from ..problem.calls import Calls, MapLike
 from ..problem.differences import Differences
+from ..problem.feasible import FeasibleSet
 from ..problem.grouped import GroupedColumns
 from ..problem.objective import Point
 from ..stopping.tolerances import SLSQP_FTOL
@@ -66,46 +62,46 @@ def solve_constrained(
     keywords: dict[str, Any],
 ) -> OptimizeResult:
     """Run an algorithm on what `minimize` hands over, which includes a constraint."""
-    args = args if isinstance(args, tuple) else (args,)
-    jac, hess, hessp, bounds, constraints, callback = split_arguments(keywords)
-    options = ConstrainedOptions.read(keywords, name)
-    with Calls(options.maxfun, options.maxtime, options.catch) as calls, ExitStack() as cleanup:
-        x0 = finite_vector("x0", x0)
-        box = read_bounds(bounds, x0.size)
-        x0 = box.nearest(x0)
-        workers = open_workers(options.workers, cleanup) if not callable(jac) else None
-        problem = box.lower, box.upper, constraints, callable(jac), hess, hessp
-        attach_checkpoint(options.checkpoint, calls, name, x0, vars(options), *problem)
-        objective = make_objective(fun, x0, args, jac, box, options, calls, workers)
-        blocks = [
-            read_block(given, f"constraints[{i}]", x0, box, options, calls)
-            for i, given in enumerate(list_constraints(constraints))
-        ]
-        count = len(blocks)
-        if not any(block.lower.size for block in blocks):  # the algebra needs at least one row
-            blocks.append(read_block(free_rows(1, x0.size), "", x0, box, options, calls))
-        dense = _is_dense(blocks, x0, options)
-        program = Program(objective, Constraints(blocks, dense))
-        hessians = Hessians(objective, hess, hessp, args, x0.size * dense, options.max_dense_size)
-        exact = hessians.given or any(block.hessian for block in blocks)
-        hessian = GivenHessians(program, hessians) if exact else quasi_newton_model(program)
-        fields = partial(_fields, program, count, bounds is not None)
-        if callback is not None:
-            callback = adapt_callback(callback, calls, stop_on_true=True)
-        monitor = Monitor(name, options, calls, callback, fields)
-        cleanup.callback(monitor.close)
-        algorithm = _algorithm(program, hessian, options.algorithm)
-        summary = drive(
-            updating(hess, algorithm, x0.size, options.max_dense_size),
-            start := program.start(),
-            ConstrainedRun(program, algorithm, hessian, options.tolerances(), start),
-            RULES,
-            monitor,
-            MAXITER if options.maxiter is None else options.maxiter,
-        )
-        result = basic_result(summary, calls, {})
-        result.update(fields(summary.point), niter=result.nit)
-    return monitor.finish(result)
+    given = Arguments.take(fun, args, keywords)
+    options, x0 = ConstrainedOptions.read(keywords, name), finite_vector("x0", x0)
+    box = read_bounds(given.bounds, x0.size)
+    set_up = partial(_set_up, given, box, options)
+    return solve(given.task(name, box.nearest(x0), box, options, set_up, stop_on_true=True))
+
+
+def _set_up(
+    given: Arguments,
+    box: FeasibleSet,
+    options: ConstrainedOptions,
+    x0: Vector,
+    calls: Calls,
+    workers: MapLike | None,
+) -> Setup[ConstrainedPoint]:
+    objective = given.objective(x0, box, options, calls, workers)
+    blocks = [
+        read_block(each, f"constraints[{i}]", x0, box, options, calls)
+        for i, each in enumerate(list_constraints(given.constraints))
+    ]
+    count = len(blocks)
+    if not any(block.lower.size for block in blocks):  # the algebra needs at least one row
+        blocks.append(read_block(free_rows(1, x0.size), "", x0, box, options, calls))
+    dense, most = _is_dense(blocks, x0, options), options.max_dense_size
+    program = Program(objective, Constraints(blocks, dense))
+    hessians = Hessians(objective, given.hess, given.hessp, given.args, x0.size * dense, most)
+    exact = hessians.given or any(block.hessian for block in blocks)
+    hessian = GivenHessians(program, hessians) if exact else quasi_newton_model(program)
+    fields = partial(_fields, program, count, given.bounds is not None)
+
+    def result(summary: RunSummary[ConstrainedPoint]) -> OptimizeResult:
+        found = basic_result(summary, calls, {})
+        found.update(fields(summary.point), niter=found.nit)
+        return found
+
+    algorithm, start = _algorithm(program, hessian, options.algorithm), program.start()
+    run = ConstrainedRun(program, algorithm, hessian, options.tolerances(), start)
+    maxiter = MAXITER if options.maxiter is None else options.maxiter
+    steps = updating(given.hess, algorithm, x0.size, most)
+    return Setup(steps, start, run, RULES, maxiter, result, fields)
 
 
 def _algorithm(program: Program, hessian: LagrangianHessian, name: str) -> ConstrainedAlgorithm:

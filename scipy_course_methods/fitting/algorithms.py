@@ -11,9 +11,8 @@ from .solvers import textbook
 from .solvers.gauss_newton import gauss_newton
 from .solvers.levenberg_marquardt import levenberg_marquardt
 from .solvers.scaling import ScalingRule
-from .termination.rules import RULES
+from .termination.rules import ROOT_RULES, RULES, TEXTBOOK_RULES
 from .termination.run import FitRun
-from .termination.textbook import ROOT_RULES, TEXTBOOK_RULES
 
 _LEVENBERG_MARQUARDT = ("lm", "trf", "dogbox")
 ALGORITHMS = {

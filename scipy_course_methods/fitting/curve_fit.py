@@ -20,12 +20,12 @@ from ..problem.arrays import (
 )
 from . import minpack
 from .arguments import UNBOUNDED, read_box
-from .least_squares import course_least_squares, solve
+from .least_squares import course_least_squares, fit
 from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
 from .statistics.covariance import fit_covariance
 from .statistics.observations import Misfit, read_data
-from .termination.estimate import LAST_MOVE
+from .termination.run import LAST_MOVE
 
 DEFAULTS = {
     name: each.default for name, each in inspect.signature(course_least_squares).parameters.items()
@@ -126,7 +126,7 @@ def course_curve_fit(
     settings.update(bounds=bounds, method="lm" if method is None else method)
     if jac is not None:
         settings["jac"] = residuals.jacobian if callable(jac) else jac
-    result, cost, point = solve(residuals, start, last_move=LAST_MOVE, **settings)
+    result, cost, point = fit(residuals, start, last_move=LAST_MOVE, **settings)
     if not result.success:
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]

@@ -4,33 +4,31 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..checkpoints.request import read_request
 from ..interface import checks
-from ..interface.arguments import open_workers
-from ..interface.callbacks import adapt_callback
-from ..interface.checkpointing import attach_checkpoint
-from ..interface.driver import RunSummary, drive
-from ..interface.monitor import Monitor
-from ..interface.options import Options
-from ..problem.arrays import EPS, finite_vector
-from ..problem.calls import Calls
+from ..interface.driver import RunSummary, Setup, Task, solve
+from ..interface.options import TextbookOptions, option
+from ..problem.arrays import EPS, Vector, finite_vector
+from ..problem.calls import Calls, MapLike
+from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
 from ..stopping import statuses
+from ..stopping.tolerances import Tolerances
+from ..stopping.twin import AT_STALL, TwinTest
 from . import algorithms, arguments
 from .linear.jacobians import for_result
 from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
 from .residuals.residual_noise import ResidualNoise
 from .termination import criteria
-from .termination.run import FitRun, FitTolerances
+from .termination.run import FitRun
 
 LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
 LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
@@ -40,6 +38,7 @@ STATUSES = {
     criteria.XTOL.name: 3,
     criteria.BOTH.name: 4,
     statuses.STOPPED.name: STOPPED,
+    AT_STALL.name: 3,  # as SciPy reports steps that have dried up
 }
 SMALL_GAIN = 2  # the code of every other success
 _VERBOSITY = checks.number("0, 1 or 2", (0, 1, 2).__contains__)
@@ -51,6 +50,21 @@ OUT_OF_ITERATIONS = (
     "The fit has not converged in {} iterations; a parameter may be running off to infinity. "
     "Start elsewhere, add bounds, or set max_nfev, which replaces this limit."
 )
+
+
+# The arguments that are options as they stand, and those that tell fits apart in a checkpoint.
+PLAIN_OPTIONS = ("ftol", "xtol", "gtol", "textbook", "workers", "catch", "checkpoint")
+SHAPE_THE_STEPS = (
+    *("jac", "x_scale", "loss", "f_scale", "diff_step", "tr_solver", "tr_options"),
+    *("jac_sparsity", "longest_first_step", "last_move"),
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FitOptions(TextbookOptions):
+    """The arguments of `course_least_squares` that `solve` and the stopping rules read."""
+
+    method: str = option("lm", checks.one_of(*algorithms.METHODS))
 
 
 @not_a_method("(residuals, x0), where residuals(x) returns a vector")
@@ -169,71 +183,78 @@ def course_least_squares(
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
-    return solve(**locals())[0]
+    return fit(**locals())[0]
 
 
-def solve(
-    fun: Callable[..., Any],
-    x0: ArrayLike,
-    longest_first_step: float = np.inf,
-    last_move: float = 0.0,
-    **given: Any,
+def fit(
+    fun: Callable[..., Any], x0: ArrayLike, twin: TwinTest | None = None, **given: Any
 ) -> tuple[OptimizeResult, Cost, FitPoint]:
     """Run a fit, given every argument of `course_least_squares`. Return its parts as well.
 
-    `longest_first_step` and `last_move` are relative to the size of x; see `last_jacobian`.
+    `given` may also hold `maxiter`, and `longest_first_step` and `last_move`, which are relative to
+    the size of x; see `FitRun`.
     """
-    method = checks.one_of(*algorithms.METHODS)("method", given["method"])
-    textbook = checks.flag("textbook", given["textbook"] or False)
-    history = bool(checks.history("history", given["history"] or False))
-    tolerances = FitTolerances(
-        *(checks.nonnegative(name, given[name] or 0.0) for name in FitTolerances._fields)
-    )
-    verbose = _VERBOSITY("verbose", given["verbose"] or 0.0)
-    max_nfev, callback = given["max_nfev"], given["callback"]
-    max_nfev = None if max_nfev is None else arguments.read_max_nfev(max_nfev)
-    catch = checks.exceptions("catch", given["catch"] or ())
-    with Calls(max_nfev, catch=catch) as calls, ExitStack() as cleanup:
-        cost = _make_cost(fun, x0, given, calls, cleanup)
-        scaling = arguments.read_scaling(given["x_scale"], cost)
-        monitor = Monitor(
-            "course_least_squares",
-            _display_options(verbose, history),
-            calls,
-            None if callback is None else adapt_callback(callback, calls),
-            lambda point: {"fun": point.residuals.copy(), "cost": point.value},
+    options, start = _read_options(given), finite_vector("x0", x0)
+    box = arguments.read_box(given["bounds"], start.size)
+    arguments.require_inside(box, start)
+    parts: list[Any] = []
+
+    def set_up(x0: Vector, calls: Calls, workers: MapLike | None) -> Setup[FitPoint]:
+        cost = _make_cost(fun, x0, box, given, calls, workers)
+
+        def result(summary: RunSummary[FitPoint]) -> OptimizeResult:
+            parts[:] = cost, summary.point
+            return _result(cost, summary)
+
+        scaling, first = arguments.read_scaling(given["x_scale"], cost), cost.start()
+        longest = given.get("longest_first_step", np.inf)
+        steps, rules = algorithms.select(
+            options.method, options.textbook, cost, first, scaling, longest
         )
-        maxiter = max_nfev or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * cost.x0.size)
+        asked = Tolerances(gtol=options.gtol, ftol=options.ftol, xtol=options.xtol)
+        run = FitRun(cost, asked, given.get("last_move", 0.0))
+        maxiter = options.maxfun or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * x0.size)
         maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
-        start = cost.start()
-        steps, rules = algorithms.select(method, textbook, cost, start, scaling, longest_first_step)
-        summary = drive(steps, start, FitRun(cost, tolerances, last_move), rules, monitor, maxiter)
-        result = _result(cost, summary)
-    return monitor.finish(result), cost, summary.point
+        return Setup(steps, first, run, rules, maxiter, result, _state_fields)
+
+    identity = box.lower, box.upper, [given.get(name) for name in SHAPE_THE_STEPS]
+    has_jac, callback = callable(given["jac"]), given["callback"]
+    task = Task("course_least_squares", start, options, set_up, identity, has_jac, callback)
+    return solve(task._replace(twin=twin)), *parts
 
 
-@cache
-def _display_options(verbose: float, history: bool) -> Options:
-    return Options(disp=verbose == 1, verbose=verbose == 2, history=history)
+def _read_options(given: Mapping[str, Any]) -> FitOptions:
+    verbose, limit = _VERBOSITY("verbose", given["verbose"] or 0.0), given["max_nfev"]
+    chosen = {name: given[name] for name in PLAIN_OPTIONS if given[name] is not None}
+    if callable(given["jac"]):
+        chosen.pop("workers", None)
+    if verbose:
+        chosen.update(disp=verbose == 1, verbose=verbose == 2)
+    return FitOptions(
+        method=given["method"],
+        history=bool(checks.history("history", given["history"] or False)),
+        maxfun=None if limit is None else arguments.read_max_nfev(limit),
+        **chosen,
+    )
+
+
+def _state_fields(point: FitPoint) -> dict[str, Any]:
+    return {"fun": point.residuals.copy(), "cost": point.value}
 
 
 def _make_cost(
-    fun: Callable[..., Any], x0: Any, given: Mapping[str, Any], calls: Calls, cleanup: ExitStack
+    fun: Callable[..., Any],
+    x0: Vector,
+    box: FeasibleSet,
+    given: Mapping[str, Any],
+    calls: Calls,
+    workers: MapLike | None,
 ) -> Cost:
-    x0 = finite_vector("x0", x0)
-    box = arguments.read_box(given["bounds"], x0.size)
-    arguments.require_inside(box, x0)
     args, kwargs = arguments.read_extras(given["args"], given["kwargs"])
 
     def bound(function: Any) -> Any:
         return partial(function, **kwargs) if kwargs and callable(function) else function
 
-    workers = None if callable(given["jac"]) else given["workers"]
-    workers = None if workers is None else open_workers(checks.workers("workers", workers), cleanup)
-    if given["checkpoint"] is not None:
-        request = read_request("checkpoint", given["checkpoint"])
-        options = {**given, "bounds": (box.lower, box.upper), "kwargs": None}
-        attach_checkpoint(request, calls, "course_least_squares", x0, options)
     residuals = Function(
         "fun", bound(fun), args, calls, scalar=False, workers=workers, noise=ResidualNoise()
     )

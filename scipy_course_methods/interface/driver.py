@@ -1,27 +1,36 @@
-"""The one loop that runs every algorithm: it counts, reports, and asks when to stop."""
+"""The one `solve` of every kind of problem, and its loop, which counts, reports and asks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Generic, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
 from ..curvature.source import HessianNotFinite
-from ..problem.calls import LimitReached
+from ..problem.arrays import Matrix, Vector
+from ..problem.calls import Calls, LimitReached, MapLike
 from ..problem.interruptions import Progress
 from ..problem.objective import Stalled
 from ..stopping import statuses
 from ..stopping.actions import P, Restart, Stop
 from ..stopping.sequence import Rules, Run, TerminationTest
 from ..stopping.statuses import Status
+from ..stopping.twin import TwinTest
+from .arguments import open_workers
+from .callbacks import adapt_callback
 from .monitor import Monitor
+from .options import Options, warn
 
 # Yields one point per iteration, without end, or raises Stalled. A rejected step yields the same
 # point again. It may be started afresh from any point.
 Algorithm = Callable[[P], Iterator[P]]
+
+# These options change what a run shows, and not its path.
+WITHOUT_EFFECT = {"checkpoint", "disp", "verbose", "progress", "history", "return_all"}
 
 
 class RunSummary(NamedTuple, Generic[P]):
@@ -33,19 +42,69 @@ class RunSummary(NamedTuple, Generic[P]):
     termination: OptimizeResult
 
 
-def drive(
-    algorithm: Algorithm[P],
-    start: P,
-    run: Run[P],
-    rules: Rules[Any, P],
-    monitor: Monitor,
-    maxiter: int,
-) -> RunSummary[P]:
-    """Run an algorithm from a point until the termination test, a limit or the callback ends it."""
-    test = TerminationTest(run, rules, monitor.note_rule)
-    loop = _Loop(algorithm, start, test, monitor, maxiter)
+class Setup(NamedTuple, Generic[P]):
+    """An algorithm with its start, the rules that end it, and what is reported of it."""
+
+    algorithm: Algorithm[P]
+    start: P  # with its value; `run` adds any derivatives
+    run: Run[P]
+    rules: Rules[Any, P]
+    maxiter: int
+    result: Callable[[RunSummary[P]], OptimizeResult]
+    state_fields: Callable[[P], dict[str, Any]] | None = None  # for the callback
+    matrix: Callable[[], Matrix] | None = None  # a copy of the method's model, for the history
+
+
+class Task(NamedTuple):
+    """A call as `solve` sees it. Nothing here needs a gradient."""
+
+    name: str
+    x0: Vector
+    options: Options
+    set_up: Callable[[Vector, Calls, MapLike | None], Setup[Any]]  # from x0, calls and workers
+    identity: tuple[Any, ...] = ()  # what else tells this problem from others in a checkpoint
+    has_jac: bool = False  # if so, there are no finite differences to give to workers
+    callback: Any = None
+    stop_on_true: bool = False  # whether callback(intermediate_result) can return True to stop
+    twin: TwinTest | None = None  # if the run stands in for a method of SciPy's
+
+
+def solve(task: Task) -> OptimizeResult:
+    """Run a task under its limits, with its callback, `catch`, `checkpoint` and `workers`."""
+    options, callback = task.options, task.callback
+    with Calls(options.maxfun, options.maxtime, options.catch) as calls, ExitStack() as cleanup:
+        workers = None if task.has_jac else open_workers(options.workers, cleanup)
+        if options.checkpoint is not None:
+            _attach_checkpoint(task, calls)
+        if callback is not None:
+            callback = adapt_callback(callback, calls, task.stop_on_true)
+        monitor = Monitor(task.name, options, calls, callback)
+        cleanup.callback(monitor.close)
+        setup = task.set_up(task.x0, calls, workers)
+        monitor.describe_by(setup.state_fields, setup.matrix)
+        result = setup.result(_drive(setup, monitor, task.twin))
+    return monitor.finish(result)
+
+
+def _attach_checkpoint(task: Task, calls: Calls) -> None:
+    """Record the functions that `calls` guards from now on."""
+    from ..checkpoints.recorder import Recorder  # SQLite is loaded only for those who use it
+
+    options: Mapping[str, Any] = vars(task.options)
+    chosen = {name: value for name, value in options.items() if name not in WITHOUT_EFFECT}
+    chosen["workers"] = options["workers"] not in (None, 1)  # how many makes no difference
+    identity = [chosen, *task.identity]
+    calls.recording = Recorder(options["checkpoint"], calls, task.name, task.x0, identity, warn)
+
+
+def _drive(setup: Setup[P], monitor: Monitor, twin: TwinTest | None) -> RunSummary[P]:
+    """Run an algorithm until the termination test, a limit or the callback ends it."""
     calls = monitor.calls
-    calls.progress = partial(_progress, run, loop)
+    if twin is not None:
+        twin.count_calls_of(calls)
+    test = TerminationTest(setup.run, setup.rules, monitor.note_rule, twin)
+    loop = _Loop(setup.algorithm, setup.start, test, monitor, setup.maxiter)
+    calls.progress = partial(_progress, setup.run, loop)
     try:
         if calls.recording is not None:
             calls.recording.begin()
@@ -57,7 +116,7 @@ def drive(
     finally:
         calls.probe(False)
         monitor.close()
-    is_stuck = stop.status.code in (statuses.NO_PROGRESS, statuses.NOT_FINITE)
+    is_stuck = (stop.overruled or stop.status).code in (statuses.NO_PROGRESS, statuses.NOT_FINITE)
     if is_stuck and (error := calls.blocking_error()):
         raise error
     if calls.recording is not None:
@@ -75,17 +134,21 @@ def _progress(run: Run[P], loop: _Loop[P]) -> Progress | None:
 
 def _explained(stop: Stop[P], monitor: Monitor) -> OptimizeResult:
     decrease = value = tolerance = math.nan
+    remark = ""
     if (estimate := stop.estimate) is not None:
         decrease = value = estimate.decrease
         tolerance = estimate.tolerance
         if estimate.claim is not None and stop.status.success:
-            _, value, tolerance = estimate.claim
+            criterion, value, tolerance = estimate.claim
+            remark = criterion.remark
     return OptimizeResult(
         test=stop.status.name,
         value=float(value),
         tolerance=float(tolerance),
         predicted_decrease=float(decrease),
         rules=list(monitor.rules),
+        remark=remark,
+        constraint=stop.status.constraint,
     )
 
 
@@ -104,7 +167,8 @@ class _Loop(Generic[P]):
 
     def until_stopped(self) -> Stop[P]:
         try:
-            stop = self.test.begin(self.point)
+            first = self.test.begin(self.point)
+            stop, self.point = (first, self.point) if isinstance(first, Stop) else (None, first)
             self.monitor.calls.probe(True)  # from now on, except within the algorithm
         finally:
             self.monitor.begin(self.point)

@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, Generic, NoReturn, TypeVar
+from functools import partial
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import HessianUpdateStrategy, OptimizeResult
 
 from ..curvature.secant_model import SecantModel
 from ..curvature.source import Hessians, refuse_if_oversized
-from ..problem.arrays import Matrix, finite_vector
+from ..problem.arrays import Matrix, Vector, finite_vector, is_finite
 from ..problem.auto_scaling import auto_scale
-from ..problem.calls import Calls
+from ..problem.calls import Calls, MapLike
+from ..problem.feasible import FeasibleSet
 from ..problem.objective import Objective, Point
+from ..stopping.actions import P
 from ..stopping.minimum.rules import RULES
 from ..stopping.minimum.run import MinimumRun, OwnFailure, OwnTest
-from .arguments import make_objective, open_workers, read_feasible_set
-from .callbacks import adapt_callback
-from .checkpointing import attach_checkpoint
-from .driver import Algorithm, RunSummary, drive
-from .monitor import Monitor
+from ..stopping.twin import TwinTest
+from .arguments import make_objective, read_feasible_set
+from .driver import Algorithm, RunSummary, Setup, Task, solve
 from .options import COMMON_OPTIONS, Options
-from .strategy import updating
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 MethodT = TypeVar("MethodT", bound=Callable[..., OptimizeResult])
@@ -86,48 +85,126 @@ class Method(Generic[OptionsT]):
         self, fun: Callable[..., Any], x0: Any, args: Any, keywords: dict[str, Any]
     ) -> OptimizeResult:
         """Run the method on what `minimize` hands over."""
-        args = args if isinstance(args, tuple) else (args,)
-        jac, hess, hessp, bounds, constraints, callback = split_arguments(keywords)
-        options = self.options.read(keywords, self.name)
-        with Calls(options.maxfun, options.maxtime, options.catch) as calls, ExitStack() as cleanup:
-            x0 = finite_vector("x0", x0)
-            feasible = read_feasible_set(bounds, constraints, x0.size, self.name)
+        given = Arguments.take(fun, args, keywords)
+        options, x0 = self.options.read(keywords, self.name), finite_vector("x0", x0)
+        with np.errstate(all="ignore"):
+            feasible = read_feasible_set(given.bounds, given.constraints, x0.size, self.name)
             x0 = feasible.nearest(x0)
-            workers = open_workers(options.workers, cleanup) if not callable(jac) else None
-            problem = feasible.lower, feasible.upper, constraints, callable(jac), hess, hessp
-            attach_checkpoint(options.checkpoint, calls, self.name, x0, vars(options), *problem)
-            objective = make_objective(fun, x0, args, jac, feasible, options, calls, workers)
-            plan = self.plan(Problem(objective, hess, hessp, args, options.max_dense_size), options)
-            if callback is not None:
-                callback = adapt_callback(callback, calls, self.stop_on_true)
-            monitor = Monitor(self.name, options, calls, callback, plan.state_fields, plan.matrix)
-            cleanup.callback(monitor.close)
-            algorithm = plan.algorithm
-            if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
-                algorithm = updating(hess, algorithm, x0.size, options.max_dense_size)
-            run = MinimumRun(
-                objective,
-                options.tolerances(),
-                plan.hessians,
-                plan.secant_model,
-                plan.own_test,
-                plan.own_failure,
-            )
-            maxiter = options.iteration_limit(x0.size)
-            if not options.textbook_steps:
-                scales = plan.in_units and not options.fixes_steps
-                algorithm = _after_scaling(objective, algorithm, scales)
-            summary = drive(algorithm, objective.start(), run, RULES, monitor, maxiter)
-            point = summary.point
-            # These fields may cost calls, so the counts are read after them.
-            fields = {} if plan.result_fields is None else plan.result_fields(point)
-            result = basic_result(summary, calls, self.twin_codes)
-            result.update(fields, **feasible.result_fields(point.x, point.gradient))
-            if plan.state_fields is not None:
-                result["niter"] = result.nit  # trust-constr has both
-            if plan.hessians is not None:
-                result["nhev"] = calls.nhev
-        return monitor.finish(result)
+        set_up = partial(self._set_up, given, feasible, options)
+        return solve(given.task(self.name, x0, feasible, options, set_up, self.stop_on_true))
+
+    def _set_up(
+        self,
+        given: Arguments,
+        feasible: FeasibleSet,
+        options: OptionsT,
+        x0: Vector,
+        calls: Calls,
+        workers: MapLike | None,
+    ) -> Setup[Point]:
+        objective = given.objective(x0, feasible, options, calls, workers)
+        problem = Problem(objective, given.hess, given.hessp, given.args, options.max_dense_size)
+        plan = self.plan(problem, options)
+        algorithm = plan.algorithm
+        if plan.hessians is not None or plan.state_fields is not None:  # its twin takes hess
+            algorithm = updating(given.hess, algorithm, x0.size, options.max_dense_size)
+        if not options.textbook_steps:
+            scales = plan.in_units and not options.fixes_steps
+            algorithm = _after_scaling(objective, algorithm, scales)
+        parts = plan.hessians, plan.secant_model, plan.own_test, plan.own_failure
+        run = MinimumRun(objective, options.tolerances(), *parts)
+        maxiter, result = options.iteration_limit(x0.size), partial(self._result, plan, objective)
+        return Setup(
+            algorithm,
+            objective.start(),
+            run,
+            RULES,
+            maxiter,
+            result,
+            plan.state_fields,
+            plan.matrix,
+        )
+
+    def _result(
+        self, plan: Plan, objective: Objective, summary: RunSummary[Point]
+    ) -> OptimizeResult:
+        point = summary.point
+        # These fields may cost calls, so the counts are read after them.
+        fields = {} if plan.result_fields is None else plan.result_fields(point)
+        result = basic_result(summary, objective.calls, self.twin_codes)
+        result.update(fields, **objective.feasible.result_fields(point.x, point.gradient))
+        if plan.state_fields is not None:
+            result["niter"] = result.nit  # trust-constr has both
+        if plan.hessians is not None:
+            result["nhev"] = objective.calls.nhev
+        return result
+
+
+class Arguments(NamedTuple):
+    """`minimize`'s own arguments, as it hands them to a method beside the options."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    jac: Any
+    hess: Any
+    hessp: Any
+    bounds: Any
+    constraints: Any
+    callback: Any
+    twin: TwinTest | None  # the backend adds this
+
+    @classmethod
+    def take(cls, fun: Callable[..., Any], args: Any, keywords: dict[str, Any]) -> Arguments:
+        """Take them out of the keywords, which leaves the options."""
+        others = (keywords.pop(name, None) for name in cls._fields[2:])
+        return cls(fun, args if isinstance(args, tuple) else (args,), *others)
+
+    def task(
+        self,
+        name: str,
+        x0: Vector,
+        feasible: FeasibleSet,
+        options: Options,
+        set_up: Callable[[Vector, Calls, MapLike | None], Setup[Any]],
+        stop_on_true: bool,
+    ) -> Task:
+        """Return the task of solving this problem from a start that is within the bounds."""
+        has_jac = callable(self.jac)
+        identity = feasible.lower, feasible.upper, self.constraints, has_jac, self.hess, self.hessp
+        return Task(
+            name, x0, options, set_up, identity, has_jac, self.callback, stop_on_true, self.twin
+        )
+
+    def objective(
+        self,
+        x0: Vector,
+        feasible: FeasibleSet,
+        options: Options,
+        calls: Calls,
+        workers: MapLike | None,
+    ) -> Objective:
+        """Return f with its gradient or its finite differences."""
+        return make_objective(self.fun, x0, self.args, self.jac, feasible, options, calls, workers)
+
+
+def updating(hess: Any, algorithm: Algorithm[P], size: int, max_dense_size: int) -> Algorithm[P]:
+    """Return the algorithm, with each step shown to `hess` if that is a strategy.
+
+    The strategy only watches. A method that steps by it works on a copy, which it may restart.
+    """
+    if not isinstance(hess, HessianUpdateStrategy) or size > max_dense_size:
+        return algorithm
+    hess.initialize(size, "hess")
+
+    def watched(previous: P) -> Iterator[P]:
+        for point in algorithm(previous):
+            step, change = point.x - previous.x, point.gradient - previous.gradient
+            if step.any() and change.any() and is_finite(change):
+                hess.update(step, change)
+            previous = point
+            yield point
+
+    return watched
 
 
 def _after_scaling(
@@ -142,12 +219,6 @@ def _after_scaling(
         return algorithm(point)
 
     return is_scaled
-
-
-def split_arguments(keywords: dict[str, Any]) -> list[Any]:
-    """Take `minimize`'s own arguments out of the keywords, which leaves the options."""
-    names = ("jac", "hess", "hessp", "bounds", "constraints", "callback")
-    return [keywords.pop(name, None) for name in names]
 
 
 def basic_result(

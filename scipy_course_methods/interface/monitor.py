@@ -69,30 +69,25 @@ class History(list[Iteration]):
 
 
 class Monitor:
-    """Passes each iteration on to whatever the options ask for.
-
-    `describe` gives the fields of the callback's state beyond `x`, `fun` and the counts.
-    `matrix` gives a copy of the method's quasi-Newton matrix.
-    """
+    """Passes each iteration on to whatever the options ask for."""
 
     def __init__(
-        self,
-        name: str,
-        options: Options,
-        calls: Calls,
-        callback: Callback | None = None,
-        describe: Callable[[Any], dict[str, Any]] | None = None,
-        matrix: Callable[[], Matrix] | None = None,
+        self, name: str, options: Options, calls: Calls, callback: Callback | None = None
     ) -> None:
         self._options, self.calls, self._callback = options, calls, callback
-        self._describe = describe
-        self._matrix = matrix if options.history == "matrices" else None
         self._records = bool(options.history or options.return_all or options.verbose)
         self._history = History()
         self.replayed: int | None = None  # the calls that a checkpoint answered
         self.rules: dict[str, None] = {}  # the stopping rules that have acted, as an ordered set
         self._bar = progress_bar(name, options.maxiter) if options.progress else None
         self.active = self._records or callback is not None or self._bar is not None
+
+    def describe_by(
+        self, describe: Callable[[Any], dict[str, Any]] | None, matrix: Callable[[], Matrix] | None
+    ) -> None:
+        """Take the sources of the callback's further fields, and of the quasi-Newton matrix."""
+        self._describe = describe
+        self._matrix = matrix if self._options.history == "matrices" else None
 
     def begin(self, start: Point) -> None:
         """Note the starting point, for which there is no callback."""

@@ -84,13 +84,26 @@ class Differences:
         self._may_correct = False  # whether central differences leave a `CorrectedForward`
         self._corrected: CorrectedForward | None = None
 
+    @property
+    def is_final(self) -> bool:
+        """Whether central differences with steps of our own are in use, or would be no better."""
+        is_central = self.scheme == "3-point" and not self.user_fixed
+        return is_central or self.scheme == "cs" or self._at_kink
+
+    def errors(self, noise: float, curvatures: Vector, sizes: Vector) -> Vector:
+        """Return the likely error of each of the latest slopes, given the noise in the values.
+
+        Rounding adds noise / h. Truncation adds h f'' / 2 to a forward difference, and h / size
+        times that to a central one, with f''' taken as 3 f'' / size.
+        """
+        truncation = self.steps * np.abs(curvatures) / 2
+        if self.scheme != "2-point":
+            truncation *= self.steps / sizes
+        return np.where(self._lower < self._upper, noise / self.steps + truncation, 0.0)
+
     def use_central(self) -> bool:
         """Move on to central differences with steps of our own; return whether that is new."""
-        if (
-            self.scheme == "cs"
-            or self._at_kink
-            or (self.scheme == "3-point" and not self.user_fixed)
-        ):
+        if self.is_final:
             return False
         self._forward_steps = self.steps * (self.scheme == "2-point")
         self.scheme, self.user_fixed = "3-point", False

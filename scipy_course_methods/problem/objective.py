@@ -54,6 +54,11 @@ class Point:
         self.record: StepRecord | None = None  # of that step, until the driver has reported it
         self.set_gradient(gradient, face)
 
+    @staticmethod
+    def without_gradient(x: Vector, value: float) -> Point:
+        """Return a point of which only the value is known. Its gradient is NaN."""
+        return Point(x, value, x * np.nan, EVERY_DIRECTION)
+
     def set_gradient(self, gradient: Vector, face: Face) -> None:
         """Replace the gradient, as when finite differences have been refined."""
         self.gradient = gradient
@@ -153,11 +158,13 @@ class Objective:
         value = self.function(self.x0)
         self._latest = self.x0
         self.start_value = self.lowest_value = value
-        return Point(self.x0, value, np.full(self.x0.size, np.nan), EVERY_DIRECTION)
+        return Point.without_gradient(self.x0, value)
 
     def start_again(self, value: float) -> None:
         """Measure the descent from this value, and forget the noise seen at the first."""
         self.start_value = value
+        if not self.lowest_value < math.inf:  # it may be NaN, from the first start
+            self.lowest_value = math.inf
         self.function.noise.forget()
 
     def resolution(self, value: float) -> float:

@@ -5,24 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 from ..problem.arrays import Vector
 from ..problem.objective import Point
+from .criteria import Criterion
 from .statuses import Status
 
 P = TypeVar("P", bound=Point)
-
-
-class Criterion(NamedTuple):
-    """A convergence test, as the user is told of it."""
-
-    name: str
-    message: str
-
-    def format(self, **details: object) -> Criterion:
-        """Return the criterion with the blanks in its message filled in."""
-        return self._replace(message=self.message.format(**details))
 
 
 class Claim(NamedTuple):
@@ -80,3 +70,9 @@ class Stop(NamedTuple, Generic[P]):
     point: P
     status: Status
     estimate: Estimate[P] | None = None
+    overruled: Status | None = None  # the failure that SciPy's own test has made a success
+
+
+# What a rule returns if it applies. With an `Estimate`, the next rule goes on from that. Anything
+# else is an action, and ends the sequence. A `Status` is a failure.
+Outcome: TypeAlias = Estimate[P] | Signal | Restart[P] | Status

@@ -1,15 +1,27 @@
-"""The convergence tests of `minimize`'s methods, by the names and messages that users see."""
+"""The convergence tests, by the names and messages that users see."""
 
 from __future__ import annotations
 
-from ..problem.objective import Objective, Point
-from .actions import Criterion
+from typing import NamedTuple
 
 _SUCCESS = "Optimization terminated successfully"
-LEVELLED_OFF = "f has levelled off along"
+
+
+class Criterion(NamedTuple):
+    """A convergence test, as the user is told of it."""
+
+    name: str
+    message: str
+    is_callers: bool = False  # whether the caller's tolerance accepts whatever slope is left
+    remark: str = ""  # a warning that goes with the success
+
+    def format(self, **details: object) -> Criterion:
+        """Return the criterion with the blanks in its message filled in."""
+        return self._replace(message=self.message.format(**details))
+
 
 DECREASE = Criterion("predicted decrease", f"{_SUCCESS}.")
-GTOL = Criterion("gtol", f"{_SUCCESS}.")
+GTOL = Criterion("gtol", f"{_SUCCESS}.", is_callers=True)
 ROUNDING = Criterion(
     "rounding",
     f"{_SUCCESS}: x is a minimiser as far as rounding in f and x lets one tell, although the "
@@ -26,18 +38,11 @@ KINK = Criterion(
 
 def within(option: str) -> Criterion:
     """Return the criterion of the caller's `ftol`, `xtol` or `xrtol`."""
-    return Criterion(option, f"{_SUCCESS}: the minimum is within {option}.")
-
-
-def too_small_to_see(objective: Objective, point: Point) -> Criterion:
-    """Return the criterion for a decrease that errors in f would hide."""
-    if objective.is_noisy(point):
-        return NOISE.format(noise=objective.function.noise(point.value))
-    return ROUNDING.format(norm=point.optimality)
+    return Criterion(option, f"{_SUCCESS}: the minimum is within {option}.", is_callers=True)
 
 
 def with_diverging(criterion: Criterion, indices: list[int]) -> Criterion:
     """Return the criterion with a warning that the minimum lies at infinity in some variables."""
     names = ", ".join(f"x[{i}]" for i in indices[:5]) + (" and others" if indices[5:] else "")
-    remark = f"{LEVELLED_OFF} {names}: the minimum may lie at infinity there."
-    return criterion._replace(message=f"{criterion.message} {remark}")
+    remark = f"f has levelled off along {names}: the minimum may lie at infinity there."
+    return criterion._replace(remark=remark)

@@ -10,9 +10,11 @@ from ..curvature.model import Model
 from ..problem.arrays import Vector, dot, largest, norm
 from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
-from .accuracy import LOOSE
+from .actions import P
+from .merit import EXPANSION, Merit, extended
 
-MOST_TRIALS, FACTOR = 25, 4.0  # lengths, and the ratio between them
+MOST_LENGTHS = 25  # that are tried along a direction
+FAIR_SHARE = 0.01  # of the predicted decrease, which a step off a saddle must bring
 
 
 def negative_curvature(model: Model, face: Face) -> Vector | None:
@@ -31,7 +33,27 @@ def negative_curvature(model: Model, face: Face) -> Vector | None:
     return direction / norm(direction)
 
 
-def escape_lengths(
+def leave_saddle(merit: Merit[P], point: P, model: Model, face: Face, noise: float) -> P | None:
+    """Return a lower point along negative curvature on a face, if there is one.
+
+    A decrease up to `noise` does not count.
+    """
+    if (direction := negative_curvature(model, face)) is None:
+        return None
+    direction *= np.copysign(1.0, -dot(point.reduced, direction))
+    curvature = dot(direction, model.times(direction))
+    for length in _escape_lengths(merit.objective, point, direction, curvature, noise):
+        enough = noise - FAIR_SHARE * 0.5 * curvature * length**2
+        for step in (length * direction, -length * direction):
+            trial = merit.trial(point, step)
+            if merit.rise(trial, point) < -enough:
+                return merit.differentiated(extended(merit, point, trial))
+            if np.allclose(trial.x - point.x, step):  # unhindered, the other side is much the same
+                break
+    return None
+
+
+def _escape_lengths(
     objective: Objective, point: Point, direction: Vector, curvature: float, noise: float
 ) -> Iterator[float]:
     """Yield ever shorter lengths t to try along a unit direction p with this curvature.
@@ -46,41 +68,8 @@ def escape_lengths(
     length = max(largest(point.x), 1 / largest(direction / objective.size(point.x)))
     if not objective.x0[np.abs(direction).argmax()]:
         whole = np.sqrt(-2 * max(abs(point.value), abs(objective.start_value)) / curvature)
-        length = max(min(length, whole or length), FACTOR * visible)
-    for _ in range(MOST_TRIALS if curvature < 0 else 0):
+        length = max(min(length, whole or length), EXPANSION * visible)
+    for _ in range(MOST_LENGTHS if curvature < 0 else 0):
         if length >= shortest:
             yield length
-        length /= FACTOR
-
-
-def leave_saddle(objective: Objective, point: Point, model: Model) -> Point | None:
-    """Return a lower point along a direction of negative curvature, if there is one."""
-    if (direction := negative_curvature(model, point.face)) is None:
-        return None
-    direction *= np.copysign(1.0, -dot(point.reduced, direction))
-    curvature, descent = dot(direction, model.times(direction)), objective.start_value - point.value
-    noise = max(objective.resolution(point.value), LOOSE.of_descent * descent)
-    for length in escape_lengths(objective, point, direction, curvature, noise):
-        for sign in (1.0, -1.0):
-            x, stopped = objective.feasible.move(point.x, sign * length * direction)
-            predicted = -0.5 * curvature * length**2
-            if stopped is not None:
-                predicted = -0.5 * dot(x - point.x, model.times(x - point.x))
-            value = objective.value(x) if predicted > noise else np.inf
-            if value < point.value - 0.1 * predicted:
-                new = objective.point(*_extended(objective, point, x, value))
-                if new.finite:
-                    return new
-            if stopped is None:  # with no bound in the way, the other side is much the same
-                break
-    return None
-
-
-def _extended(objective: Objective, point: Point, x: Vector, value: float) -> tuple[Vector, float]:
-    """Lengthen a step while f falls faster than linearly, since the size of x may be far off."""
-    for _ in range(MOST_TRIALS):
-        further = objective.feasible.move(point.x, FACTOR * (x - point.x))[0]
-        if not (found := objective.value(further)) < point.value - FACTOR * (point.value - value):
-            break
-        x, value = further, found
-    return x, value
+        length /= EXPANSION

@@ -13,15 +13,16 @@ from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 from ..problem.interruptions import Progress
 from . import statuses
-from .actions import CONTINUE, WITHDRAW, Estimate, P, Restart, Signal, Stop
+from .actions import CONTINUE, WITHDRAW, Estimate, Outcome, P, Restart, Signal, Stop
 from .statuses import Status
+from .twin import TwinTest
 
 
 class Run(Protocol[P]):
     """What the sequence needs to know of a run, whatever its kind."""
 
-    def begin(self, start: P) -> Status | None:
-        """Complete the starting point; return a failure if it is unusable."""
+    def begin(self, start: P) -> P | Status:
+        """Return the starting point with its derivatives, or a failure if it is unusable."""
 
     def observe(self, point: P) -> None:
         """Take in an iterate."""
@@ -47,11 +48,7 @@ class Run(Protocol[P]):
 
 R = TypeVar("R")
 
-# A rule returns None if it does not apply. With an `Estimate`, the next rule goes on from that.
-# Anything else is an action, and ends the sequence. A `Status` is a failure.
-Action: TypeAlias = Signal | Restart[P] | Status
-Outcome: TypeAlias = Estimate[P] | Action[P]
-Rule: TypeAlias = Callable[[R, Estimate[P]], Outcome[P] | None]
+Rule: TypeAlias = Callable[[R, Estimate[P]], Outcome[P] | None]  # None if it does not apply
 Log: TypeAlias = Callable[[str, str], None]  # takes a rule's name, and what it did
 
 
@@ -69,22 +66,27 @@ class Rules(Generic[R, P]):
 class TerminationTest(Generic[P]):
     """Answers the driver's questions about one run."""
 
-    def __init__(self, run: Run[P], rules: Rules[Any, P], log: Log) -> None:
-        self._run, self._log = run, log
+    def __init__(
+        self, run: Run[P], rules: Rules[Any, P], log: Log, twin: TwinTest | None = None
+    ) -> None:
+        self._run, self._log, self._twin = run, log, twin
         self._rules: Rules[Any, P] = rules
         self._verified: Estimate[P] | None = None  # while the closing steps are taken
         self._latest: Estimate[P] | None = None
 
-    def begin(self, start: P) -> Stop[P] | None:
-        """End the run at once if its start is unusable."""
-        failure = self._run.begin(start)
-        return None if failure is None else self.fail(start, failure)
+    def begin(self, start: P) -> P | Stop[P]:
+        """Return the first iterate, or end the run at once if the start is unusable."""
+        found = self._run.begin(start)
+        return self.fail(start, found) if isinstance(found, Status) else found
 
     def after_step(self, point: P) -> Stop[P] | Restart[P] | None:
         """Test an iterate. None lets the algorithm go on."""
         self._run.observe(point)
         closing = self._verified is not None
+        limit = None if self._twin is None else self._twin.note(point)
         action = self._test(point, stalled=False)
+        if limit and not isinstance(action, Stop):
+            return self.fail(point, limit)
         if action is None and not (closing or self._verified) and self._run.track_progress():
             return self.after_stall(point)
         return action
@@ -95,12 +97,19 @@ class TerminationTest(Generic[P]):
         return self._test(point, stalled=True) or Restart(point)
 
     def fail(self, point: P, failure: Status) -> Stop[P]:
-        """End the run short of a solution, unless a limit has only cut its closing steps."""
+        """End the run short of a solution.
+
+        That is no failure if a limit has only cut the closing steps, or if the run stands in for a
+        method of SciPy's whose own test is met.
+        """
         if self._verified is not None and failure.code == statuses.LIMIT:
             return self._succeed(self._verified.at(point))
         stays = failure in (statuses.STOPPED, statuses.SADDLE, statuses.INFLECTION)
         estimate = self._latest if self._latest and self._latest.point is point else None
-        return Stop(point if stays else self._run.best(point), failure, estimate)
+        point = point if stays else self._run.best(point)
+        if self._twin is not None and (criterion := self._twin.accepts(point, failure)):
+            return self._succeed(Estimate(point).meets(criterion))._replace(overruled=failure)
+        return Stop(point, failure, estimate)
 
     def decide(self, point: P, stalled: bool) -> Outcome[P]:
         """Return an estimate whose claim is verified, or else what the run should do."""
@@ -121,7 +130,8 @@ class TerminationTest(Generic[P]):
 
     def _test(self, point: P, stalled: bool) -> Stop[P] | Restart[P] | None:
         if self._verified is None:
-            found = self.decide(point, stalled)
+            if (found := self.decide(point, stalled)) is CONTINUE:
+                return None
         else:
             found = self._verified.at(point, stalled)
         if isinstance(found, Estimate):
@@ -136,9 +146,10 @@ class TerminationTest(Generic[P]):
 
     def _succeed(self, verified: Estimate[P]) -> Stop[P]:
         """The only exit with success."""
-        assert self._verified is not None and verified.claim is not None
-        name, message = verified.claim.criterion
-        return Stop(verified.point, Status(statuses.SUCCESS, name, message), verified)
+        assert verified.claim is not None
+        name, message, _, remark = verified.claim.criterion
+        status = Status(statuses.SUCCESS, name, f"{message} {remark}".rstrip())
+        return Stop(verified.point, status, verified)
 
     def _estimate(self, point: P) -> Outcome[P]:
         for rule in self._rules.estimate:

@@ -13,6 +13,7 @@ class Status(NamedTuple):
     code: int
     name: str
     message: str
+    constraint: int | None = None  # the place of the constraint that is to blame, if one is
 
     @property
     def success(self) -> bool:
@@ -20,7 +21,9 @@ class Status(NamedTuple):
 
     def format(self, **details: object) -> Status:
         """Return the status with the blanks in its message filled in."""
-        return Status(self.code, self.name.format(**details), self.message.format(**details))
+        return self._replace(
+            name=self.name.format(**details), message=self.message.format(**details)
+        )
 
 
 MAXITER = Status(

@@ -11,14 +11,12 @@ from ..problem.arrays import Vector, dot, largest, pseudo_random
 from ..problem.objective import Objective, Point
 from ..problem.refinement import update_noise
 from . import statuses
-from .direct_search import lowest_along
-from .history import differ_clearly
+from .merit import Merit, lowest_along
 from .statuses import Status
 
-SLOPE_SHARE = (
-    1e-3  # an error e in the gradient with |D e| below this share of f's scale is harmless
-)
-FIRST_TRIAL = 1e-3  # of a variable's size
+SLOPE_SHARE = 1e-3  # of f's scale: an error e in the gradient with a smaller |D e| is harmless
+FIRST_TRIAL = 1e-3  # of a variable's size: the first step of a search along a suspect variable
+CLEAR_CHANGE = 1e-11  # of f: a step that changes it by less is too near rounding to test a slope
 AGREEMENT = 0.1  # two slopes that differ by less than this share are the same
 
 
@@ -57,7 +55,7 @@ def slope_mismatch(
     return (claimed / length, shown / length) if smooth and least < mismatch < np.inf else None
 
 
-def fails_trapezoid_rule(objective: Objective, old: Point, new: Point) -> bool:
+def _fails_trapezoid_rule(objective: Objective, old: Point, new: Point) -> bool:
     """Return whether f(new) - f(old) is far from (g_old + g_new)^T s / 2. This costs no call."""
     step = new.x - old.x
     before, after = (dot(old.face.project(end.gradient), step) for end in (old, new))
@@ -95,9 +93,10 @@ def is_borne_out(objective: Objective, path: Sequence[Point], scale: float) -> b
     has tested that entry if |e| is small beside |g_i s_i|, or shows that d size_i is harmless.
     On a long step errors can cancel by chance, so the last one that changed f must pass as well.
     """
-    clear = (pair for pair in pairwise(reversed(path)) if differ_clearly(*pair))
+    pairs = pairwise(reversed(path))
+    clear = ((b, a) for b, a in pairs if abs(a.value - b.value) > CLEAR_CHANGE * abs(a.value))
     new, old = next(clear, (None, None))
-    if new is None or old is None or fails_trapezoid_rule(objective, old, new):
+    if new is None or old is None or _fails_trapezoid_rule(objective, old, new):
         return False
     xs, gradients = np.array([[each.x, each.gradient] for each in path]).transpose(1, 0, 2)
     values = np.array([each.value for each in path])
@@ -124,9 +123,10 @@ def hidden_slope(objective: Objective, point: Point, scale: float) -> Vector | N
     if (direction := _most_suspect(objective, point, scale)) is None:
         return None
     enough = max(SLOPE_SHARE**2 * scale, 10 * objective.resolution(point.value))
+    merit: Merit[Point] = Merit(objective)
     for each in (direction, -direction):
         step = FIRST_TRIAL * objective.feasible.inward(point.x, each)
-        if step.any() and lowest_along(objective, point, step, enough, FIRST_TRIAL * scale):
+        if step.any() and lowest_along(merit, point, step, enough, FIRST_TRIAL * scale):
             return step
     return None
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
+from scipy_course_methods.backend.limits import DefaultLimits
 
 from scipy_course_methods import use_course_methods
 from scipy_course_methods.backend.dialects import DIALECTS
-from scipy_course_methods.backend.limits import DefaultLimits
 from scipy_course_methods.backend.versions import SCIPY
 
 X0 = [-1.2, 1.0]

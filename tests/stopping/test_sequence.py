@@ -28,7 +28,7 @@ class Idle:
         self.claims = claims
 
     def begin(self, point):
-        return None
+        return point
 
     observe = observe_stall = begin
 
@@ -151,7 +151,7 @@ def test_a_fit_says_why_it_ended(capsys):
     why = pickle.loads(pickle.dumps(result)).termination
     assert why.test == "ftol" and why.predicted_decrease <= why.value <= why.tolerance
     assert why.tolerance == pytest.approx(1e-3 * result.cost)
-    assert "rule small_decrease: claim ftol" in capsys.readouterr().out
+    assert "rule small_prediction: claim ftol" in capsys.readouterr().out
 
 
 def test_verbose_shows_each_rule_that_acted(capsys):

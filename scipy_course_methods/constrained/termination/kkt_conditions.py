@@ -7,17 +7,18 @@ import math
 import numpy as np
 
 from ...problem.arrays import EPS, Vector, dot, largest
-from ...stopping.accuracy import LOOSE, SCIPYS_GTOL, SHORT_STEP, Accuracy, Remainder
 from ...stopping.actions import Estimate
-from ...stopping.tolerances import Tolerances
+from ...stopping.tolerances import LOOSE, SCIPYS_GTOL, SHORT_STEP, Accuracy, Remainder, Tolerances
 from ..point import ConstrainedPoint
 from ..program import Program
 
 FEASIBLE = 1e-8  # the default tolerance on each constraint; less for one with a small scale
 NEARLY_FEASIBLE = 1e-6  # enough where no further progress is possible
 REDUCED = 1e-4  # an entry of the Lagrangian's gradient is small at this share of its terms
-MODEST, SMALL, TINY = 1e-5, 1e-6, 1e-7  # slopes of the Lagrangian, as shares of the scale of f
-ORDINARY = 1e3  # a larger f, such as a sum over many rows, is held to no absolute slope
+# The Lagrangian's scaled gradient must be below a share of the scale of f: SMALL_SLOPE where SciPy
+# would call it small too, LARGE_F_SLOPE where |f| exceeds LARGE_F, and otherwise TINY_SLOPE.
+SMALL_SLOPE, LARGE_F_SLOPE, TINY_SLOPE = 1e-6, 1e-5, 1e-7
+LARGE_F = 1e3  # a larger f, such as a sum over many rows, is held to no absolute slope
 UNMOVED = 1e-13  # a step of this share of x is lost in its rounding, and so is the decrease
 REGULAR = 1e6  # multipliers above this many times the gradient show dependent constraints
 
@@ -25,16 +26,15 @@ REGULAR = 1e6  # multipliers above this many times the gradient show dependent c
 class KKTTest:
     """Says what a point lacks: feasibility, and a decrease that matters and can be seen."""
 
-    def __init__(self, program: Program, tolerances: Tolerances, start: ConstrainedPoint) -> None:
+    def __init__(
+        self, program: Program, tolerances: Tolerances, start: ConstrainedPoint, gtol: float
+    ) -> None:
         self._program, self._scales, self._tolerances = program, program.scales, tolerances
         self.accuracy = Accuracy(tolerances, start.value, program.objective.units.span)
         self.by_default = not tolerances.replaces_default_test
         given = [each for each in (tolerances.gtol, tolerances.ftol or None) if each is not None]
         self._feasible = min(*given, NEARLY_FEASIBLE) if given else FEASIBLE
-        self.gtol = max(
-            tolerances.gtol or 0.0,
-            tolerances.gtol_rel * self.gradient_norm(start) if tolerances.gtol_rel else 0.0,
-        )
+        self._gtol = gtol
         # An x that runs away must not excuse any violation as rounding.
         first = start.rounding + EPS * (np.abs(start.excess) + start.row_scales)
         first[program.constraints.linear] = np.inf
@@ -116,10 +116,10 @@ class KKTTest:
             return True
         height, descent = abs(point.value), abs(objective.start_value - point.value)
         slope, scale = largest(point.reduced * point.sizes), max(point.gradient_scale, height)
-        if point.optimality <= SCIPYS_GTOL and slope <= SMALL * max(scale, descent):
+        if point.optimality <= SCIPYS_GTOL and slope <= SMALL_SLOPE * max(scale, descent):
             return True
         inexact = self._program.differences or objective.function.noise.measured
-        return slope <= (MODEST if height > ORDINARY else TINY) * scale or bool(
+        return slope <= (LARGE_F_SLOPE if height > LARGE_F else TINY_SLOPE) * scale or bool(
             inexact and decrease <= self.noise(point)
         )
 
@@ -140,8 +140,8 @@ class KKTTest:
 
     def tolerates(self, point: ConstrainedPoint, slope: float, decrease: float) -> bool:
         """Return whether an error of this slope, which could hide this decrease, does no harm."""
-        if not self.by_default and self.gradient_norm(point) <= self.gtol:
-            return slope <= self.gtol
+        if point.optimality <= self._gtol:
+            return slope <= self._gtol
         return decrease < max(self.tolerance(point, SHORT_STEP), self._tolerances.ftol)
 
     def is_degenerate(self, point: ConstrainedPoint) -> bool:
@@ -152,8 +152,3 @@ class KKTTest:
         """Return max |multiplier_i| |D grad c_i| over the largest |D g| so far."""
         terms = point.multipliers[: point.values.size] * point.row_scales
         return largest(terms) / self._scales.gradient_scale if self._scales.gradient_scale else 0.0
-
-    def gradient_norm(self, point: ConstrainedPoint) -> float:
-        if self._tolerances.norm == math.inf:
-            return point.optimality
-        return max(point.optimality, float(np.linalg.norm(point.reduced, self._tolerances.norm)))

@@ -9,11 +9,15 @@ from ...problem.arrays import largest, norm, pseudo_random
 from ...problem.differences import Differences
 from ...problem.function import Function
 from ..algorithm import ConstrainedAlgorithm
+from ..hessians.secant import LagrangianHessian
 from ..point import ConstrainedPoint
 from ..program import Program
 from .kkt_conditions import KKTTest
 
-FARTHER, AGREEMENT = 1e-5, 1e-2  # over that share of x, a differenced row holds to this share
+FARTHER = 1e-5  # of each variable's size: the step over which a differenced row is tested
+AGREEMENT = 1e-2  # over that longer step, a sound row's slope holds to within this share
+PROBE = 1e-3  # the relative distance over which a curvature is measured
+NEGLIGIBLE = 1e-16  # a decrease of this share of the rise over that distance shows a minimiser
 FLATTEST = 1e-6  # f is taken to curve by at least this share of its descent
 
 
@@ -35,9 +39,7 @@ class Precision:
         for each in program.differences:
             if each.scheme == "cs" or (each.scheme == "3-point" and noisy):
                 continue  # nothing better is to be had
-            truncation = (each.steps / sizes) ** (1 if each.scheme == "2-point" else 2)
-            errors = test.noise(point) / 10 / each.steps + truncation * program.scales.slopes
-            errors[program.equality[-sizes.size :]] = 0.0
+            errors = each.errors(test.noise(point) / 10, 2 * program.scales.slopes / sizes, sizes)
             if not test.tolerates(point, largest(errors), largest(errors * sizes) ** 2 / curvature):
                 return True
         return False
@@ -82,6 +84,18 @@ class Precision:
         if any(raised):
             self.refresh(point)
         return any(raised)
+
+    def probe_curvature(self, point: ConstrainedPoint, hessian: LagrangianHessian) -> None:
+        """Update the Hessian by a short step along minus the Lagrangian's gradient, if possible."""
+        program, algorithm = self._program, self._algorithm
+        near = algorithm.has_active_set and program.along_descent(point, point.reduced, PROBE)
+        if not near:
+            return
+        hessian.update(point, near)
+        algorithm.update_model(point)
+        unseen = max(self._test.noise(point), NEGLIGIBLE * abs(near.value - point.value))
+        if point.prediction and point.prediction.decrease <= unseen:
+            program.note(near)  # x is a minimiser, so its own gradient gives f no scale
 
     def refresh(self, point: ConstrainedPoint) -> None:
         """Work out a point's derivatives again, and the model that rests on them."""

@@ -44,12 +44,12 @@ def refute_derivatives(
 def wrong_jacobian(program: Program, point: ConstrainedPoint, direction: Vector) -> Status | None:
     """Blame a constraint whose `jac` clearly disagrees with its values along a direction."""
     constraints = program.constraints
-    for block, rows in zip(constraints.blocks, constraints.slices, strict=True):
+    for i, (block, rows) in enumerate(zip(constraints.blocks, constraints.slices, strict=True)):
         if callable(block.jacobian):
             weights = np.zeros(point.values.size)
             weights[rows] = 1 + pseudo_random(block.lower.size) / 2
             if wrong_jac(*_combination(program, point, weights), direction):
-                return statuses.WRONG_JACOBIAN.format(name=block.name)
+                return statuses.WRONG_JACOBIAN.format(name=block.name)._replace(constraint=i)
     return None
 
 

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from ...problem.undefined import NumericError
 from ..curve_fit import DEFAULTS
-from ..least_squares import SMALL_GAIN, STATUSES, STOPPED, solve
+from ..least_squares import SMALL_GAIN, STATUSES, STOPPED
 from ..statistics.covariance import fit_covariance
 from ..statistics.observations import Misfit
 from ..statistics.whitening import is_symmetric
 from ..termination.criteria import XTOL
-from ..termination.estimate import LAST_MOVE
+from ..termination.run import LAST_MOVE
 from .broadcast import Model, agree
 from .data_sets import Array, Chunk
 from .stacked import Finished, levenberg_marquardt
@@ -121,9 +121,7 @@ class ChunkFitter:
             residuals = Misfit(f, jac, False, model.xdata, one.ydata[present], sigma)
             settings: dict[str, Any] = {"bounds": (one.lower, one.upper), "catch": NumericError}
             settings["jac"] = residuals.jacobian if callable(jac) else jac or DEFAULTS["jac"]
-            result, cost, point = solve(
-                residuals, one.p0, last_move=LAST_MOVE, **DEFAULTS | settings
-            )
+            result, cost, point = fit(residuals, one.p0, last_move=LAST_MOVE, **DEFAULTS | settings)
         except Exception as error:
             if not isinstance(error, NumericError):
                 raise

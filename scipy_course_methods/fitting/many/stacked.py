@@ -15,14 +15,14 @@ import numpy as np
 from ...problem.arrays import EPS
 from ...problem.objective import RESOLUTION
 from ...steps.region import GOOD, POOR
-from ...stopping.accuracy import SHORT_STEP
-from ...stopping.direct_search import OFF_A_BOUND
+from ...stopping.poll import POLL_LENGTH
+from ...stopping.tolerances import SHORT_STEP
 from ..curve_fit import DEFAULTS
 from ..residuals.sizes import NEAR_ZERO
 from ..solvers.boundary import inner_box
 from ..solvers.levenberg_marquardt import ACCEPTED, LONG
 from ..termination.difference_errors import MOST_J_ERROR
-from ..termination.estimate import FAST, FORWARD_ERROR, LAST_MOVE
+from ..termination.run import FAST, FORWARD_ERROR, LAST_MOVE
 from .broadcast import Model, difference_steps
 from .data_sets import Array, Chunk
 
@@ -224,7 +224,7 @@ def _clear_cases(
     is_resolved = (EPS * np.sqrt(inflation) < MOST_J_ERROR * changes) & (changes < LINEAR_CHANGE)
     on_bound = ((stack.x == stack.lower) | (stack.x == stack.upper))[rows]
     slopes = np.abs(local.gradient * local.sizes)[rows]
-    is_degenerate = on_bound & (slopes <= OFF_A_BOUND**2 * local.cost[rows, None])
+    is_degenerate = on_bound & (slopes <= POLL_LENGTH**2 * local.cost[rows, None])
     clear = (fixed | (is_resolved & (RIDGE * inflation < MOST_J_ERROR) & ~is_degenerate)).all(
         axis=1
     )

@@ -13,10 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ...interface import checks
-from ...interface.callbacks import adapt_callback
-from ...interface.driver import drive
+from ...interface.driver import Setup, Task, solve
 from ...interface.method import basic_result
-from ...interface.monitor import Monitor
 from ...interface.options import Options
 from ...problem.arrays import Vector, dot, finite_vector, largest, norm
 from ...problem.calls import Calls
@@ -107,9 +105,9 @@ class PassRun:
     def __init__(self, gtol: float | None, start: FullPoint) -> None:
         self.gtol, self._best = gtol, start
 
-    def begin(self, start: FullPoint) -> Status | None:
+    def begin(self, start: FullPoint) -> FullPoint | Status:
         self.start_value = start.value
-        return None if start.finite else statuses.BAD_START.format(what="A residual or its slope")
+        return start if start.finite else statuses.BAD_START.format(what="A residual or its slope")
 
     def observe(self, point: FullPoint) -> None:
         self._best = min(self._best, point, key=lambda each: each.value)
@@ -213,23 +211,23 @@ def incremental_gradient(
     start = finite_vector("x0", x0)
     if not isinstance(blocks, Iterable) or isinstance(blocks, Iterator):
         checks.refuse("blocks", "a list or another iterable that can be read again", blocks)
-    with Calls() as calls:
 
+    def set_up(x0: Vector, calls: Calls, _: object) -> Setup[FullPoint]:
         def each_block() -> Iterator[Block]:
             for block in blocks:
-                yield Block(fun, jac, block if isinstance(block, tuple) else (block,), start, calls)
+                yield Block(fun, jac, block if isinstance(block, tuple) else (block,), x0, calls)
 
         algorithm = partial(with_halving, each_block)
         if step is not None:
             algorithm = partial(with_given_steps, each_block, _read_steps(step, calls))
-        first = FullPoint(each_block(), start)
+        first = FullPoint(each_block(), x0)
         if not calls.nfev:
             checks.refuse("blocks", "at least one block", blocks)
-        report = None if callback is None else adapt_callback(callback, calls)
-        monitor = Monitor("incremental_gradient", options, calls, report)
-        limit = options.iteration_limit(start.size)
-        summary = drive(algorithm, first, PassRun(options.gtol, first), RULES, monitor, limit)
-    return monitor.finish(basic_result(summary, calls, {}))
+        run, limit = PassRun(options.gtol, first), options.iteration_limit(x0.size)
+        result = partial(basic_result, calls=calls, twin_codes={})
+        return Setup(algorithm, first, run, RULES, limit, result)
+
+    return solve(Task("incremental_gradient", start, options, set_up, callback=callback))
 
 
 def _read_steps(step: Any, calls: Calls) -> Iterator[float]:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 
-from ...stopping.actions import Criterion
+from ...stopping.criteria import Criterion
 from ..residuals.cost import Cost, FitPoint
 
-GTOL = Criterion("gtol", "`gtol` termination condition is satisfied.")
-FTOL = Criterion("ftol", "`ftol` termination condition is satisfied.")
-XTOL = Criterion("xtol", "`xtol` termination condition is satisfied.")
-BOTH = Criterion("ftol and xtol", "Both `ftol` and `xtol` termination conditions are satisfied.")
+GTOL = Criterion("gtol", "`gtol` termination condition is satisfied.", is_callers=True)
+FTOL = Criterion("ftol", "`ftol` termination condition is satisfied.", is_callers=True)
+XTOL = Criterion("xtol", "`xtol` termination condition is satisfied.", is_callers=True)
+BOTH = Criterion(
+    "ftol and xtol", "Both `ftol` and `xtol` termination conditions are satisfied.", is_callers=True
+)
 EXACT = Criterion("zero residuals", "Every residual is zero.")
 ROUNDING = Criterion(
     "rounding", "x is a minimiser as far as rounding in the residuals lets one tell."

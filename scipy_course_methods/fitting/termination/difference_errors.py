@@ -11,11 +11,9 @@ from ..residuals.cost import Cost, FitPoint
 
 OVERSTATED = 2.0  # the errors are reckoned from bounds on rounding, which is mostly smaller
 MOST_X_ERROR = 10.0  # times xtol: forward differences serve if their errors move x by less
-MOST_J_ERROR = 1e-5  # and if J's relative error is less, which leaves 7 digits of the covariance
-LINEAR_CHANGE = (
-    1e-6  # a difference step that changes the residuals by more than this may be too long
-)
-OVERLONG = 10.0  # and so may one that changes them this much more than a step of the right size
+MOST_J_ERROR = 1e-5  # the relative error in J that still leaves 7 digits of the covariance
+LINEAR_CHANGE = 1e-6  # a difference step that changes r by a larger share may be too long
+OVERLONG = 10.0  # a difference step is too long if it changes r this much more than a balanced one
 LONG_STEP = 1e-3  # central steps beyond this share of x leave fewer than 6 digits
 NEGLIGIBLE = 1e-8  # a decrease of this share of the cost leaves the parameters their digits
 

@@ -8,13 +8,59 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import linalg
 
-from ...problem.arrays import Matrix, Vector, dot, pseudo_random
-from ..linear.linearised import Linearised
+from ...problem.arrays import Mask, Matrix, Vector, dot, largest, pseudo_random
+from ...problem.lost_steps import LATE_REACH
+from ..linear.jacobians import column_norms
+from ..linear.linearised import Factored, Linearised
 from ..residuals.cost import Cost, FitPoint
 
-PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # as shares of x
-CURVATURE_STEP = 1e-2  # of x
-MOST_DIRECTIONS = 5  # every pair of them costs a call
+PROBE_RADII = (0.9, 0.3, 0.1, 1e-2, 1e-3, 1e-5)  # of x: the steps along negative curvature
+CURVATURE_STEP = 1e-2  # of x: the step over which a curvature in the null space is measured
+MOST_DIRECTIONS = 5  # of the null space that are examined; every pair of them costs a call
+IDLE_LENGTHS = (1e-2, LATE_REACH)  # of max(1, size): the probes of variables without effect
+INWARDS = (-0.5, -0.9, -0.99, -0.999)  # of x: steps back to where a variable had an effect
+OUTWARDS = 9.0  # of x: the step out to where a variable may have an effect
+VANISHING = 1e-6  # of its size: a variable that is this near to 0 is tried at exactly 0
+
+
+def zero_columns(point: FitPoint) -> Mask | None:
+    """Return the variables whose columns of J are exactly 0, if they are all of its null space."""
+    model = point.model
+    if not (isinstance(model, Factored) and model.deficient):
+        return None
+    zero = column_norms(model.jacobian) == 0
+    rank, free = model.root.shape[1], zero[model.free]
+    return zero if 0 < rank == free.size - np.count_nonzero(free) else None
+
+
+def have_no_effect(cost: Cost, point: FitPoint, which: Mask) -> bool:
+    """Return whether r stays the same to the bit when these variables move, a little and then far.
+
+    They move together, so that a product a b at a = b = 0 shows, and away from 0 and the bounds.
+    """
+    x, box = point.x, cost.feasible
+    sizes = np.maximum(cost.size(x), 1.0) * (0.9 + 0.1 * pseudo_random(x.size)) * which
+    below, above = x - box.lower, box.upper - x
+    goes_up = np.where(x < 0, below < np.minimum(sizes, above), above >= np.minimum(sizes, below))
+    rooms = np.where(goes_up, above, below) / 2
+    for length in IDLE_LENGTHS:
+        trial = cost.trial(x + np.where(goes_up, 1, -1) * np.minimum(length * sizes, rooms))
+        if trial.value == np.inf:
+            return length != IDLE_LENGTHS[0]
+        if not np.array_equal(trial.residuals, point.residuals):
+            return False
+    return True
+
+
+def at_zero(cost: Cost, point: FitPoint) -> FitPoint | None:
+    """Return the point with its vanishing variables at 0, where most kinks lie, if no higher."""
+    x = cost.feasible.nearest(
+        np.where(np.abs(point.x) * point.model.scale < VANISHING, 0.0, point.x)
+    )
+    if np.array_equal(x, point.x) or not (trial := cost.trial(x)).value <= point.value:
+        return None
+    cost.refresh(trial)
+    return trial if trial.finite else None
 
 
 def null_space_basis(model: Linearised) -> Matrix:
@@ -52,3 +98,12 @@ def negative_curvature_steps(
         for radius in PROBE_RADII:
             if -0.5 * values[0] * radius**2 > least_decrease:
                 yield from (sign * radius * (basis @ vectors[:, 0]) for sign in (1, -1))
+
+
+def insensitive_steps(point: FitPoint) -> list[list[Vector]]:
+    """Return scaled steps that shrink, and that stretch, the part of x in the null space of J.
+
+    A rate in exp(-rate t) that is far too large has no effect until it is brought back.
+    """
+    part = point.model.null_space_part(point.x * point.model.scale)
+    return [[k * part for k in INWARDS], [OUTWARDS * part]] if largest(part) > 0.1 else []

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from ...curvature.differenced import gradient_change
 from ...curvature.secant_model import SecantModel
@@ -11,17 +15,16 @@ from ...curvature.source import HessianNotFinite, Hessians
 from ...problem.arrays import EPS, Product, Vector, dot, is_finite, largest, norm
 from ...problem.feasible import Face
 from ...problem.objective import RESOLUTION, Objective, Point
-from ..accuracy import Accuracy
 from ..actions import Estimate
-from ..tolerances import Tolerances
-from .conjugate_steps import cg_iterates
+from ..tolerances import Accuracy, Tolerances
 
 SAFETY = 30.0  # the last step predicts the decrease that is left to within about this factor
 FEW, SHARE = 3, 0.05  # a measurement may take so many gradients, and this share of the run's
-AT_A_STALL = 4  # and then this many times as much
-FREE_PRODUCTS = 100  # with a Hessian whose entries are at hand
+AT_A_STALL = 4  # a measurement at a stall may take this many times the usual number of gradients
+FREE_PRODUCTS = 100  # the most products in a measurement whose Hessian has its entries at hand
+KEPT_ENTRIES = 30_000  # of earlier directions, against which each new one is made conjugate
 UNRELIABLE = 1e5  # times the tolerance: the most that the residual of CG may seem to be worth
-LONGEST_PROBE = 0.1  # of each variable's size
+LONGEST_PROBE = 0.1  # of each variable's size: the most that a difference of gradients spans
 
 
 class Decrement:
@@ -121,11 +124,33 @@ class Decrement:
 
         return step
 
-    def measure(self, point: Point, stalled: bool) -> Estimate[Point]:
+    def hidden_by(self, point: Point, errors: Vector) -> bool:
+        """Return whether errors e in the gradient could hide a decrease that counts.
+
+        The model must make little of them, and so must the bound that `measure` uses where the
+        model is blind. That bound is no more than |f| if f has all but vanished.
+        """
+        value = point.value
+        if not errors.any():
+            return False
+        tolerance = self.tolerance(point)
+        is_small = norm(errors * self._objective.size(point.x)) ** 2 <= (
+            2 * tolerance * self._objective.scale(value)
+        )
+        if self._secant_model is None or not self._secant_model.is_updated:
+            return not (is_small or abs(value) <= self.tolerance(point, errors * 0 + EPS**0.5))
+        step = self.model_step(point)(errors)
+        tolerance = self.tolerance(point, step)
+        return not (
+            -SAFETY * dot(errors, step) <= tolerance and (is_small or abs(value) <= tolerance)
+        )
+
+    def measure(self, point: Point, stalled: bool, briefly: bool = False) -> Estimate[Point]:
         """Run CG on B p = -g until the decrease exceeds its tolerance, or the residual r is small.
 
         The decrease outside the directions so far is taken to be |D r|^2 / (2 scale(f)), with D the
         variables' sizes. That holds if f curves by its own scale over each variable's size.
+        At a stall it goes on past the tolerance, to give a good step, unless it is to be brief.
         """
         objective, value, noisy = self._objective, point.value, self._objective.is_noisy(point)
         thorough = stalled or noisy
@@ -148,7 +173,7 @@ class Decrement:
             # If the step would take f to about 0, as at a root, the residual is worth no more.
             reaches_zero = 0.25 <= decrease / value <= 4 and not noisy
             small_residual = residual**2 <= 2 * leeway * for_any_step * objective.scale(value)
-            if decrease > tolerance and not (thorough or free):
+            if decrease > tolerance and not ((thorough and not briefly) or free):
                 break
             if count >= most or ((reaches_zero or small_residual) and count >= least):
                 break
@@ -177,3 +202,46 @@ class Decrement:
             )
 
         return times, free
+
+
+class CGIterate(NamedTuple):
+    """The minimiser p of g^T p + p^T B p / 2 over the directions so far."""
+
+    step: Vector
+    decrease: float  # inf if the last direction has no positive curvature
+    residual: float  # |D (g + B p)|, with D the variables' sizes
+
+
+def cg_iterates(
+    gradient: Vector, sizes: Vector, model_step: Product, times: Product
+) -> Iterator[CGIterate]:
+    """Yield p = 0, and then a better iterate for each product with the true Hessian B.
+
+    The preconditioner is the method's model. So the first direction tests the model's own step,
+    and the later ones turn to the part of the gradient that the model failed to explain.
+    """
+    step, residual, decrease = np.zeros_like(gradient), gradient, 0.0
+    earlier: deque[tuple[Vector, Vector]] = deque(maxlen=max(1, KEPT_ENTRIES // gradient.size))
+    first = norm(gradient * sizes)
+    yield CGIterate(step, decrease, first)
+    for _ in range(gradient.size + 1):
+        direction = model_step(residual)
+        if len(earlier) == gradient.size:  # solve afresh for what rounding has left
+            earlier.clear()
+        for old, scaled_product in earlier:  # d -= (d^T B old / old^T B old) old
+            direction = direction - dot(scaled_product, direction) * old
+        direction = direction / largest(direction / sizes)
+        if not (slope := dot(residual, direction)) < 0:
+            return
+        product = times(direction)
+        curvature = dot(direction, product)
+        if not 0 < curvature < math.inf:
+            yield CGIterate(step + direction, math.inf, norm(residual * sizes))
+            return
+        length = -slope / curvature
+        step, residual = step + length * direction, residual + length * product
+        decrease -= 0.5 * length * slope
+        earlier.append((direction, product / curvature))
+        yield CGIterate(step, decrease, left := norm(residual * sizes))
+        if left <= EPS * first:
+            return

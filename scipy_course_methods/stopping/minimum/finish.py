@@ -1,4 +1,4 @@
-"""Step 6: the closing steps from a point whose claim is verified."""
+"""Step 6 of a minimisation: the closing steps from a point whose claim is verified."""
 
 from __future__ import annotations
 
@@ -7,19 +7,17 @@ import numpy as np
 from ...problem.arrays import dot
 from ...problem.objective import Point
 from .. import criteria
-from ..accuracy import LOOSE, SCIPYS_GTOL
-from ..actions import CONTINUE, WITHDRAW, Estimate, Restart
-from ..sequence import Outcome
-from .rescue import search_along
+from ..actions import CONTINUE, WITHDRAW, Estimate, Outcome, Restart
+from ..tolerances import LOOSE, SCIPYS_GTOL
+from .rescue import REFUTES, search_along
 from .run import MinimumRun
 
 EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's, may follow a claim
-MAIN_SHARE = 0.3  # of the largest relative move in a step
-CLOSE = 1e-3  # of the first gradient: above this, the answer is a rough one
-GROWN = 3.0  # times |g| at the claim
+MAIN_SHARE = 0.3  # a variable runs away if its relative move is this share of the largest
+CLOSE = 1e-3  # of the first gradient: a larger one shows that the caller wanted a rough answer
+GROWN = 3.0  # a gradient that grows by this factor after a claim shows the way down from a saddle
 LUCK = 3.0  # times the noise: the most by which the lowest of many values is taken to be too low
 QUADRATIC = 1e-6  # the relative error of the trapezoid rule, up to which f counts as quadratic
-REFUTES = 1e3  # times the tolerance: a further decrease that shows the claim to have been wrong
 
 
 def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
@@ -49,7 +47,7 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         objective.units.limit_unknown(point.x)
         lower = search_along(run, run.decrement.measure(point, True), for_gradient=True)
         return Restart(lower) if lower else None
-    if point.value < claimed.value - REFUTES * run.decrement.tolerance(point, None, True):
+    if point.value < claimed.value - REFUTES * run.tolerance(point):
         run.polish = None
         return WITHDRAW
     # Finite differences are dear, and cannot resolve a decrease that the values of f do not show.
@@ -62,7 +60,7 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         and point.value < claimed.value
         and run.may_restart
     ):
-        run.count_restart()
+        run.restarts += 1
         run.polish = None
         return WITHDRAW
     return None
@@ -119,7 +117,7 @@ def diverging_variables(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[P
     shares = np.abs(step) / objective.size(point.x)
     diverging = np.flatnonzero(shares > MAIN_SHARE * shares.max())
     tolerance = max(
-        run.decrement.tolerance(point, None, True),
+        run.tolerance(point),
         LOOSE.relative * objective.least_scale(point.value),
     )
     if not objective.value(point.x + step) <= point.value + 100 * tolerance:

@@ -1,51 +1,67 @@
-"""Step 4: the estimate is not small, or not reliable. Find a way on, or a reason for none."""
+"""The rules that only a minimisation can use, because they rest on its measured Newton step."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-from ...problem.arrays import dot
+from ...problem.arrays import dot, norm
 from ...problem.objective import Point
 from ...problem.refinement import find_quantisation, refine_gradient, update_noise
-from .. import criteria
-from ..actions import Estimate, Restart
-from ..diagnosis import no_progress
-from ..direct_search import lowest_along
-from ..sampling import Stationary, noise_hides_kinks
-from ..sequence import Outcome
+from .. import criteria, statuses
+from ..actions import Estimate, Outcome, Restart
+from ..kinks import Bundle
+from ..merit import lowest_along
 from ..taylor import wrong_jac
-from .gradient_sampling import sample_gradients
 from .principal_axes import PrincipalAxes
 from .run import MinimumRun
 
 FIRST_TRIAL = 4.0  # along negative curvature, the first step promises this many tolerances
-POOR_RATIO = (
-    0.01  # a step with less actual than this share of predicted decrease may have met a kink
-)
-MOST_SAMPLES = 60  # where the run's budget is less; n + 1 gradients may be needed to cancel
-STEEP = 1e-3  # and so may a gradient that keeps this share of its first norm
+POOR_RATIO = 0.01  # a step that brings less of its predicted decrease may have met a kink
+REFUTES = 1e3  # times the tolerance: a further decrease that shows a claim to have been wrong
+LINEAR_RATE = 0.4  # on x^m, each Newton step is (m - 2) / (m - 1) of the last: 1/2 or more
+BEYOND = (1e1, 1e2, 1e3, 1e4)  # the multiples of a Newton step at which an inflection is sought
 
 
-def own_failure(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Fail at a stall that the method can explain, as unmodified Newton can where B is singular."""
-    return run.own_failure(estimate.point) if estimate.stalled and run.own_failure else None
+def plain_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Claim a point at the first stall if a brief measurement shows it to be the minimiser.
+
+    That is the plain cause of a stall, so it comes before the search for noise. At a later iterate
+    of a noisy f, a level that was measured further up is measured again.
+    """
+    objective, point = run.objective, estimate.point
+    if objective.is_noisy(point):
+        is_stale = not (estimate.stalled or estimate.claim or run.decrement.option_met())
+        if is_stale and run.measure_noise(point):
+            refine_gradient(objective, point, again=True)
+        return None
+    if run.has_sought_noise or not (
+        estimate.stalled and run.decrement.model_predicts_little(point)
+    ):
+        return None
+    run.refine_derivatives(point)
+    found = run.measure(estimate, briefly=True)
+    return found if found.claim else None
 
 
 def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
     """Search along the measured Newton step, and go on from a point that is clearly lower.
 
-    This corrects a model that is wrong in some direction. At a stall the model is reset too.
+    This corrects a model that is wrong in some direction. At a stall the model is reset too. A
+    method that can explain its stall, as unmodified Newton can where B is singular, fails instead.
     """
     point, stalled = estimate.point, estimate.stalled
+    if stalled and run.own_failure and (failure := run.own_failure(point)):
+        return failure
     if estimate.is_small and not stalled:
         return None
     for_gradient, reset = stalled and bool(run.gtol), stalled and not estimate.is_small
     if (lower := search_along(run, estimate, for_gradient, reset)) is None:
         return None
     if stalled and point.value - lower.value < POOR_RATIO * estimate.decrease < math.inf:
-        found = _sample(run, estimate.at(lower))
-        return Restart(found if isinstance(found, Point) else lower)
+        along_kink = Bundle(run, lower).of_samples(run.tolerance(lower))
+        if isinstance(along_kink, Point):
+            lower = run.merit.differentiated(along_kink) or lower
     return Restart(lower)
 
 
@@ -65,53 +81,29 @@ def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     found = point if search.x is point.x else objective.point(search.x, search.value)
     noise_differs = found is not point and found.finite and update_noise(objective, found)
     if found.finite and converged and not noise_differs:
-        criterion = criteria.too_small_to_see(objective, found)
+        criterion = run.too_small_to_see(found)
         resolution = objective.resolution(found.value)
         settled = Estimate(found, estimate.stalled, search.predicted, resolution)
         return settled.meets(criterion, search.unresolved_decrease, resolution)
-    run.count_restart()
-    run.reset_model()
-    return Restart(found) if found.finite and run.may_restart else no_progress(objective, point)
+    run.reset_model(found)
+    return run.restart_at(found if found.finite else None, point)
 
 
-def kink_among_iterates(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Claim a kink if the gradients at the latest iterates cancel. This costs no call.
+def suspect_gradient(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """Blame the gradient for a stall that nothing else explains.
 
-    BFGS closes in on a kink at a linear rate, and so would take long to stall there.
+    The user's `jac` gets the Taylor test along -D^2 g. Differences get a new noise level if f is a
+    staircase at their scale, or else Richardson's extrapolation, against the error h^2 f_iii / 6.
     """
-    point, history = estimate.point, run.history
-    steep = not estimate.reliable or point.optimality > STEEP * history.start.optimality
-    if estimate.stalled or not steep or (run.hessians is not None and run.hessians.given):
-        return None
-    found = sample_gradients(run.objective, point, history.recent, 0.0, 0)
-    return estimate.meets(criteria.KINK, *found) if isinstance(found, Stationary) else None
-
-
-def quantisation(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Restart with a new noise level if f proves to be a staircase at the scale of a difference."""
     objective, point = run.objective, estimate.point
-    if not (estimate.stalled and run.may_restart and find_quantisation(objective, point)):
-        return None
-    refine_gradient(objective, point, again=True)
-    run.reset_model()
-    return Restart(point)
-
-
-def richardson_extrapolation(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Restart with differences of fourth order, in case the error h^2 f''' / 6 caused the stall."""
-    point = estimate.point
     if not estimate.stalled:
         return None
-    if run.objective.is_noisy(point) or not refine_gradient(run.objective, point, extrapolate=True):
-        return None
-    return Restart(point)
-
-
-def wrong_gradient(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Fail if f does not fall along -D^2 g as the user's `jac` says (the Taylor test)."""
-    if not estimate.stalled:
-        return None
-    objective, point = run.objective, estimate.point
+    if run.may_restart and find_quantisation(objective, point):
+        refine_gradient(objective, point, again=True)
+        run.reset_model(point)
+        return Restart(point)
+    if not objective.is_noisy(point) and refine_gradient(objective, point, extrapolate=True):
+        return Restart(point)
     return wrong_jac(objective, point, -point.reduced * objective.size(point.x) ** 2)
 
 
@@ -128,31 +120,25 @@ def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poi
     return run.claim(estimate) if estimate.is_small else None
 
 
-def gradient_sampling(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Claim a kink at a stall, or step along one; see `gradient_sampling`."""
-    if not estimate.stalled:
-        return None
-    found = _sample(run, estimate)
-    if isinstance(found, Stationary):
-        return estimate.meets(criteria.KINK, *found)
-    if found is None or not run.may_move:
-        return None
-    run.count_restart()
-    run.reset_model()
-    return Restart(found)
+def inflection(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
+    """In textbook mode, look beyond a point that Newton's steps approach only at a linear rate.
 
-
-def reset_model(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Restart with a fresh model, if f has fallen since the last time. A kink spoils secants."""
-    point = estimate.point
-    if not (estimate.stalled and point.value < run.value_at_reset - estimate.tolerance):
+    The Hessian is singular there, and cannot tell x^3 from x^4 (text 5, Example 4.4).
+    """
+    assert estimate.claim is not None
+    objective, point = run.objective, estimate.point
+    by_default_test = estimate.claim.criterion is criteria.DECREASE
+    if not (run.asked.textbook_steps and run.hessians is not None and by_default_test):
         return None
-    run.value_at_reset = point.value
-    run.count_restart()
-    if not run.may_restart:
+    step = run.decrement.model_step(point)(point.reduced)
+    if not norm(step) > LINEAR_RATE * norm(point.x - run.history.previous.x):
         return None
-    run.reset_model()
-    return Restart(point)
+    enough = REFUTES * run.tolerance(point)
+    for factor in BEYOND:
+        value = objective.value(objective.feasible.move(point.x, factor * step)[0])
+        if abs(value - point.value) > enough:
+            return statuses.INFLECTION if value < point.value else None
+    return None
 
 
 def search_along(
@@ -169,27 +155,16 @@ def search_along(
     enough = max(estimate.tolerance, objective.resolution(point.value))
     slope, convex = -dot(point.reduced, step), estimate.decrease < math.inf
     length = 1.0 if convex else min(1.0, FIRST_TRIAL * enough / slope)
-    found = lowest_along(objective, point, length * step, enough, length * slope)
+    found = lowest_along(run.merit, point, length * step, enough, length * slope)
     if found is None and for_gradient and convex:
-        x = objective.feasible.move(point.x, step)[0]
-        if (value := objective.value(x)) <= min(point.value + enough, objective.start_value):
-            found = x, value
-    if found is None or not (lower := objective.point(*found)).finite:
+        trial = run.merit.trial(point, step)
+        found = trial if trial.value <= min(point.value + enough, objective.start_value) else None
+    if found is None or not (lower := run.merit.differentiated(found)):
         return None
     if not (lower.value < point.value - enough or lower.optimality < 0.5 * point.optimality):
         return None
     if reset:
-        run.reset_model()
+        run.reset_model(lower)
     if run.secant_model is not None:
         run.secant_model.update(point, lower)
     return lower
-
-
-def _sample(run: MinimumRun, estimate: Estimate[Point]) -> Stationary | Point | None:
-    if noise_hides_kinks(run.objective, estimate.point):
-        return None
-    nearby, budget = (
-        run.history.recent,
-        max(run.decrement.budget(stalled=True), min(2 * estimate.point.x.size, MOST_SAMPLES)),
-    )
-    return sample_gradients(run.objective, estimate.point, nearby, estimate.tolerance, budget)

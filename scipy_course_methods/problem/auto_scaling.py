@@ -6,9 +6,11 @@ import numpy as np
 
 from .arrays import Mask, Vector, largest
 from .coordinate_probe import ALIKE, Axis
-from .objective import Objective, Point
+from .objective import Objective, Point, Stalled
 from .refinement import refine_gradient, update_noise
 
+ADDITIVE = 1e-4  # forward slopes hold over a step back to within this share, unless f is noisy
+USELESS = 0.5  # slopes with a larger relative error give no size and no direction
 UNEVEN = 0.5  # decades: the mean spread in the start that chance alone leaves
 OUT_OF_LINE = 3.0  # decades between a variable's effect on f and the usual one
 NOTHING = 1e-14  # a smaller share of the largest effect is rounding
@@ -18,11 +20,19 @@ FAR_OFF = 1e3  # a start that misses a variable's size by this factor is not bel
 
 def auto_scale(objective: Objective, point: Point, scales: bool = True) -> None:
     """Fit the differences to the noise, and choose the metric of the steps if `scales`."""
-    objective.is_scaled, objective.has_metric = True, scales
     differences = objective.differences
-    suspect = differences and differences.seem_noisy(point.x, point.value, point.gradient)
-    if suspect and update_noise(objective, point):
+    if differences is not None and differences.scheme == "2-point" and not differences.user_fixed:
+        error = differences.mismatch(point.x, point.value, point.gradient)
+        if error > USELESS:
+            raise Stalled  # x0 is a minimiser, or f is noisy: the stopping rules tell which
+        is_suspect = error > ADDITIVE
+    else:  # central differences at the start show that the forward ones were lost
+        is_suspect = differences is not None and not (
+            differences.user_fixed or objective.is_noisy(point)
+        )
+    if is_suspect and update_noise(objective, point):
         refine_gradient(objective, point, again=True)
+    objective.is_scaled, objective.has_metric = True, scales
     if scales and (lengths := _lengths(objective, point)) is not None:
         objective.units.set_metric(lengths)
     elif scales:

@@ -23,7 +23,6 @@ LONGEST = 0.03  # no central step is longer than this share of max(1, size at x,
 ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
 TRUNCATION = 1e3  # Richardson extrapolation may remove an error of this many times noise / h
 SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
-ADDITIVE = 1e-4  # the changes over forward steps add up to within this share, unless f is noisy
 CALIBRATIONS = 3  # Jacobians that may revise sizes: an effect may show only once others move
 OFFSET = 1e-3  # a variable that varies on less than this share of its value has an offset
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
@@ -77,7 +76,8 @@ class Differences:
         self._resolved_curvature: Vector | float = 0.0  # 0 where it was lost in the noise
         self._forward_steps = self.steps  # the last that were taken before the scheme changed
         self.has_grown = False  # whether lost steps have shown some size to be far too small
-        self.all_lost = False  # whether every central difference was lost in the noise
+        self.all_lost = False  # whether each of the latest differences was lost in the noise
+        self._has_been_resolved = False  # whether forward differences have shown any slope
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
         self._has_corrected = False
@@ -129,16 +129,17 @@ class Differences:
             self.scheme == "cs" or self.function.noise(value) <= tolerance * self.steps.min()
         )
 
-    def seem_noisy(self, x: Vector, value: Any, derivative: Any) -> bool:
-        """Return whether f(x + h) - f(x) is far from f' h, for all forward steps h. One call."""
-        if self.user_fixed or self.scheme != "2-point":
-            return not self.user_fixed
-        steps = np.where(x + self.steps <= self._upper, self.steps, -self.steps)
+    def mismatch(self, x: Vector, value: Any, gradient: Vector) -> float:
+        """Return the relative error of forward slopes, from one step back along all variables.
+
+        That shows noise and truncation alike. It is 0 if rounding accounts for it.
+        """
+        steps = np.where(x - self.steps >= self._lower, -self.steps, self.steps)
         moved = np.clip(x + steps, self._lower, self._upper)
-        changes = (moved - x) * derivative.T
+        changes = (moved - x) * gradient
         (found,) = self.function.values([moved], x.size)
-        error = norm(np.atleast_1d(found - value - changes.sum(axis=-1)))
-        return error > max(RESOLVED * self.function.noise(value), ADDITIVE * norm(changes.ravel()))
+        error = abs(found - value - changes.sum())
+        return error / norm(changes) if error > RESOLVED * self.function.noise(value) else 0.0
 
     def retreat_from_kink(self, value: float, forward: Vector, central: Vector) -> bool:
         """Return to forward differences for good if the central ones at a point crossed a kink.
@@ -191,7 +192,10 @@ class Differences:
             self._forward(x, value, size, movable, result)
             if self._calibrations and not self.user_fixed:
                 self._calibrate(x, value, size, result)
-            if not self._is_resolved(x, value, result):
+            self.all_lost = False
+            if self._is_resolved(x, value, result):
+                self._has_been_resolved = True
+            else:
                 self.use_central()
                 size = self.units.sizes(x)
         if self.scheme == "3-point" and not self._correct_forward(x, value, size, result):
@@ -236,9 +240,10 @@ class Differences:
                 self._forward(x, value, self.units.sizes(x), np.array(grown), result)
         if result.ndim == 2 and self.steps[0] * norm(result[0]) > RESOLVED * noise:
             return True  # a shortcut for dense columns: as a rule, the first is resolved
-        return self.user_fixed or not (
-            largest(self.steps * self.columns.norms(result)) <= RESOLVED * noise
-        )
+        self.all_lost = largest(self.steps * self.columns.norms(result)) <= RESOLVED * noise
+        # Once it has had a slope, a scalar f may well be at its minimiser. The run then decides.
+        may_be_level = self._has_been_resolved and type(value) is not np.ndarray
+        return self.user_fixed or may_be_level or not self.all_lost
 
     def _calibrate(self, x: Vector, value: Any, size: Vector, result: Block) -> None:
         """Revise the sizes that the forward steps show to be far off, and redo those slopes."""

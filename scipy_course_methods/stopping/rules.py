@@ -82,20 +82,33 @@ def finer_differences(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | N
     return Restart(estimate.point) if is_refined else None
 
 
-def kink(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
-    """Claim a kink if the gradients near the point cancel, or else step along it; see `Bundle`.
+def kink_among_iterates(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
+    """Claim a kink if the gradients at the latest iterates cancel; see `Bundle`.
 
-    A quasi-Newton method closes in on a kink at a linear rate, so its iterates are tested before
-    it stalls. New samples must bear them out if their gradients are differences.
+    A quasi-Newton method closes in on a kink at a linear rate, and so would take long to stall. New
+    samples must bear the iterates out if their gradients are differences.
     """
-    if not run.may_be_at_kink(estimate):
+    if estimate.stalled or not run.may_be_at_kink(estimate):
         return None
-    point, bundle = estimate.point, Bundle(run, estimate.point)
-    found: Stationary | P | None = None if estimate.stalled else bundle.of_iterates()
-    if estimate.stalled or (found and run.objective.differences):
-        found = bundle.of_samples(run.tolerance(point))
+    bundle = Bundle(run, estimate.point)
+    if (found := bundle.of_iterates()) and run.objective.differences:
+        return _at_kink(run, estimate, bundle.of_samples(run.tolerance(estimate.point)))
+    return _at_kink(run, estimate, found)
+
+
+def kink_at_stall(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
+    """Claim a kink if new gradients next to a stalled point cancel, or else step along it."""
+    if not (estimate.stalled and run.may_be_at_kink(estimate)):
+        return None
+    found = Bundle(run, estimate.point).of_samples(run.tolerance(estimate.point))
+    return _at_kink(run, estimate, found)
+
+
+def _at_kink(
+    run: MeritRun[P], estimate: Estimate[P], found: Stationary | P | None
+) -> Outcome[P] | None:
     if isinstance(found, Stationary):
-        criterion = run.KINK if found.is_kink else run.too_small_to_see(point)
+        criterion = run.KINK if found.is_kink else run.too_small_to_see(estimate.point)
         return estimate.meets(criterion, found.value, found.tolerance)
     if found is None or not (run.may_move and (lower := run.merit.differentiated(found))):
         return None

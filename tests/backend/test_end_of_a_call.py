@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
-from scipy_course_methods.backend.limits import DefaultLimits
 
 from scipy_course_methods import use_course_methods
 from scipy_course_methods.backend.dialects import DIALECTS
+from scipy_course_methods.backend.questions import twin_test
 from scipy_course_methods.backend.versions import SCIPY
+from scipy_course_methods.problem.objective import Point
 
 X0 = [-1.2, 1.0]
 NAMES = ["BFGS", "CG", "L-BFGS-B", "TNC", "SLSQP", "Newton-CG", "trust-ncg", "trust-constr"]
@@ -185,13 +186,16 @@ def test_a_run_that_creeps_ends_at_scipys_default_limit():
     assert (result.status, result.nit) == (1, 400) and "iterations" in result.message
 
 
+def last_iteration(name, value, most):
+    """Return where a method's default limit ends a run in one variable with these values of f."""
+    test = twin_test(DIALECTS[name.lower()], {}, 1)
+    points = (Point.without_gradient(np.zeros(1), value(k)) for k in range(most))
+    return next((k for k, point in enumerate(points) if test.note(point)), None)
+
+
 @pytest.mark.parametrize("name", ["SLSQP", "TNC"])
 def test_a_plateau_of_100_iterations_does_not_end_a_run(name):
-    limits = DefaultLimits.of(DIALECTS[name.lower()], {}, 2)
-    with pytest.raises(StopIteration):
-        for k in range(1, 2000):
-            limits.check(1 - 1e-6 * k, k)
-    assert k == 1000
+    assert last_iteration(name, lambda k: 1 - 1e-6 * k, 2000) == 1000
 
 
 def test_a_fit_that_creeps_ends_at_scipys_default_limit():
@@ -208,10 +212,7 @@ def test_a_fit_that_creeps_ends_at_scipys_default_limit():
     "value", [lambda k: 1 + 0.9**k, lambda k: 0.9**k, lambda k: 300.0 - k], ids=range(3)
 )
 def test_a_run_that_converges_or_gains_may_pass_the_limit(value):
-    limits = DefaultLimits(100)
-    for k in range(200):
-        limits.check(value(k), k)
-    assert limits.reached is None
+    assert last_iteration("BFGS", value, 290) is None
 
 
 @pytest.mark.parametrize("name", ["L-BFGS-B", "trust-constr"])

@@ -199,9 +199,10 @@ RULES: Rules[ConstrainedRun, ConstrainedPoint] = Rules(
     ],
     refine=[rules.divergence, noise_in_steps],
     rescue=[
+        rules.kink_among_iterates,
         rules.noise_at_stall,
         small_kkt_error,
-        rules.kink,
+        rules.kink_at_stall,
         suspect_derivatives,
         rules.reset_model,
         restoration,

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...problem.undefined import NumericError
 from ..curve_fit import DEFAULTS
-from ..least_squares import SMALL_GAIN, STATUSES, STOPPED
+from ..least_squares import SMALL_GAIN, STATUSES, STOPPED, fit
 from ..statistics.covariance import fit_covariance
 from ..statistics.observations import Misfit
 from ..statistics.whitening import is_symmetric

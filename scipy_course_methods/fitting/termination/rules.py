@@ -164,7 +164,9 @@ def _has_linear_variables(run: FitRun, point: FitPoint) -> bool:
 def _all_differences_lost(run: FitRun, point: FitPoint) -> bool:
     cost = run.cost
     has_descended = cost.residual_noise.beyond_rounding and point.value < cost.start_value / 2
-    return cost.differences is not None and cost.differences.all_lost and not has_descended
+    differences = cost.differences
+    is_central = differences is not None and differences.scheme == "3-point"
+    return is_central and differences is not None and differences.all_lost and not has_descended
 
 
 def _is_singular(run: FitRun, point: FitPoint) -> bool:
@@ -212,7 +214,7 @@ def _without_moves(rule: Rule[FitRun, FitPoint], failure: Status) -> Rule[FitRun
 RULES: Rules[FitRun, FitPoint] = Rules(
     estimate=[rules.sentinel_start, rules.small_gradient, rules.small_prediction],
     refine=[rules.divergence, rules.noise_at_stall, rules.finer_differences],
-    rescue=[valley, rules.kink, rules.finer_differences, as_a_minimisation],
+    rescue=[valley, rules.kink_at_stall, rules.finer_differences, as_a_minimisation],
     verify=[stale_noise, rules.taylor_test, valley, singular_jacobian, rules.poll],
     finish=[closing_step],
 )

@@ -52,6 +52,7 @@ class Decrement:
             self.accuracy.note_gradient(point.optimality)
         if asked.twins_ftol.absolute:
             self.accuracy.note_step(previous, point)
+            self.accuracy.has_met_gtol |= self.accuracy.has_met_ftol and differences is not None
         if asked.ftol:
             self._ftol = self.accuracy.by_ftol(point.value, previous.value - point.value)
         if asked.xtol or asked.xrtol:
@@ -161,7 +162,8 @@ class Decrement:
         most = FREE_PRODUCTS if free else self.budget(thorough or bool(self._xtol))
         # A model that has learnt from steps may be believed, unless some size is a mere guess.
         modelled = self._secant_model is not None and self._secant_model.is_updated and not thorough
-        least = int(not modelled or (objective.units.unknown.any() and not self._ftol))
+        is_guess = objective.differences is None and objective.units.unknown.any()
+        least = int(not modelled or (is_guess and not self._ftol))
         leeway = SAFETY if self._ftol else 1.0  # whoever gives ftol wants a cheap answer
         iterates = cg_iterates(point.reduced, objective.size(point.x), model_step, times)
         for count, (step, decrease, residual) in enumerate(iterates):
@@ -175,7 +177,8 @@ class Decrement:
             small_residual = residual**2 <= 2 * leeway * for_any_step * objective.scale(value)
             if decrease > tolerance and not ((thorough and not briefly) or free):
                 break
-            if count >= most or ((reaches_zero or small_residual) and count >= least):
+            is_lost = tolerance == math.inf and count >= point.x.size
+            if count >= most or is_lost or ((reaches_zero or small_residual) and count >= least):
                 break
         reliable = reaches_zero or abs(value) <= tolerance or leeway > 1 or noisy
         reliable = reliable or residual**2 <= 2 * UNRELIABLE * for_any_step * abs(value)

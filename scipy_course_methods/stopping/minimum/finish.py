@@ -17,6 +17,7 @@ MAIN_SHARE = 0.3  # a variable runs away if its relative move is this share of t
 CLOSE = 1e-3  # of the first gradient: a larger one shows that the caller wanted a rough answer
 GROWN = 3.0  # a gradient that grows by this factor after a claim shows the way down from a saddle
 LUCK = 3.0  # times the noise: the most by which the lowest of many values is taken to be too low
+FEW_STEPS = 10.0  # a closing step is worth its calls if it exceeds this many difference steps
 QUADRATIC = 1e-6  # the relative error of the trapezoid rule, up to which f counts as quadratic
 
 
@@ -84,10 +85,11 @@ def closing_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] |
         return None
     if model is None or not model.is_updated:
         return None
-    x = objective.feasible.move(
-        point.x, point.face.project(model.best_step(point.face, point.reduced))
-    )[0]
-    if np.array_equal(x, point.x) or not objective.is_no_higher(value := objective.value(x), point):
+    step = point.face.project(model.best_step(point.face, point.reduced))
+    x = objective.feasible.move(point.x, step)[0]
+    if objective.negligible((x - point.x) / FEW_STEPS, x) or not objective.is_no_higher(
+        value := objective.value(x), point
+    ):
         return None
     closer = objective.point(x, value)
     return estimate.at(closer) if run.gradient_norm(closer) < run.gradient_norm(point) else None

@@ -24,9 +24,9 @@ BEYOND = (1e1, 1e2, 1e3, 1e4)  # the multiples of a Newton step at which an infl
 
 
 def plain_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """Claim a point at the first stall if a brief measurement shows it to be the minimiser.
+    """Claim a stalled point if a brief measurement shows it to be the minimiser.
 
-    That is the plain cause of a stall, so it comes before the search for noise. At a later iterate
+    That is the plain cause of a stall, so it comes before the first search for noise. At an iterate
     of a noisy f, a level that was measured further up is measured again.
     """
     objective, point = run.objective, estimate.point
@@ -39,7 +39,6 @@ def plain_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | 
         estimate.stalled and run.decrement.model_predicts_little(point)
     ):
         return None
-    run.refine_derivatives(point)
     found = run.measure(estimate, briefly=True)
     return found if found.claim else None
 

@@ -10,13 +10,14 @@ from .run import MinimumRun
 
 RULES: Rules[MinimumRun, Point] = Rules(
     estimate=[rules.sentinel_start, rules.small_gradient, rules.small_prediction, rules.creeping],
-    refine=[rules.divergence, rescue.plain_stall, rules.noise_at_stall, rules.finer_differences],
+    refine=[rules.divergence, rules.finer_differences, rescue.plain_stall, rules.noise_at_stall],
     rescue=[
+        rules.kink_among_iterates,
         rescue.newton_step,
         rescue.principal_axes,
         rescue.suspect_gradient,
         rescue.no_decrease_found,
-        rules.kink,
+        rules.kink_at_stall,
         rules.reset_model,
     ],
     verify=[

@@ -137,6 +137,9 @@ class MinimumRun(MeritRun[Point]):
         if own is not None and (value := own.measure(point)) <= own.tolerance:
             criterion = criteria.DECREASE._replace(name=own.option, is_callers=True)
             return Estimate(point, False, value, own.tolerance).meets(criterion)
+        differences = self.objective.differences
+        if differences is not None and differences.all_lost and not differences.is_final:
+            return Estimate(point)  # a step along rounding errors would be in vain
         if self.asked.replaces_default_test and not decrement.option_met():
             return None
         if previous is point:
@@ -189,9 +192,8 @@ class MinimumRun(MeritRun[Point]):
     def update_noise(self, point: Point) -> bool:
         differences, self.has_sought_noise = self.objective.differences, True
         was_corrected = differences is not None and differences.allow_correction(False)
-        is_new, self.refined = self.refined is point, None
         again = self.measure_noise(point) or was_corrected
-        return refine_gradient(self.objective, point, again) or is_new
+        return refine_gradient(self.objective, point, again)
 
     def measure_noise(self, point: Point) -> bool:
         """Measure the noise, and jumps along the model's step; return whether it has changed."""
@@ -204,7 +206,11 @@ class MinimumRun(MeritRun[Point]):
         `ftol` or `xtol` is spared this test.
         """
         point, differences = estimate.point, self.objective.differences
-        if differences is None or differences.is_final or self.decrement.option_met():
+        if differences is None or differences.is_final:
+            return False
+        if estimate.stalled:
+            return not estimate.claim
+        if self.decrement.option_met():
             return False
         by_gtol = estimate.claim is not None and estimate.claim.criterion is self.GTOL
         if differences.user_fixed:
@@ -213,7 +219,7 @@ class MinimumRun(MeritRun[Point]):
         assert curvatures is not None
         noise, sizes = self.objective.function.noise(point.value), self.merit.sizes(point)
         errors = point.face.project(differences.errors(noise, curvatures, sizes))
-        if by_gtol and self.gtol:
+        if self.gtol:
             return not norm(errors) <= self.gtol / 2
         return self.decrement.hidden_by(point, errors)
 

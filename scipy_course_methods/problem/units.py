@@ -143,10 +143,12 @@ class Units:
         self.typical = np.where(too_large, reached, self.typical)
         return bool(too_large.any())
 
-    def limit(self, most: Vector) -> None:
-        """Let no variable count as larger than these, whatever its start was."""
-        self.typical = np.minimum(self.typical, np.where(most > 0, most, np.inf))
+    def limit(self, most: Vector) -> bool:
+        """Let no variable count as larger than these, whatever its start was; say if any did."""
+        too_large = (self.typical > most) & (most > 0)
+        self.typical = np.where(too_large, most, self.typical)
         self._step_floor = np.minimum(self._step_floor, most)
+        return bool(too_large.any())
 
     def set_typical(self, sizes: Vector) -> None:
         """Take on typical sizes that were estimated from derivatives."""

@@ -7,8 +7,8 @@ Where the slopes are differences that nothing else has tested, it costs about n 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
+from itertools import product
 from typing import Generic
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..problem.arrays import Vector, dot, largest, norm, pseudo_random
 from .actions import Estimate, P
 from .merit import extended
 from .run import MeritRun
-from .tolerances import SCIPYS_GTOL
+from .tolerances import LOOSE, SCIPYS_GTOL
 
 POLL_LENGTH = (
     1e-2  # of each variable: far enough for a curvature to show, and within the same basin
@@ -25,6 +25,7 @@ POLL_LENGTH = (
 MARGIN = 10.0  # a decrease refutes a claim if it is this many times the tolerance
 MOST_AXES = 10  # variables that are tried singly because they never moved, or lie on a weak bound
 UNMOVED = 1e-6  # of each variable: the errors of differences alone can move it this far
+TOWARDS_ZERO = (0.2, 0.5, 0.8)  # shares of its value by which an insensitive variable is reduced
 UNEXPLORED = 1e-3  # the steps have not taken a direction in which they span less than this share
 
 
@@ -44,7 +45,12 @@ class Poll(Generic[P]):
         self._weak = POLL_LENGTH**2 * run.scale(point)
         self._face = run.merit.open_directions(point, lengths, self._weak)
         self._tolerance = run.tolerance(point)
-        self._claimed = estimate.tolerance if estimate.tolerance > self._tolerance else 0.0
+        descent = abs(run.objective.start_value - point.value)
+        self._claimed = (
+            0.0  # the claim's own tolerance, if that is larger than the one for any step
+        )
+        if estimate.tolerance > self._tolerance:
+            self._claimed = min(estimate.tolerance, LOOSE.relative * descent)
         self._accepted_slope = None
         if estimate.claim.criterion.is_callers:
             self._accepted_slope = max(run.gtol, point.optimality)
@@ -61,36 +67,43 @@ class Poll(Generic[P]):
     def _margin(self, step: Vector) -> float:
         """Return the decrease over a step that the claim cannot account for.
 
-        A tolerance that is a share of the descent is far too large after a start like 1e30. It
-        excuses no more than a gradient of 1e-5 would.
+        A tolerance that is a share of the descent is far too large after a start like 1e30. Over a
+        whole length of the poll, it excuses no more than a gradient of 1e-5 would.
         """
-        length = np.abs(step).sum()
-        if self._accepted_slope is None:
-            excused = min(self._claimed, SCIPYS_GTOL * length / MARGIN)
-        else:
-            excused = self._accepted_slope * length + self._claimed * (self._claimed < math.inf)
+        length, excused = np.abs(step).sum(), self._claimed
+        if self._accepted_slope is not None:
+            excused += self._accepted_slope * length
+        elif (np.abs(step) > POLL_LENGTH / 2 * self.lengths).any():
+            excused = min(excused, SCIPYS_GTOL * length / MARGIN)
         return float(MARGIN * (self._tolerance + excused))
 
     def _tried(self) -> Iterator[tuple[Vector, float]]:
         """Yield each step with the rise over it."""
         merit, point = self._merit, self._point
-        axes = self._axes()
-        steps = [step for i in axes if (step := self._along_axis(i)) is not None]
-        for step, rise in zip(steps, merit.rises(point, steps), strict=True):
-            i = np.abs(step).argmax()
+        steps = {i: step for i in self._axes() if (step := self._along_axis(i)) is not None}
+        insensitive = []
+        for (i, step), rise in zip(steps.items(), merit.rises(point, steps.values()), strict=True):
             self.curvatures[i] = 2 * (rise - dot(point.gradient, step)) / step[i] ** 2
             yield step, rise
-        if (step := self._along_line()) is None:
-            return
-        (ahead,) = merit.rises(point, [step])
-        yield step, ahead
-        if self._run.unproven_variables(point) is False:
-            return
-        # A jump, a ripple or a step of the wrong size can make differences vanish on a slope.
-        if merit.objective.feasible.reach(point.x, -step) is None:
-            (behind,) = merit.rises(point, [-step])
-            yield -step, behind
-            share = 0.5 * (behind - ahead) / (ahead + behind)  # the minimiser of their parabola
+            if abs(rise) <= MARGIN * self._tolerance and abs(point.x[i]) >= self.lengths[i]:
+                insensitive.append(i)
+        # A rate in exp(-rate t) that has overshot lies on a plateau, which ends nearer to 0.
+        for i, share in product(insensitive[:MOST_AXES], TOWARDS_ZERO):
+            step = -share * point.x * (np.arange(point.x.size) == i)
+            yield step, next(merit.rises(point, [step]))
+        if (step := self._along_line()) is not None:
+            yield from self._on_line(step, self._run.unproven_variables(point) is not False)
+
+    def _on_line(self, step: Vector, both_ways: bool) -> Iterator[tuple[Vector, float]]:
+        """Try a step, and if asked its reverse and the minimiser of the parabola through them.
+
+        A jump, a ripple or a step of the wrong size can make differences vanish on a slope.
+        """
+        merit, point = self._merit, self._point
+        yield step, (ahead := next(merit.rises(point, [step])))
+        if both_ways and merit.objective.feasible.reach(point.x, -step) is None:
+            yield -step, (behind := next(merit.rises(point, [-step])))
+            share = 0.5 * (behind - ahead) / (ahead + behind)
             if abs(share) < 1 and 0.25 * (behind - ahead) * share > self._margin(share * step):
                 yield share * step, next(merit.rises(point, [share * step]))
 

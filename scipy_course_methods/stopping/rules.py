@@ -117,13 +117,15 @@ def _at_kink(
 
 
 def reset_model(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
-    """Restart with a fresh model, if f has fallen since the last time. A kink spoils secants."""
+    """Restart with a fresh model, unless that has been tried in vain. A kink spoils secants."""
     point = estimate.point
     if not (estimate.stalled and run.may_restart and run.is_feasible(point)):
         return None
-    if not point.value < run.value_at_reset - run.tolerance(point):
+    if point.value < run.value_at_reset - run.tolerance(point):
+        run.resets = 0
+    if run.resets >= run.MOST_RESETS:
         return None
-    run.value_at_reset = point.value
+    run.resets, run.value_at_reset = run.resets + 1, point.value
     run.reset_model(point)
     return Restart(point)
 
@@ -158,10 +160,11 @@ def poll(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
     if (trial := steps.lower()) is None:
         run.polled, run.curvatures = point, steps.curvatures
         return None
-    if -run.merit.rise(trial, point) < MARGIN * estimate.tolerance and run.may_restart:
-        run.restarts += 1
-        run.objective.units.limit(steps.lengths)
+    is_excused = -run.merit.rise(trial, point) < MARGIN * estimate.tolerance
+    if is_excused and run.objective.units.limit(steps.lengths):
         return run.begin_again(point) or Restart(point)
+    if run.asked.textbook_steps:
+        return statuses.INFLECTION
     return run.restart_at(run.merit.differentiated(trial), point)
 
 
@@ -177,6 +180,8 @@ def signal_to_noise(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | Non
     assert estimate.claim is not None
     if estimate.claim.criterion.name != criteria.NOISE.name:
         return None
-    objective, point = run.objective, estimate.point
+    objective, point, start = run.objective, estimate.point, run.history.start
+    if point.value >= start.value and not objective.is_noisy(start):  # x0 was the answer
+        return None
     noise = objective.function.noise(point.value)
     return None if has_signal(objective, point, noise) else statuses.NOISY.format(noise=noise)

@@ -34,12 +34,13 @@ class MeritRun(Generic[P]):
     """
 
     GTOL, KINK = criteria.GTOL, criteria.KINK
-    REMEMBERS = True  # whether the recent iterates are small enough to keep
+    MOST_RESETS = 1  # of the model, with no decrease between them
 
-    def __init__(self, merit: Merit[P], asked: Tolerances) -> None:
+    def __init__(self, merit: Merit[P], asked: Tolerances, remembers: bool = True) -> None:
+        self._remembers = remembers  # whether the recent iterates are small enough to keep
         self.merit, self.objective, self.asked = merit, merit.objective, asked
         self.gtol = -math.inf  # the gradient's norm at which the run claims to have converged
-        self.restarts = 0
+        self.restarts = self.resets = 0
         self.value_at_reset = math.inf  # f when the model was last given up
         self.polled: P | None = None  # the latest point that has passed the poll
         self.curvatures: Vector | None = None  # f_ii there, or 0 where it was not measured
@@ -64,7 +65,7 @@ class MeritRun(Generic[P]):
         return self._begin_at(point)
 
     def _begin_at(self, start: P) -> Status | None:
-        self.history = History(start, self.REMEMBERS)
+        self.history = History(start, self._remembers)
         self.stagnation, self.creeping = Stagnation(), Creeping(start.x.size)
         return self.prepare(start)
 

@@ -71,7 +71,7 @@ SADDLE = Status(
     "elsewhere, or turn textbook off and leave modification at its default.",
 )
 INFLECTION = SADDLE._replace(
-    message="x is a saddle point: the Hessian is about singular there, and f falls further on. "
+    message="x is a saddle point: the slope vanishes there, and f falls a little further on. "
     "Start elsewhere, or turn textbook off and leave modification at its default."
 )
 NOT_DEFINITE = Status(

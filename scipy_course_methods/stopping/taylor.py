@@ -55,12 +55,15 @@ def slope_mismatch(
     return (claimed / length, shown / length) if smooth and least < mismatch < np.inf else None
 
 
-def _fails_trapezoid_rule(objective: Objective, old: Point, new: Point) -> bool:
+def fails_trapezoid_rule(
+    objective: Objective, old: Point, new: Point, harmless: float = 0.0
+) -> bool:
     """Return whether f(new) - f(old) is far from (g_old + g_new)^T s / 2. This costs no call."""
     step = new.x - old.x
     before, after = (dot(old.face.project(end.gradient), step) for end in (old, new))
     error = abs(new.value - old.value - (before + after) / 2)
-    return error > 0.25 * max(abs(before), abs(after)) + 10 * objective.resolution(new.value)
+    unseen = max(10 * objective.resolution(new.value), AGREEMENT * harmless)
+    return error > 0.25 * max(abs(before), abs(after)) + unseen
 
 
 def wrong_jac(
@@ -96,7 +99,7 @@ def is_borne_out(objective: Objective, path: Sequence[Point], scale: float) -> b
     pairs = pairwise(reversed(path))
     clear = ((b, a) for b, a in pairs if abs(a.value - b.value) > CLEAR_CHANGE * abs(a.value))
     new, old = next(clear, (None, None))
-    if new is None or old is None or _fails_trapezoid_rule(objective, old, new):
+    if new is None or old is None or fails_trapezoid_rule(objective, old, new):
         return False
     xs, gradients = np.array([[each.x, each.gradient] for each in path]).transpose(1, 0, 2)
     values = np.array([each.value for each in path])

@@ -42,7 +42,7 @@ def assert_as_alone(found, model, ydata, p0=P0, **keywords):
 @pytest.fixture
 def together(monkeypatch):
     """Fail if any fit is handed to the single-fit solver."""
-    monkeypatch.setattr(chunks, "solve", lambda *_, **__: pytest.fail("a fit was made alone"))
+    monkeypatch.setattr(chunks, "fit", lambda *_, **__: pytest.fail("a fit was made alone"))
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (12,), (3,), (2, 3), (0,)])

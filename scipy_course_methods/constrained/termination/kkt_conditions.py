@@ -112,9 +112,7 @@ class KKTTest:
         (decrease, move), objective = self.remainder(point), self._program.objective
         if self.violation_cost(point) > self.tolerance(point, move):
             return False
-        # A further gradient by differences is dear, and SLSQP would not take it.
-        is_dear = objective.differences is not None and self.accuracy.has_met_ftol
-        if is_dear or self.accuracy.is_settled(decrease):
+        if self.accuracy.is_settled(decrease):
             return True
         height, descent = abs(point.value), abs(objective.start_value - point.value)
         slope, scale = largest(point.reduced * point.sizes), max(point.gradient_scale, height)

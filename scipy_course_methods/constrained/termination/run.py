@@ -53,6 +53,8 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
     That costs nothing, and the algorithm's next few iterations take the place of a measurement.
     """
 
+    MOST_RESETS = 3  # the interior-point method resumes, then starts afresh, then hands over to SQP
+
     def __init__(
         self,
         program: Program,
@@ -61,7 +63,7 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
         asked: Tolerances,
         start: ConstrainedPoint,
     ) -> None:
-        super().__init__(PenaltyMerit(program), asked)
+        super().__init__(PenaltyMerit(program), asked, remembers=program.constraints.dense)
         self.program, self.algorithm, self.hessian = program, algorithm, hessian
         self.best_point, self._rank = start, (math.inf, math.inf)
         self.first_violation = 0.0  # or the constraints' scale, if that is more
@@ -214,7 +216,11 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
 
     def errors_could_mislead(self, estimate: Estimate[ConstrainedPoint]) -> bool:
         point, precision = estimate.point, self.precision
-        return precision.could_hide_a_decrease(point) or precision.active_rows_are_inaccurate(point)
+        return (
+            (self.objective.differences is not None and not point.gradient.any())
+            or precision.could_hide_a_decrease(point)
+            or precision.active_rows_are_inaccurate(point)
+        )
 
     def refine_derivatives(self, point: ConstrainedPoint) -> bool:
         return self.precision.raise_order(point)

@@ -227,6 +227,7 @@ TEXTBOOK_RULES: Rules[FitRun, FitPoint] = replace(
 )
 ROOT_RULES: Rules[FitRun, FitPoint] = replace(
     TEXTBOOK_RULES,
+    refine=[rules.noise_at_stall, rules.finer_differences],
     rescue=[no_root],
     verify=[no_root, *(_without_moves(rule, NO_ROOT) for rule in RULES.verify)],
 )

@@ -93,10 +93,10 @@ class FitRun(MeritRun[FitPoint]):
     times x, the result's Jacobian may be stale.
     """
 
-    GTOL, KINK, REMEMBERS = criteria.GTOL, criteria.KINK, False
+    GTOL, KINK = criteria.GTOL, criteria.KINK
 
     def __init__(self, cost: Cost, asked: Tolerances, last_move: float = 0.0) -> None:
-        super().__init__(CostMerit(cost), asked)
+        super().__init__(CostMerit(cost), asked, remembers=False)
         self.cost, self._last_move = cost, last_move
         self.ftol, self.xtol = asked.ftol, asked.xtol or 0.0
         self.gtol = asked.gtol or -math.inf

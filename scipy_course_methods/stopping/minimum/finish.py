@@ -9,12 +9,13 @@ from ...problem.objective import Point
 from .. import criteria
 from ..actions import CONTINUE, WITHDRAW, Estimate, Outcome, Restart
 from ..tolerances import LOOSE, SCIPYS_GTOL
-from .rescue import REFUTES, search_along
+from .rescue import search_along
 from .run import MinimumRun
 
 EXTRA, EXTRA_SHARE = 6, 0.15  # so many iterations, and this share of the run's, may follow a claim
 MAIN_SHARE = 0.3  # a variable runs away if its relative move is this share of the largest
 CLOSE = 1e-3  # of the first gradient: a larger one shows that the caller wanted a rough answer
+REFUTES = 1e3  # times the tolerance: a further decrease that shows a claim to have been wrong
 GROWN = 3.0  # a gradient that grows by this factor after a claim shows the way down from a saddle
 LUCK = 3.0  # times the noise: the most by which the lowest of many values is taken to be too low
 FEW_STEPS = 10.0  # a closing step is worth its calls if it exceeds this many difference steps

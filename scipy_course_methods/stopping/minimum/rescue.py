@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ...problem.arrays import dot, norm
+from ...problem.arrays import dot
 from ...problem.objective import Point
 from ...problem.refinement import find_quantisation, refine_gradient, update_noise
-from .. import criteria, statuses
 from ..actions import Estimate, Outcome, Restart
 from ..kinks import Bundle
 from ..merit import lowest_along
@@ -18,9 +17,6 @@ from .run import MinimumRun
 
 FIRST_TRIAL = 4.0  # along negative curvature, the first step promises this many tolerances
 POOR_RATIO = 0.01  # a step that brings less of its predicted decrease may have met a kink
-REFUTES = 1e3  # times the tolerance: a further decrease that shows a claim to have been wrong
-LINEAR_RATE = 0.4  # on x^m, each Newton step is (m - 2) / (m - 1) of the last: 1/2 or more
-BEYOND = (1e1, 1e2, 1e3, 1e4)  # the multiples of a Newton step at which an inflection is sought
 
 
 def plain_stall(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
@@ -117,27 +113,6 @@ def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poi
     if estimate.decrease == math.inf:
         return run.claim(replace(estimate, decrease=0.0))
     return run.claim(estimate) if estimate.is_small else None
-
-
-def inflection(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | None:
-    """In textbook mode, look beyond a point that Newton's steps approach only at a linear rate.
-
-    The Hessian is singular there, and cannot tell x^3 from x^4 (text 5, Example 4.4).
-    """
-    assert estimate.claim is not None
-    objective, point = run.objective, estimate.point
-    by_default_test = estimate.claim.criterion is criteria.DECREASE
-    if not (run.asked.textbook_steps and run.hessians is not None and by_default_test):
-        return None
-    step = run.decrement.model_step(point)(point.reduced)
-    if not norm(step) > LINEAR_RATE * norm(point.x - run.history.previous.x):
-        return None
-    enough = REFUTES * run.tolerance(point)
-    for factor in BEYOND:
-        value = objective.value(objective.feasible.move(point.x, factor * step)[0])
-        if abs(value - point.value) > enough:
-            return statuses.INFLECTION if value < point.value else None
-    return None
 
 
 def search_along(

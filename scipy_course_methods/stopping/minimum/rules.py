@@ -27,7 +27,6 @@ RULES: Rules[MinimumRun, Point] = Rules(
         rules.poll,
         rules.finer_differences,
         rules.signal_to_noise,
-        rescue.inflection,
     ],
     finish=[
         finish.extra_iterations,

@@ -21,7 +21,7 @@ from ..merit import Merit
 from ..run import MeritRun
 from ..saddles import leave_saddle
 from ..statuses import Status
-from ..taylor import is_borne_out, refute_gradient, wrong_jac
+from ..taylor import fails_trapezoid_rule, is_borne_out, refute_gradient, wrong_jac
 from ..tolerances import LOOSE, Tolerances
 from .decrement import Decrement
 
@@ -202,8 +202,9 @@ class MinimumRun(MeritRun[Point]):
     def errors_could_mislead(self, estimate: Estimate[Point]) -> bool:
         """Forward differences are off by h f'' / 2, which shifts the minimiser, and by rounding.
 
-        f'' is that of the poll, or until then the largest that the steps have shown. Whoever gives
-        `ftol` or `xtol` is spared this test.
+        f'' is that of the poll, or until then the largest that the steps have shown. They are not
+        believed, either, after a stall, if the last step contradicts them, or if the poll has found
+        f flat in a free variable. Whoever gives `ftol` or `xtol` is spared all but the first.
         """
         point, differences = estimate.point, self.objective.differences
         if differences is None or differences.is_final:
@@ -215,13 +216,25 @@ class MinimumRun(MeritRun[Point]):
         by_gtol = estimate.claim is not None and estimate.claim.criterion is self.GTOL
         if differences.user_fixed:
             return not (by_gtol and differences.can_resolve(point.value, self.gtol))
-        curvatures = self.curvatures if point is self.polled else self._secant_curvatures(point)
+        objective, previous, tolerance = (
+            self.objective,
+            self.history.previous,
+            self.tolerance(point),
+        )
+        if previous is not point and fails_trapezoid_rule(objective, previous, point, tolerance):
+            return True
+        is_polled = point is self.polled and self.curvatures is not None
+        curvatures = self.curvatures if is_polled else self._secant_curvatures(point)
         assert curvatures is not None
-        noise, sizes = self.objective.function.noise(point.value), self.merit.sizes(point)
+        noise, sizes = objective.function.noise(point.value), self.merit.sizes(point)
         errors = point.face.project(differences.errors(noise, curvatures, sizes))
-        if self.gtol:
-            return not norm(errors) <= self.gtol / 2
-        return self.decrement.hidden_by(point, errors)
+        if is_polled and point.face.project(np.abs(curvatures) * sizes**2 <= tolerance).any():
+            return True
+        return (
+            not norm(errors) <= self.gtol / 2
+            if self.gtol
+            else self.decrement.hidden_by(point, errors)
+        )
 
     def _secant_curvatures(self, point: Point) -> Vector:
         """Return |D y|^2 / s^T y for the latest steps, over the squares of the sizes D."""
@@ -255,11 +268,11 @@ class MinimumRun(MeritRun[Point]):
         return leave_saddle(self.merit, point, self.hessians.at(point), point.face, noise)
 
     def unproven_variables(self, point: Point) -> Mask | bool:
-        """Forward differences prove no slope, and central ones none on a bound."""
+        """Forward differences prove no slope, and central ones none on a bound or under noise."""
         if (differences := self.objective.differences) is None or differences.user_fixed:
             return False
         free = np.ones(point.x.size, bool) if point.face.free is None else point.face.free
-        return ~free | (differences.scheme == "2-point")
+        return ~free | (differences.scheme == "2-point" or self.objective.is_noisy(point))
 
     def may_be_at_kink(self, estimate: Estimate[Point]) -> bool:
         if estimate.stalled:

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, cast
 
 import numpy as np
 
-from ..problem.arrays import Mask, Vector, largest
+from ..problem.arrays import Mask, Vector, dot, largest
 from ..problem.differences import Differences
 from ..problem.feasible import Face, FreeVariables
 from ..problem.objective import Objective, Point
@@ -95,6 +95,10 @@ class Merit(Generic[P]):
         """Return the first step to try against a combination of gradients."""
         step = self.sizes(point) * combination * (-SAMPLING_RADIUS / largest(combination))
         return point.face.project(step)
+
+    def descent_along(self, point: P, combination: Vector, step: Vector) -> float:
+        """Return the decrease that a combination predicts over the step against it."""
+        return -dot(combination, step / self.sizes(point))
 
     def sampling_radius(self, point: P) -> float:
         """Return the relative distance from a kink at which a gradient belongs to one side."""

@@ -92,7 +92,7 @@ def kink_among_iterates(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] |
         return None
     bundle = Bundle(run, estimate.point)
     if (found := bundle.of_iterates()) and run.objective.differences:
-        return _at_kink(run, estimate, bundle.of_samples(run.tolerance(estimate.point)))
+        return _at_kink(run, estimate, bundle.of_samples())
     return _at_kink(run, estimate, found)
 
 
@@ -100,7 +100,7 @@ def kink_at_stall(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
     """Claim a kink if new gradients next to a stalled point cancel, or else step along it."""
     if not (estimate.stalled and run.may_be_at_kink(estimate)):
         return None
-    found = Bundle(run, estimate.point).of_samples(run.tolerance(estimate.point))
+    found = Bundle(run, estimate.point).of_samples()
     return _at_kink(run, estimate, found)
 
 
@@ -108,7 +108,12 @@ def _at_kink(
     run: MeritRun[P], estimate: Estimate[P], found: Stationary | P | None
 ) -> Outcome[P] | None:
     if isinstance(found, Stationary):
-        criterion = run.KINK if found.is_kink else run.too_small_to_see(estimate.point)
+        point, merit = estimate.point, run.merit
+        criterion = run.KINK if found.is_kink else run.too_small_to_see(point)
+        if found.to_kink is not None and run.may_move:
+            trial = merit.trial(point, found.to_kink)
+            if merit.rise(trial, point) < 0 and run.is_feasible(trial):
+                estimate = estimate.at(merit.differentiated(trial) or point, estimate.stalled)
         return estimate.meets(criterion, found.value, found.tolerance)
     if found is None or not (run.may_move and (lower := run.merit.differentiated(found))):
         return None

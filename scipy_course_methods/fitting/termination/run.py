@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ...problem.arrays import EPS, Matrix, Vector, largest
+from ...problem.arrays import EPS, Matrix, Vector, dot, largest
 from ...problem.calls import LimitReached
 from ...problem.interruptions import Progress
 from ...problem.objective import RESOLUTION, Point
 from ...stopping.actions import CONTINUE, Estimate, Outcome
 from ...stopping.criteria import Criterion
 from ...stopping.hull import shortest_in_hull
+from ...stopping.kinks import LENIENCE
 from ...stopping.merit import SAMPLING_RADIUS, Combination, Merit
 from ...stopping.progress import RECORD, Stagnation
 from ...stopping.run import MeritRun
@@ -66,6 +67,9 @@ class CostMerit(Merit[FitPoint]):
 
     def step_against(self, point: FitPoint, combination: Vector) -> Vector:
         return -self._root(point) @ combination
+
+    def descent_along(self, point: FitPoint, combination: Vector, step: Vector) -> float:
+        return dot(combination, combination)
 
     def sampling_radius(self, point: FitPoint) -> float:
         if (differences := self._cost.differences) is None:
@@ -314,7 +318,7 @@ class FitRun(MeritRun[FitPoint]):
         return isinstance(model, Factored) and bool(model.gauss_newton.step.any())
 
     def negligible_slope(self, point: FitPoint) -> float:
-        return math.sqrt(2 * self.tolerance(point))
+        return math.sqrt(2 * self.tolerance(point)) / LENIENCE
 
     def _is_flat(self, point: FitPoint) -> bool:
         return point.model.gauss_newton.decrease <= self.merit.resolution(point)

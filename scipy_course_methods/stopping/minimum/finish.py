@@ -49,7 +49,7 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
         objective.units.limit_unknown(point.x)
         lower = search_along(run, run.decrement.measure(point, True), for_gradient=True)
         return Restart(lower) if lower else None
-    if point.value < claimed.value - REFUTES * run.tolerance(point):
+    if point.value < claimed.value - REFUTES * run.decrement.tolerance(point, None, True):
         run.polish = None
         return WITHDRAW
     # Finite differences are dear, and cannot resolve a decrease that the values of f do not show.
@@ -120,7 +120,7 @@ def diverging_variables(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[P
     shares = np.abs(step) / objective.size(point.x)
     diverging = np.flatnonzero(shares > MAIN_SHARE * shares.max())
     tolerance = max(
-        run.tolerance(point),
+        run.decrement.tolerance(point, None, True),
         LOOSE.relative * objective.least_scale(point.value),
     )
     if not objective.value(point.x + step) <= point.value + 100 * tolerance:

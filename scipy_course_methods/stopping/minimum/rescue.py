@@ -54,7 +54,7 @@ def newton_step(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point] | 
     if (lower := search_along(run, estimate, for_gradient, reset)) is None:
         return None
     if stalled and point.value - lower.value < POOR_RATIO * estimate.decrease < math.inf:
-        along_kink = Bundle(run, lower).of_samples(run.tolerance(lower))
+        along_kink = Bundle(run, lower).of_samples()
         if isinstance(along_kink, Point):
             lower = run.merit.differentiated(along_kink) or lower
     return Restart(lower)

@@ -28,7 +28,7 @@ from .decrement import Decrement
 PATIENCE = 20  # iterations that lower neither f nor the gradient before a run counts as stalled
 HARMLESS = 0.1  # of the default tolerance: a resolution of f below this is as good as rounding
 STEEP = 1e-3  # a gradient that keeps this share of its first norm may belong to a kink
-SHORT_COMBINATION = 1e-3  # of the scale of f: scaled gradients that combine to less have cancelled
+SHORT_COMBINATION = 1e-5  # of the scale of f: scaled gradients that combine to less have cancelled
 
 
 class OwnTest(NamedTuple):
@@ -172,7 +172,11 @@ class MinimumRun(MeritRun[Point]):
         return None if is_noise else super().meets_gtol(point, norm)
 
     def tolerance(self, point: Point) -> float:
-        return self.decrement.tolerance(point, None, stalled=True)
+        """The gradient does not tighten this one: at a kink it never shrinks."""
+        loose = super().tolerance(point)
+        if self.asked.ftol:
+            loose = min(loose, self.asked.ftol * max(abs(point.value), 1.0))
+        return max(loose, self.decrement.tolerance(point, None, stalled=True))
 
     def noise_matters(self, point: Point) -> bool:
         """Return whether f is noisy, and not far less so than the decrease that would matter."""

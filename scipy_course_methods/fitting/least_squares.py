@@ -215,7 +215,7 @@ def fit(
         run = FitRun(cost, asked, given.get("last_move", 0.0))
         maxiter = options.maxfun or max(LEAST_MAXITER, MAXITER_PER_VARIABLE * x0.size)
         maxiter = given.get("maxiter", maxiter)  # SciPy's max_nfev leaves differences out
-        return Setup(steps, first, run, rules, maxiter, result, _state_fields)
+        return Setup(steps, first, run, rules, maxiter, result, partial(_state_fields, cost.unit))
 
     identity = box.lower, box.upper, [given.get(name) for name in SHAPE_THE_STEPS]
     has_jac, callback = callable(given["jac"]), given["callback"]
@@ -238,8 +238,8 @@ def _read_options(given: Mapping[str, Any]) -> FitOptions:
     )
 
 
-def _state_fields(point: FitPoint) -> dict[str, Any]:
-    return {"fun": point.residuals.copy(), "cost": point.value}
+def _state_fields(unit: float, point: FitPoint) -> dict[str, Any]:
+    return {"fun": point.residuals * unit, "cost": point.value * unit * unit}
 
 
 def _make_cost(
@@ -284,14 +284,16 @@ def _result(cost: Cost, summary: RunSummary[FitPoint]) -> OptimizeResult:
             OUT_OF_ITERATIONS.format(iterations) if status is statuses.MAXITER else OUT_OF_CALLS
         )
     weights = cost.loss.derivatives(point.residuals, EPS)[1]
-    x, box = point.x, cost.feasible
+    x, box, unit = point.x, cost.feasible, cost.unit
+    if unit != 1:
+        weights = unit * (np.ones(point.residuals.size) if weights is None else weights)
     return OptimizeResult(
         x=x,
-        cost=np.float64(point.value),
-        fun=point.residuals,
+        cost=np.float64(point.value * unit * unit),
+        fun=point.residuals * unit,
         jac=None if point.jacobian is None else for_result(point.jacobian, weights),
-        grad=point.gradient,
-        optimality=point.optimality,
+        grad=point.gradient * unit * unit,
+        optimality=point.optimality * unit * unit,
         active_mask=np.where(x == box.lower, -1, x == box.upper),
         nit=iterations,
         nfev=cost.calls.nfev,

@@ -20,7 +20,7 @@ from ..interface.step_options import (
     LINE_SEARCH_OPTIONS,
     LineSearchOptions,
 )
-from ..problem.arrays import Matrix, as_matrix
+from ..problem.arrays import Matrix, as_matrix, norm
 from ..problem.objective import Objective, Point
 from ..problem.units import Units
 from ..steps.faces import feasible_direction
@@ -37,15 +37,20 @@ def quasi_newton(
     `bfgs_update` in `curvature/inverse.py` is that update in plain NumPy. The search starts from
     t = 1; but if `scaled`, from `first_step` until H has been updated, and never from afar.
     """
+    last = 10 * norm(objective.size(point.x))  # the length of the latest step; at first a guess
     while True:
         direction = feasible_direction(
             objective.feasible, point, inverse.newton_step, scaled and inverse.is_updated
         )
-        first_trial = unit_step if inverse.is_updated else first_step
-        step = first_trial(objective, point, direction) if scaled else 1.0
+        if not scaled:
+            step = 1.0
+        elif inverse.is_updated:
+            step = unit_step(objective, point, direction, last)
+        else:
+            step = first_step(objective, point, direction)
         new = search(Line(objective, point, direction), step)
         inverse.update(point, new)
-        point = new
+        point, last = new, (new.step or 1.0) * norm(direction)
         yield point
 
 

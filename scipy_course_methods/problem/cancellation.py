@@ -15,8 +15,8 @@ from .function import Function
 from .noise import measure_noise, measure_quantisation
 from .units import Units
 
-SUDDEN = 10.0  # times the last decrease
-NOISIER = 10.0  # times the noise at the iterate
+SUDDEN = 10.0  # a fall is in doubt if it is this many times the last one, or the predicted one
+NOISIER = 10.0  # a value is spurious only if f is this much noisier there than at the iterate
 OF_THE_FALL = 1e-3  # noise above this share of a fall may account for it
 NEAR = 0.01  # of each variable's size: within this distance, f is about equally noisy
 

@@ -120,6 +120,11 @@ class Function:
                 found[row] = value
         return found
 
+    def divide_by(self, unit: float) -> None:
+        """Give all later values of a vector function in this unit."""
+        checked = self._checked
+        self._checked = lambda value: checked(value) / unit  # type: ignore[method-assign]
+
     @property
     def precision(self) -> float:
         """The relative error of the values."""

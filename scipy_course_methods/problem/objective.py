@@ -11,7 +11,7 @@ from scipy.linalg import blas
 
 from .arrays import EPS, Vector, as_vector, is_finite, largest
 from .calls import Calls
-from .cancellation import CancellationGuard
+from .cancellation import SUDDEN, CancellationGuard
 from .differences import Differences
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
 from .function import Function
@@ -121,6 +121,19 @@ class Objective:
         if value < self.lowest_value:
             self.lowest_x, self.lowest_value = x, value
         return value
+
+    def value_from(self, origin: Point, x: Vector, predicted: float) -> float:
+        """Return f(x), or inf if a leap from `origin` falls far more than the `predicted` decrease.
+
+        Out there a formula may have broken down. If the fall is true, shorter steps will lead to it.
+        """
+        lowest = self.lowest_x, self.lowest_value
+        value = self.value(x)
+        is_sudden = value < origin.value - SUDDEN * predicted
+        if not (is_sudden and largest((x - origin.x) / self.size(origin.x)) > 1):
+            return value
+        self.lowest_x, self.lowest_value = lowest
+        return math.inf
 
     def gradient(self, x: Vector, value: float | None = None) -> Vector:
         """Return the gradient at x. Finite differences need f(x), and take it if it is given."""

@@ -13,7 +13,7 @@ from ..problem.objective import Objective, Point, Stalled
 from ..problem.step_record import StepRecord
 
 VISIBLE = 1e3  # a change in f of this many times the noise can be measured
-LEAP = 100.0  # times the variables' sizes
+LEAP = 10.0  # the most by which a step that is longer than x may exceed the one before
 
 
 class LineTrial:
@@ -61,7 +61,8 @@ class Line:
         self.tried.append(step)
         move = self.direction if step == 1 else step * self.direction
         x, stopped = self.objective.feasible.move(self.start.x, move)
-        return LineTrial(step, x, self.objective.value(x), stopped)
+        value = self.objective.value_from(self.start, x, -step * self.origin.slope)
+        return LineTrial(step, x, value, stopped)
 
     def slope(self, trial: LineTrial) -> float:
         """Evaluate the gradient at a trial. If it is not finite, the trial's value becomes inf."""
@@ -117,14 +118,15 @@ def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)
 
 
-def unit_step(objective: Objective, point: Point, direction: Vector) -> float:
-    """Return 1, the length of a model's own step, unless that would leap far beyond x's size.
+def unit_step(objective: Objective, point: Point, direction: Vector, last: float) -> float:
+    """Return 1, the length of a model's own step, unless that would leap into the unknown.
 
-    Nothing is known of f out there. The search goes further only while f keeps falling.
+    A step may exceed the size of x only if it is at most ten times as long as the `last` one. The
+    search goes further only while f keeps falling.
     """
-    if not blas.dnrm2(direction) > LEAP * blas.dnrm2(point.x):
+    if not (length := blas.dnrm2(direction)) > LEAP * last:
         return 1.0
-    return min(1.0, LEAP * objective.units.length(point.x, direction))
+    return min(1.0, max(LEAP * last / length, objective.units.length(point.x, direction)))
 
 
 def interpolate(low: LineTrial, high: LineTrial, noise: float) -> float:

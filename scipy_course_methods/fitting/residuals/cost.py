@@ -30,6 +30,7 @@ FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then smal
 SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
 SAME_POINT = 1e-6  # and central ones to 6 digits over this share of x
 ILL_CONDITIONED = 1e-3  # a J with this relative error cannot afford a poor scale too
+UNDERFLOWS = 1e-130  # from residuals with a smaller norm, the cost would underflow during the fit
 NO_RESIDUALS = np.zeros(0)
 
 
@@ -87,6 +88,7 @@ class Cost(Objective):
         self.residual_noise = residuals.noise
         self.noise_detector = NoiseDetector(residuals, residuals.noise, feasible, self.units)
         self.linear = LinearVariables(residuals, feasible, self.units)
+        self.unit = 1.0  # of the residuals: a power of two, if their squares would underflow
         self._iterate_error = 0.0
         self._solver, self._by_qr = solver, by_qr
         self.sizes = SizeEstimator(self.units, x0, feasible)
@@ -103,6 +105,12 @@ class Cost(Objective):
 
     def start(self) -> FitPoint:
         point = self._evaluate(self.x0)
+        if 0 < (length := norm(point.residuals)) < UNDERFLOWS:
+            self.unit = 2.0 ** math.frexp(length)[1]
+            self.residuals.divide_by(self.unit)
+            self.loss.scale /= self.unit
+            self.lowest_value = math.inf
+            point = self._at(self.x0, point.residuals / self.unit)
         self.start_value = point.value
         self.noise_detector.begin(point.residuals)
         return point
@@ -169,7 +177,9 @@ class Cost(Objective):
         return cast(Factored, model)
 
     def _evaluate(self, x: Vector) -> FitPoint:
-        residuals = self.residuals(x)
+        return self._at(x, self.residuals(x))
+
+    def _at(self, x: Vector, residuals: Vector) -> FitPoint:
         point = self._evaluated = FitPoint(x, self.loss.cost(residuals), residuals, self._unknown)
         if point.value < self.lowest_value:
             self.lowest, self.lowest_x, self.lowest_value = point, x, point.value
@@ -183,7 +193,8 @@ class Cost(Objective):
     def _jacobian(self, point: FitPoint) -> Jacobian:
         if (differences := self.differences) is None:
             shape = (point.residuals.size, point.x.size)
-            return read_jacobian(self.call_jac(point.x), shape, self.calls)
+            given = read_jacobian(self.call_jac(point.x), shape, self.calls)
+            return given if self.unit == 1 else given / self.unit
         near, self._differenced = self._differenced, None
         point.by_forward_differences = differences.scheme == "2-point"
         if near and near is not point and self._may_share(near, point):

@@ -22,7 +22,9 @@ def fit_covariance(cost: Cost, point: FitPoint, absolute: bool) -> tuple[Matrix,
         model = cost.factored(point, face)
         pcov, undetermined = covariance_of(model)
         spare = point.residuals.size - model.root.shape[1]
-        if not absolute:  # a zero stays, and inf too
+        if absolute:
+            pcov = pcov / cost.unit / cost.unit
+        else:  # a zero stays, and inf too
             scatter = 2 * point.value / spare if spare else np.inf
             np.multiply(pcov, scatter, out=pcov, where=pcov != 0)
     return np.where(np.isfinite(pcov), pcov, np.inf), undetermined, spare

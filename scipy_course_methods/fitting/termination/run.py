@@ -103,7 +103,7 @@ class FitRun(MeritRun[FitPoint]):
         super().__init__(CostMerit(cost), asked, remembers=False)
         self.cost, self._last_move = cost, last_move
         self.ftol, self.xtol = asked.ftol, asked.xtol or 0.0
-        self.gtol = asked.gtol or -math.inf
+        self.gtol = asked.gtol / cost.unit / cost.unit if asked.gtol else -math.inf
         self.valleys = Valleys(cost)
         self.least_share = max(self.ftol, TIGHT.relative)  # of the cost, to refute a claim
         self.has_sought_linear = False
@@ -169,8 +169,8 @@ class FitRun(MeritRun[FitPoint]):
         return cost.lowest
 
     def progress(self) -> Progress:
-        lowest = self.cost.lowest
-        return Progress(lowest.x, lowest.value, 0.0, lowest.residuals)
+        lowest, unit = self.cost.lowest, self.cost.unit
+        return Progress(lowest.x, lowest.value * unit * unit, 0.0, lowest.residuals * unit)
 
     def predict(self, point: FitPoint) -> Outcome[FitPoint] | None:
         """Claim by SciPy's `ftol` or `xtol`, or a short step whose decrease cannot be seen.

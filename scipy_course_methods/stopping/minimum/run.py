@@ -232,7 +232,7 @@ class MinimumRun(MeritRun[Point]):
         assert curvatures is not None
         noise, sizes = objective.function.noise(point.value), self.merit.sizes(point)
         errors = point.face.project(differences.errors(noise, curvatures, sizes))
-        if is_polled and point.face.project(np.abs(curvatures) * sizes**2 <= tolerance).any():
+        if is_polled and (errors * (np.abs(curvatures) * sizes**2 <= tolerance)).any():
             return True
         return (
             not norm(errors) <= self.gtol / 2

@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING
 from . import moved as _moved
 
 if TYPE_CHECKING:
-    from .analysis.compare import compare
-    from .analysis.comparison import Comparison
+    from .analysis.comparison import Comparison, compare
     from .analysis.derivatives import DerivativeReport, check_derivatives
     from .analysis.likelihood.uncertainty import Uncertainty, estimate_uncertainty
     from .analysis.optimality import OptimalityReport, check_optimality
-    from .analysis.plot_line_search import plot_line_search
-    from .analysis.plot_paths import plot_paths
+    from .analysis.plot_paths import plot_line_search, plot_paths
     from .analysis.plot_progress import plot_convergence, plot_performance_profile
     from .analysis.rate import estimate_rate
     from .backend.adapters import (
@@ -106,13 +104,11 @@ _HOMES = {
     ),
     "backend.log": ("BackendLog",),
     "backend.switch": ("Backend", "use_course_methods"),
-    "analysis.compare": ("compare",),
-    "analysis.comparison": ("Comparison",),
+    "analysis.comparison": ("Comparison", "compare"),
     "analysis.derivatives": ("DerivativeReport", "check_derivatives"),
     "analysis.likelihood.uncertainty": ("Uncertainty", "estimate_uncertainty"),
     "analysis.optimality": ("OptimalityReport", "check_optimality"),
-    "analysis.plot_line_search": ("plot_line_search",),
-    "analysis.plot_paths": ("plot_paths",),
+    "analysis.plot_paths": ("plot_line_search", "plot_paths"),
     "analysis.plot_progress": ("plot_convergence", "plot_performance_profile"),
     "analysis.rate": ("estimate_rate",),
     "checkpoints.reading": ("read_checkpoint",),

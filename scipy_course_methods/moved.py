@@ -9,6 +9,8 @@ from typing import Any
 
 MOVED = {
     "analysis.adapters": "backend.adapters",
+    "analysis.compare": "analysis.comparison",
+    "analysis.plot_line_search": "analysis.plot_paths",
     "fitting.incremental": "fitting.recursive.incremental",
     "fitting.kalman": "fitting.recursive.kalman",
     "interface.public_quadratics": "blocks.quadratics",

@@ -11,6 +11,8 @@ from scipy_course_methods.moved import MOVED
 
 NAMED_IN_PICKLES = {
     "analysis.adapters": ("distribution_optimizer", "_fit_distribution"),
+    "analysis.compare": ("compare", "compare"),
+    "analysis.plot_line_search": ("plot_line_search", "plot_line_search"),
     "fitting.incremental": ("incremental_gradient", "incremental_gradient"),
     "fitting.kalman": ("KalmanFilter", "ExtendedKalmanFilter"),
     "interface.public_quadratics": ("solve_equality_qp", "QPSolution"),

@@ -14,8 +14,15 @@ from ..curvature.source import HessianNotFinite
 from ..interface import checks
 from ..problem.arrays import Mask, Vector, finite_vector, largest
 from ..problem.calls import Calls
-from .first_order import DEPENDENT, FirstOrder, first_order
-from .second_order import FLAT_ALLOWANCE, Curvature, distance_by_products, tangent_basis
+from .conditions import (
+    DEPENDENT,
+    FLAT_ALLOWANCE,
+    Curvature,
+    FirstOrder,
+    distance_by_products,
+    first_order,
+    tangent_basis,
+)
 from .subject import Statement, Subject
 
 TOL = 1e-3  # SciPy's solvers, at their defaults, find x about this well on a good day

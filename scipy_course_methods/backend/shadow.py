@@ -13,7 +13,7 @@ from typing import Any
 
 from scipy.optimize import HessianUpdateStrategy
 
-from ..analysis.real_scipy import real_scipy
+from ..analysis.entrants import real_scipy
 from .fronts import Front, Given, Reply
 from .last_call import is_near
 from .log import LEVEL, Attempt

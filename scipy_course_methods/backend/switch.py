@@ -11,8 +11,7 @@ from collections.abc import Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
-from ..analysis.entrants import our_method_named
-from ..analysis.real_scipy import real_scipy_wanted
+from ..analysis.entrants import our_method_named, real_scipy_wanted
 from ..checkpoints.request import Request, read_request
 from ..interface import checks
 from ..problem.undefined import NumericError

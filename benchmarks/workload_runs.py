@@ -16,7 +16,7 @@ import scipy_course_methods as course
 from scipy_course_methods.backend.dialects import DIALECTS
 from scipy_course_methods.backend.hooks import Hook
 from scipy_course_methods.backend.legacy import LEGACY
-from scipy_course_methods.backend.questions import named_method
+from scipy_course_methods.backend.minimize import named_method
 
 SECONDS = 15  # a safety net; it is normally the budget of calls that cuts a run
 CLOSE = 1e-6  # to SciPy's final f, relatively, and to feasibility

@@ -1,4 +1,4 @@
-"""The fronts of `least_squares` and `leastsq`. SciPy's `curve_fit` calls one of the two."""
+"""Replaces `least_squares` and `leastsq`. SciPy's `curve_fit` calls one of the two."""
 
 from __future__ import annotations
 
@@ -12,20 +12,20 @@ from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
 from ..fitting import minpack
-from ..fitting.arguments import read_max_nfev
+from ..fitting.arguments import read_box, read_loss, read_max_nfev, require_inside
 from ..fitting.curve_fit import DEFAULTS
-from ..fitting.least_squares import FAILED, LIMIT
+from ..fitting.least_squares import FAILED, LIMIT, fit
+from ..fitting.residuals.cost import FitPoint
 from ..interface import checks
+from ..interface.callbacks import ResultCallback, adapt_callback
 from ..interface.options import warn
-from ..problem.arrays import Matrix, Vector
-from ..stopping.twin import AT_STALL
-from .fit_progress import FitRelay, FitReport, fit_twin_test
-from .fronts import Declined, Given, Reply
-from .interior import strictly_inside
-from .last_call import LastCall, less_reserve
+from ..problem.arrays import Matrix, Vector, finite_vector
+from ..problem.calls import Calls
+from ..stopping.twin import AT_STALL, TwinTest
 from .log import Attempt
-from .refuted import Arguments, solve_despite_wrong_jac
-from .settings import Settings
+from .refuted import Arguments, add_counts, solve_despite_wrong_jac
+from .replacement import Declined, Given, Reply, Settings
+from .tracking import LastCall, less_reserve
 from .versions import LM_COUNTS_DIFFERENCES, start_workers
 
 XTOL = 3  # the status of `least_squares` for a step too short to matter
@@ -36,9 +36,14 @@ STEPS_PER_VARIABLE, MINPACKS_STEPS = 100, 200
 FTOL = 1e-8  # if the caller gives none: the least of SciPy's defaults, which ours must predict too
 OUT_OF_CALLS = "The maximum number of function evaluations is exceeded."
 
+MINPACKS_FTOL = 1.49012e-8
+
+MARGIN = 1e-12  # of the start's distance from a bound
+OFF_A_BOUND = 1e-10  # times max(1, |bound|): where SciPy moves a start that lies on one
+
 
 class LeastSquares:
-    """The front of `least_squares`. With `must_go_on`, its caller raises after any failure."""
+    """Replaces `least_squares`. With `must_go_on`, its caller raises after any failure."""
 
     objective = "fun"
 
@@ -111,7 +116,7 @@ class LeastSquares:
 
 
 class Leastsq(LeastSquares):
-    """The front of `leastsq`."""
+    """Replaces `leastsq`."""
 
     objective = "func"
 
@@ -187,3 +192,84 @@ def _covariance(details: dict[str, Any]) -> Matrix | None:
     root = inverse[np.argsort(order)]
     with np.errstate(all="ignore"):
         return None if failed else root @ root.T
+
+
+class FitRelay(ResultCallback):
+    """Runs a fit, and calls the user's callback with counts that span an earlier run."""
+
+    def __init__(self, callback: Any) -> None:
+        self._tell = None if callback is None else adapt_callback(callback, Calls())
+        self._earlier: OptimizeResult | None = None
+
+    def solve(self, arguments: Arguments, earlier: OptimizeResult | None) -> OptimizeResult:
+        """Run a fit, which may continue an earlier one."""
+        self._earlier = earlier
+        keywords: Arguments = arguments | {"callback": None if self._tell is None else self}
+        return fit(**keywords)[0]
+
+    def __call__(self, intermediate_result: OptimizeResult) -> None:
+        if self._earlier is not None:
+            add_counts(intermediate_result, self._earlier)
+        if self._tell is not None and self._tell(intermediate_result):
+            raise StopIteration
+
+
+def fit_twin_test(ftol: float | None, steps: float, accepts_stall: bool) -> TwinTest:
+    """Return SciPy's test on the change in the cost, last or next, and its limit on the steps."""
+    share = ftol or MINPACKS_FTOL
+
+    def step_passes(old: FitPoint, new: FitPoint) -> bool:
+        return 0 < old.value - new.value < share * new.value
+
+    def point_passes(point: FitPoint) -> bool:
+        return point.model.gauss_newton.decrease <= share * point.value
+
+    return TwinTest("ftol", step_passes, point_passes, steps, accepts_stall=accepts_stall)
+
+
+class FitReport:
+    """The summary of a verbose `least_squares`. It changes `arguments` to see the first call."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._function, self._first = arguments["fun"], np.zeros(0)
+        self._loss = arguments.get("loss", "linear"), arguments.get("f_scale", 1.0)
+        arguments.update(fun=self, verbose=2 if arguments["verbose"] == 2 else 0)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        residuals = self._function(*args, **kwargs)
+        if not self._first.size:
+            self._first = np.array(residuals).ravel()
+        return residuals
+
+    def print(self, result: OptimizeResult) -> None:
+        """Print it in SciPy's words."""
+        with Calls() as calls:
+            initial = read_loss(*self._loss, calls).cost(self._first.astype(float))
+        print(result.message)
+        print(
+            f"Function evaluations {result.nfev}, initial cost {initial:.4e}, final cost "
+            f"{result.cost:.4e}, first-order optimality {result.optimality:.2e}."
+        )
+
+
+def strictly_inside(x0: Any, bounds: Any) -> dict[str, Any]:
+    """Return `x0` and `bounds` for a fit, with each finite bound moved inwards by a hair.
+
+    SciPy's trf never calls a model on a bound, and models that divide by a parameter need that.
+    """
+    x = finite_vector("x0", x0)
+    if not (box := read_box(bounds, x.size)).has_bounds:
+        return {}
+    require_inside(box, x)
+    width, sides = box.upper - box.lower, []
+    with np.errstate(invalid="ignore", over="ignore"):
+        for bound, other in ((box.lower, box.upper), (box.upper, box.lower)):
+            distance, scale = np.abs(x - bound), np.maximum(np.abs(bound), 1.0)
+            margin = np.where(
+                distance > 0,
+                MARGIN * np.minimum(distance, scale),
+                OFF_A_BOUND * np.minimum(scale, width),
+            )
+            moved = np.nextafter(bound + np.copysign(margin, other - bound), other)
+            sides.append(np.where(np.isfinite(bound) & (width > 0), moved, bound))
+    return {"x0": np.clip(x, *sides), "bounds": tuple(sides)}

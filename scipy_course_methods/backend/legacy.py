@@ -1,4 +1,4 @@
-"""The fronts of `fmin_bfgs` and its kin: other spellings of `minimize`, with tuples as results."""
+"""Replaces `fmin_bfgs` and its kin: other spellings of `minimize`, with tuples as results."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from scipy.optimize import OptimizeResult
 from ..problem.arrays import EPS, Vector
 from ..stopping.statuses import CALLBACK
 from .dialects import DIALECTS, Method
-from .fronts import Given, Reply, attempt_of, minimize_as, scalar_value
-from .settings import Settings
-from .violation import violation_of
+from .minimize import attempt_of, minimize_as, scalar_value, violation_of
+from .replacement import Given, Reply, Settings
 
 PROBLEM = {"args": "args", "fprime": "jac", "fhess": "hess", "fhess_p": "hessp"}
 PROBLEM |= {"bounds": "bounds", "callback": "callback"}

@@ -14,14 +14,11 @@ from typing import Any
 from scipy.optimize import HessianUpdateStrategy
 
 from ..analysis.entrants import real_scipy
-from .fronts import Front, Given, Reply
-from .last_call import is_near
 from .log import LEVEL, Attempt
-from .meter import Meter, Remembering
-from .program_state import ProgramState
-from .settings import Settings
-from .unseen import unseen
-from .violation import FEASIBLE
+from .minimize import FEASIBLE
+from .replacement import Given, Replacement, Reply, Settings
+from .side_effects import ProgramState, unseen
+from .tracking import Meter, Remembering, is_near
 
 SILENT = {"callback": None, "disp": 0, "iprint": 0, "verbose": 0}
 
@@ -32,14 +29,21 @@ class BothSolvers:
     However `answer` ends, `ours`, `theirs`, `kept` and `resolution` hold what the log needs.
     """
 
-    def __init__(self, front: Front, given: Given, method: Any, settings: Settings) -> None:
-        self._front, self._given, self._method, self._settings = front, given, method, settings
+    def __init__(
+        self, replacement: Replacement, given: Given, method: Any, settings: Settings
+    ) -> None:
+        self._replacement, self._given, self._method, self._settings = (
+            replacement,
+            given,
+            method,
+            settings,
+        )
         self._quiet = _quiet_copy(given)
         self._state = ProgramState(
             value for name, value in given.items() if name not in ("x0", "callback")
         )
-        self._objective = Remembering(given[front.objective], front.value_of)
-        stops_on_true = front.method(given).lower() == "trust-constr"
+        self._objective = Remembering(given[replacement.objective], replacement.value_of)
+        stops_on_true = replacement.method(given).lower() == "trust-constr"
         self._callback = _Callback(given.get("callback"), stops_on_true)
         self.ours: Attempt | None = None
         self.theirs: Attempt | None = None
@@ -79,11 +83,11 @@ class BothSolvers:
             return theirs.answer
 
     def _by_scipy(self, function: Callable[..., Any]) -> Reply:
-        given = {**self._given, self._front.objective: self._objective}
+        given = {**self._given, self._replacement.objective: self._objective}
         if callable(given.get("callback")):
             given["callback"] = self._callback
         try:
-            reply = self._front.by_scipy(given, function)
+            reply = self._replacement.by_scipy(given, function)
         except BaseException as error:
             self.theirs = self._objective.completing(Attempt.ended_by(error))
             raise
@@ -96,9 +100,9 @@ class BothSolvers:
             return None
         self._state.save(self._objective.calls)
         meter = Meter(self._objective.function)
-        given = {**self._quiet, self._front.objective: meter}
+        given = {**self._quiet, self._replacement.objective: meter}
         try:
-            reply = unseen(self._front.by_ours, given, self._method, self._settings)
+            reply = unseen(self._replacement.by_ours, given, self._method, self._settings)
             reply = self._measured(reply._replace(attempt=meter.completing(reply.attempt)))
             if theirs is not None:
                 self.theirs = self._measured(theirs).attempt
@@ -116,7 +120,7 @@ class BothSolvers:
     def _measured(self, reply: Reply) -> Reply:
         """Return the reply with its feasibility measured, and not taken on trust."""
         try:
-            violation = unseen(self._front.violation, self._given, reply.x)
+            violation = unseen(self._replacement.violation, self._given, reply.x)
         except Exception:
             return reply
         attempt = reply.attempt._replace(feasible=violation <= FEASIBLE, violation=violation)

@@ -18,8 +18,8 @@ from ..problem.undefined import NumericError
 from .dialects import DIALECTS
 from .hooks import Hook, scipys_function
 from .log import BackendLog
-from .settings import Settings
-from .takeover import FRONTS, NOT_TAKEN, WITHOUT_DERIVATIVES, take_over
+from .replacement import Settings
+from .takeover import NOT_TAKEN, REPLACEMENTS, WITHOUT_DERIVATIVES, take_over
 
 FITS = ("least_squares", "leastsq", "curve_fit")
 TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} | dict.fromkeys(
@@ -188,11 +188,11 @@ def _set_uses(uses: tuple[_Use, ...]) -> None:
     """Keep SciPy's functions diverted for just as long as a backend is in use."""
     global _uses
     if uses and not _hooks:
-        found = {name: scipys_function(name) for name in (*FRONTS, *WITHOUT_DERIVATIVES)}
+        found = {name: scipys_function(name) for name in (*REPLACEMENTS, *WITHOUT_DERIVATIVES)}
         _hooks[:] = [Hook(name, each, _dispatch) for name, each in found.items() if each]
         for hook in _hooks:
             hook.install()
-    for name in FRONTS.keys() - {hook.name for hook in _hooks} if uses else ():
+    for name in REPLACEMENTS.keys() - {hook.name for hook in _hooks} if uses else ():
         uses[-1].backend.log._add_note(
             f"{name} is left to SciPy: it is not a Python function here."
         )

@@ -6,6 +6,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields
 from functools import partial
 from types import FrameType
 from typing import Any
@@ -13,32 +14,35 @@ from typing import Any
 import numpy as np
 
 from ..analysis.entrants import our_method_named
-from .dialects import DIALECTS
+from ..interface.options import Options
+from .dialects import DIALECTS, SCIPYS_OPTIONS
 from .fits import Leastsq, LeastSquares
-from .fronts import Front, Given, Minimize
 from .hooks import Hook, scipys_function
 from .legacy import LEGACY
 from .log import Attempt, BackendLog, Call
-from .meter import Meter
-from .settings import Settings
+from .minimize import Minimize
+from .replacement import Given, Replacement, Settings
 from .shadow import BothSolvers
-from .signatures import unknown_part
+from .tracking import Meter
+from .versions import unknown_part
 
 PACKAGE = __name__.partition(".")[0]
-FRONTS: Mapping[str, Front] = {
+REPLACEMENTS: Mapping[str, Replacement] = {
     "minimize": Minimize(),
     **LEGACY,
     "least_squares": LeastSquares(),
     "leastsq": Leastsq(),
 }
 # `curve_fit` itself stays SciPy's, so that its arguments and its covariance keep their meaning.
-WITHIN_CURVE_FIT: Mapping[str, Front] = {
+WITHIN_CURVE_FIT: Mapping[str, Replacement] = {
     "least_squares": LeastSquares(must_go_on=True),
     "leastsq": Leastsq(must_go_on=True),
 }
 # These are diverted only so that the log can say why they stay with SciPy.
 WITHOUT_DERIVATIVES = {"fmin": "Nelder-Mead", "fmin_powell": "Powell", "fmin_cobyla": "COBYLA"}
 CURVE_FIT = getattr(inspect.unwrap(scipys_function("curve_fit") or object), "__code__", None)
+# The options of `minimize` that SciPy or we know. In a later SciPy, any other may be a new one.
+KNOWN_OPTIONS = SCIPYS_OPTIONS | {each.name for each in fields(Options)}
 NOT_TAKEN = object()
 
 
@@ -54,15 +58,15 @@ def take_over(
     if hook.name in WITHOUT_DERIVATIVES:
         reason = f"{WITHOUT_DERIVATIVES[hook.name]} uses no derivatives, and our methods do"
         return _leave(logs, caller, hook.name, reason)
-    if unknown := unknown_part(hook, given):
+    if unknown := unknown_part(hook, given, KNOWN_OPTIONS):
         return _leave(logs, caller, hook.name, unknown)
     if hook.name == "minimize" and (ours := our_method_named(given.get("method"))):
         raise ValueError(
             f"Unknown solver {ours.__name__}. Drop the quotes: write method={ours.__name__}, after "
             f"`from {PACKAGE} import {ours.__name__}`."
         )
-    front = (WITHIN_CURVE_FIT if in_curve_fit else FRONTS)[hook.name]
-    named = "curve_fit" if in_curve_fit else front.method(given)
+    replacement = (WITHIN_CURVE_FIT if in_curve_fit else REPLACEMENTS)[hook.name]
+    named = "curve_fit" if in_curve_fit else replacement.method(given)
     if callable(named) or not isinstance(named, str):
         label = str(getattr(named, "__name__", type(named).__name__))
         return _leave(logs, caller, label, "the program passed a method of its own choice")
@@ -79,14 +83,16 @@ def take_over(
     if (request := settings.checkpoint) is not None:
         settings = settings._replace(checkpoint=request._replace(tell=partial(_note, logs)))
     if settings.compare or settings.keep == "best":
-        both = BothSolvers(front, given, method, settings)
+        both = BothSolvers(replacement, given, method, settings)
         try:
             return both.answer(original)
         finally:
             record(both.ours, both.theirs, both.kept, both.resolution)
-    meter = Meter(given[front.objective])
+    meter = Meter(given[replacement.objective])
     try:
-        answer, attempt, _ = front.by_ours({**given, front.objective: meter}, method, settings)
+        answer, attempt, _ = replacement.by_ours(
+            {**given, replacement.objective: meter}, method, settings
+        )
     except BaseException as error:
         if not _is_refusal(error):
             record(meter.completing(Attempt.ended_by(error)))
@@ -116,7 +122,7 @@ def _why_unmapped(named: str) -> str:
         return "it uses no derivatives, and our methods do"
     if key in DIALECTS and DIALECTS[key].twin is None:
         return "it uses no derivatives, and our methods do; `methods` or --use can map it to one"
-    if key in DIALECTS or key in ("curve_fit", *FRONTS):
+    if key in DIALECTS or key in ("curve_fit", *REPLACEMENTS):
         return "`methods` or --use says so"
     return "we do not know this method"
 

@@ -9,7 +9,7 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
 
 from scipy_course_methods import use_course_methods
 from scipy_course_methods.backend.dialects import DIALECTS
-from scipy_course_methods.backend.questions import twin_test
+from scipy_course_methods.backend.minimize import twin_test
 from scipy_course_methods.backend.versions import SCIPY
 from scipy_course_methods.problem.objective import Point
 

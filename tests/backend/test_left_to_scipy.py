@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy.optimize import minimize, rosen, rosen_der
 
 from scipy_course_methods import course_cg, use_course_methods
-from scipy_course_methods.backend import hooks, signatures, switch, versions
+from scipy_course_methods.backend import hooks, switch, versions
 
 X0 = [-1.2, 1.0]
 
@@ -31,11 +31,11 @@ def test_the_reason_is_given(call, said):
 
 
 @pytest.mark.skipif(versions.SCIPY > versions.LATEST_KNOWN, reason="this SciPy may differ")
-@pytest.mark.parametrize("name", signatures.PARAMETERS)
+@pytest.mark.parametrize("name", versions.PARAMETERS)
 def test_the_installed_scipy_is_known(name):
     hook = hooks.Hook(name, getattr(optimize, name), None)
-    assert signatures.unknown_part(hook, {}) is None
-    assert hook.signature.parameters.keys() <= signatures.PARAMETERS[name]
+    assert versions.unknown_part(hook, {}, set()) is None
+    assert hook.signature.parameters.keys() <= versions.PARAMETERS[name]
 
 
 def later_scipy(monkeypatch, parameters):

@@ -1,25 +1,31 @@
-"""Restates a call of `minimize` that names a SciPy method as a call of one of ours."""
+"""Replaces `minimize`: restates a call that names a SciPy method as a call of one of ours."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from numbers import Real
 from typing import Any
 
-from scipy.optimize import OptimizeResult
+import numpy as np
+from scipy.optimize import LinearConstraint, OptimizeResult
 
-from ..interface.arguments import list_constraints
+from ..interface.arguments import list_constraints, read_bounds
 from ..interface.callbacks import ResultCallback, parameters_of, takes_result
 from ..interface.checks import refuse
 from ..interface.options import warn
+from ..problem.arrays import Vector
 from ..problem.differences import SCHEMES
 from ..problem.objective import Point
 from ..stopping.twin import TwinTest
-from .answers import meets_gtol, tolerance, with_constraint_jacobians
-from .dialects import SCIPYS_OPTIONS, Dialect, Method
-from .refuted import add_counts
-from .versions import LBFGSB_PRINTING_IS_DEPRECATED, SLSQP_PASSES_RESULT
+from .answers import announce, meets_gtol, restate, tolerance, with_constraint_jacobians
+from .dialects import DIALECTS, SCIPYS_OPTIONS, Dialect, Method
+from .log import Attempt
+from .refuted import Arguments, add_counts, solve_despite_wrong_jac
+from .replacement import Declined, Given, Reply, Settings
+from .tracking import LastCall, less_reserve
+from .versions import LBFGSB_PRINTING_IS_DEPRECATED, SLSQP_PASSES_RESULT, start_workers
 
 # What SciPy says, word for word because programs filter on it, before it goes on without these.
 UNUSED = {
@@ -34,6 +40,8 @@ DEPRECATED_PRINTING = (
 )
 PRINTING = ("disp", "iprint", "mesg_num")  # the dialect prints, once it has settled the status
 
+FEASIBLE = 1e-6  # SLSQP's default tolerance
+
 
 def named_method(given: Mapping[str, Any]) -> Any:
     """Return the method that `minimize` would run."""
@@ -42,6 +50,78 @@ def named_method(given: Mapping[str, Any]) -> Any:
     if given.get("constraints"):
         return "SLSQP"
     return "BFGS" if given.get("bounds") is None else "L-BFGS-B"
+
+
+def scalar_value(output: Any) -> float:
+    """Return f from the output of an objective that may give the gradient too."""
+    return float(np.real(np.ravel(output[0] if isinstance(output, tuple | list) else output)[0]))
+
+
+class Minimize:
+    """Replaces `minimize`."""
+
+    objective = "fun"
+    method = staticmethod(named_method)
+    value_of = staticmethod(scalar_value)
+
+    def by_ours(self, given: Given, method: Method, settings: Settings) -> Reply:
+        return minimize_as(DIALECTS[named_method(given).lower()], method, given, settings)
+
+    def by_scipy(self, given: Given, function: Callable[..., Any]) -> Reply:
+        result = function(**given)
+        return Reply(result, attempt_of(result, bool(given.get("constraints"))), result.x)
+
+    def violation(self, given: Given, x: Vector) -> float:
+        return violation_of(DIALECTS[named_method(given).lower()], given, x)
+
+
+def minimize_as(dialect: Dialect, method: Method, given: Given, settings: Settings) -> Reply:
+    """Solve a call of `minimize` with our method, and answer in the dialect."""
+    x0 = np.atleast_1d(given["x0"])
+    if x0.ndim != 1:
+        refuse("x0", "a vector", x0)
+    problem, options = read_problem(dialect, given), read_options(dialect, method, given, x0.size)
+    relay = None if given.get("callback") is None else Relay(dialect, given["callback"])
+    if relay is not None:
+        problem["callback"] = relay
+    last_call = LastCall(given["fun"])
+    arguments = {"fun": last_call.objective, "x0": x0, "args": given.get("args", ())}
+    arguments = dict(**arguments, **last_call.track_problem(problem), **options)
+    if hasattr(method, "lower"):  # only our methods have it
+        ours = {"catch": settings.catch, "checkpoint": settings.checkpoint, "closing_step": True}
+        arguments = ours | arguments | {"twin": twin_test(dialect, problem | options, x0.size)}
+    if "maxfun" in options:
+        arguments["maxfun"] = less_reserve(options["maxfun"])
+
+    def solve(arguments: Arguments, earlier: OptimizeResult | None) -> OptimizeResult:
+        if relay is not None:
+            relay.earlier = earlier
+        keywords = dict(arguments)
+        return method(keywords.pop("fun"), keywords.pop("x0"), **keywords)
+
+    with ExitStack() as cleanup:
+        if not (callable(problem["jac"]) or problem["jac"] is True):
+            start_workers(arguments, cleanup)
+        result, note = solve_despite_wrong_jac(solve, arguments)
+    if not (result.nit or np.isfinite(result.fun)):
+        raise Declined(result.message)
+    last_call.end_at(result, options.get("maxfun"))
+    answer = restate(dialect, result, problem | options)
+    announce(dialect, answer, given.get("options") or {})
+    attempt = attempt_of(result, problem["constraints"] is not None)
+    return Reply(answer, attempt._replace(note=note), result.x)
+
+
+def attempt_of(result: OptimizeResult, is_constrained: bool) -> Attempt:
+    """Return the summary of a result of `minimize`."""
+    success = bool(result.success)
+    return Attempt(
+        fun=float(np.real(result.fun).item() if np.ndim(result.fun) else np.real(result.fun)),
+        success=success,
+        message=str(result.message),
+        calls=int(result.get("nfev", 0)),
+        feasible=success or not is_constrained or result.get("constr_violation", 1.0) <= FEASIBLE,
+    )
 
 
 def read_problem(dialect: Dialect, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -156,3 +236,24 @@ def _teller(dialect: Dialect, callback: Any) -> Callable[[OptimizeResult], Any]:
             raise StopIteration
 
     return tell_as_trust_constr if dialect.name == "trust-constr" else tell_plainly
+
+
+def violation_of(dialect: Dialect, given: Mapping[str, Any], x: Vector) -> float:
+    """Return the largest violation. Methods that take no constraints keep to their bounds."""
+    if "constraints" not in dialect.takes:
+        return 0.0
+    box = read_bounds(given.get("bounds"), x.size)
+    rows = [_row(each, x.copy()) for each in list_constraints(given.get("constraints"))]
+    excesses = [
+        np.max(np.maximum(lower - np.ravel(value), np.ravel(value) - upper), initial=0.0)
+        for lower, value, upper in [(box.lower, x, box.upper), *rows]
+    ]
+    return float(np.nan_to_num(np.max(excesses), nan=np.inf))
+
+
+def _row(constraint: Any, x: Vector) -> tuple[Any, Any, Any]:
+    if isinstance(constraint, dict):
+        upper = 0.0 if constraint["type"].lower() == "eq" else np.inf
+        return 0.0, constraint["fun"](x, *constraint.get("args", ())), upper
+    value = constraint.A @ x if isinstance(constraint, LinearConstraint) else constraint.fun(x)
+    return constraint.lb, value, constraint.ub

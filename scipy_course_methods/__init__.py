@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         solve_equality_qp,
         solve_trust_region_subproblem,
     )
-    from .checkpoints.reading import read_checkpoint
+    from .checkpoints.database import read_checkpoint
     from .fitting.curve_fit import course_curve_fit
     from .fitting.least_squares import course_least_squares
     from .fitting.many.curve_fit_many import course_curve_fit_many
@@ -111,7 +111,7 @@ _HOMES = {
     "analysis.plot_paths": ("plot_line_search", "plot_paths"),
     "analysis.plot_progress": ("plot_convergence", "plot_performance_profile"),
     "analysis.rate": ("estimate_rate",),
-    "checkpoints.reading": ("read_checkpoint",),
+    "checkpoints.database": ("read_checkpoint",),
     "fitting.curve_fit": ("course_curve_fit",),
     "fitting.many.curve_fit_many": ("course_curve_fit_many",),
     "fitting.recursive.incremental": ("incremental_gradient",),

@@ -11,6 +11,7 @@ MOVED = {
     "analysis.adapters": "backend.adapters",
     "analysis.compare": "analysis.comparison",
     "analysis.plot_line_search": "analysis.plot_paths",
+    "checkpoints.reading": "checkpoints.database",
     "fitting.incremental": "fitting.recursive.incremental",
     "fitting.kalman": "fitting.recursive.kalman",
     "interface.public_quadratics": "blocks.quadratics",

@@ -13,6 +13,7 @@ NAMED_IN_PICKLES = {
     "analysis.adapters": ("distribution_optimizer", "_fit_distribution"),
     "analysis.compare": ("compare", "compare"),
     "analysis.plot_line_search": ("plot_line_search", "plot_line_search"),
+    "checkpoints.reading": ("read_checkpoint", "read_checkpoint"),
     "fitting.incremental": ("incremental_gradient", "incremental_gradient"),
     "fitting.kalman": ("KalmanFilter", "ExtendedKalmanFilter"),
     "interface.public_quadratics": ("solve_equality_qp", "QPSolution"),

@@ -15,12 +15,21 @@ import numpy as np
 
 from ..problem.arrays import Vector
 from ..problem.calls import Calls, RaisedEarlier
-from .database import ids_of, open_to_write
+from .database import (
+    COLUMNS,
+    FAILED,
+    INTERRUPTED,
+    RUNNING,
+    SUCCEEDED,
+    Call,
+    calls_of,
+    ids_of,
+    matching_run,
+    open_to_write,
+)
 from .encoding import NOT_STORED, decode, encode, fingerprint
 from .request import Request
-from .stored_calls import COLUMNS, Call, calls_of, matching_run
 
-RUNNING, INTERRUPTED, SUCCEEDED, FAILED = "running", "interrupted", "succeeded", "failed"
 REPLAYED = "Calls were replayed from the checkpoint {}."
 NO_MATCH = (
     "No run in the checkpoint {} matches this one in its functions, data, start and options, so "

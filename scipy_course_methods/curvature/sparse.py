@@ -12,8 +12,7 @@ from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, pseudo_
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..subproblems.ball import BallSolution
 from ..subproblems.factor import null_space_solver
-from ..subproblems.krylov import solve_in_krylov_space
-from ..subproblems.rational import solve_by_shifts
+from ..subproblems.krylov import solve_by_shifts, solve_in_krylov_space
 from ..subproblems.symmetric import Factoriser
 from .model import Model
 from .shift import shifted_solver

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from scipy_course_methods.subproblems.banded import as_band
+from scipy_course_methods.subproblems.symmetric import as_band
 
 
 def shuffled_chains(lengths, index_type):

@@ -11,8 +11,7 @@ from ...problem.objective import Stalled
 from ..point import ConstrainedPoint
 from ..program import Program
 from .barrier import Barrier
-from .primal_dual import Newton, NewtonEquations
-from .saddle_system import SaddleSystem
+from .primal_dual import Newton, NewtonEquations, SaddleSystem
 
 ROUNDS = 3  # of correcting the active set, and then of second-order corrections
 # In the units of f and x; keeps the step short where the solution is not unique.

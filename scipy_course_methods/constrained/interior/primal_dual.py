@@ -3,21 +3,137 @@
 The changes in z and in the slacks are eliminated. With Sigma the sum of z / d over the bounds on
 each entry of w, that leaves a saddle system with Sigma_x added to the Hessian and -1 / Sigma_s on
 the diagonal of the rows. See Nocedal and Wright, section 19.3.
+
+    [ W + weights + shift    J^T            ] [ dx ]
+    [ J                      -dual_diagonal ] [ dy ]
+
+An infinite weight holds its variable, and an infinite dual diagonal drops its row. The matrix is
+factorised without pivoting, which shows its inertia and keeps one ordering for the whole run.
 """
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from ...problem.arrays import Vector
+import numpy as np
+from scipy import sparse
+
+from ...problem.arrays import EPS, Matrix, Product, Sparse, Vector, largest
 from ...problem.objective import Stalled
 from ...subproblems.symmetric import Factoriser
-from ..qp.kkt_system import Curvature
+from ..qp.kkt_system import Curvature, with_low_rank
 from .barrier import Barrier, Direction, Iterate, Magnitudes
-from .saddle_system import SaddleSystem
+
+# Two amounts are added to the diagonal of the equilibrated matrix. One does away with pivoting,
+# and refinement undoes it. The other stays, so that redundant rows and flat directions do no harm.
+FOR_PIVOTS, FOR_RANK = 1e-10, 1e-14
+ACCURATE = 1e-11  # the relative residual at which refinement ends
+USABLE = 1e-9  # above this one, a factorisation that pivots is tried as well
+REFINEMENTS = 8
 
 FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e30  # in the units of f and x
 FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 3.0  # as in Waechter and Biegler (2006)
+
+
+class SaddleSystem:
+    """The system at one point. `factorise` must have succeeded before `solve`."""
+
+    def __init__(
+        self,
+        factoriser: Factoriser,
+        hessian: Curvature,
+        jacobian: Matrix | Sparse,
+        weights: Vector,
+        dual_diagonal: Vector,
+        typical: Magnitudes,
+    ) -> None:
+        self._factoriser, self.hessian, self.typical = factoriser, hessian, typical
+        self._base, self._rows = _triplets(hessian.base), _triplets(jacobian)
+        self._weights, self._dual_diagonal, self.shift = weights, dual_diagonal, 0.0
+        self._unit_curvature = typical.f / typical.w[dual_diagonal.size :] ** 2
+        self._signs = np.repeat([1.0, -1.0], [weights.size, dual_diagonal.size])
+
+    def factorise(self, shift: float) -> bool:
+        """Factorise with a shift, in the units of f and x. Return whether the inertia is right.
+
+        There is one negative eigenvalue for each row just when the top left block is positive
+        definite along the constraints, and then a step that keeps to them descends.
+        """
+        m, columns, self.shift = self._dual_diagonal.size, self.hessian.columns, shift
+        matrix, self._scaling = self._equilibrated(self._weights + shift * self._unit_curvature)
+        factor = self._factoriser.ldl(matrix, FOR_PIVOTS * self._signs)
+        if factor is None or factor.negative != m:
+            return False
+        if columns is not None:
+            columns = np.pad(columns * self._scaling[:-m, None], ((0, m), (0, 0)))
+        self._matrix, self._pivoted = Curvature(matrix, columns, self.hessian.signs), False
+        self._solve = with_low_rank(factor.solve, self._matrix)
+        return True
+
+    def solve(self, for_x: Vector, for_rows: Vector) -> tuple[Vector, Vector]:
+        """Return dx and dy for a right-hand side."""
+        target = np.where(self._scaling > 0, np.concatenate([for_x, for_rows]) * self._scaling, 0.0)
+        solution, error = self._refined(self._solve, target)
+        if not (self._pivoted or error <= USABLE * largest(target)):
+            self._pivoted = True
+            pivoting = with_low_rank(self._factoriser.lu(self._matrix.base), self._matrix)
+            other, remaining = self._refined(pivoting, target)
+            if remaining < error:
+                self._solve, solution, error = pivoting, other, remaining
+        if not error < np.inf:
+            raise Stalled
+        solution *= self._scaling
+        return solution[: for_x.size], solution[for_x.size :]
+
+    def release(self) -> None:
+        """Free the factorisation."""
+        del self._solve, self._matrix
+
+    def _equilibrated(self, diagonal: Vector) -> tuple[Sparse, Vector]:
+        """Return the matrix scaled to entries of about 1, and the scaling.
+
+        A held variable, and a row that is dropped or empty, are scaled by 0 and get a pivot of 1.
+        """
+        (i, j, base), (row, column, slopes) = self._base, self._rows
+        dual_diagonal = self._dual_diagonal
+        n, m = diagonal.size, dual_diagonal.size
+        own = np.bincount(i, np.abs(base) * (i == j), n) + diagonal
+        by_column = 1 / np.sqrt(np.maximum(own, self._unit_curvature))
+        slopes = slopes * by_column[column]
+        lengths = np.sqrt(np.bincount(row, slopes**2, m) + dual_diagonal)
+        by_row = np.where(lengths > 0, 1 / lengths, 0.0)
+        slopes *= by_row[row]
+        top = np.where(by_column > 0, diagonal * by_column**2 + FOR_RANK, 1.0)
+        bottom = np.where(
+            by_row > 0, np.where(dual_diagonal > 0, dual_diagonal * by_row**2, FOR_RANK), 1.0
+        )
+        every, row = np.arange(n + m), row + n
+        entries = np.concatenate([base * by_column[i] * by_column[j], slopes, slopes, top, -bottom])
+        places = np.concatenate([i, row, column, every]), np.concatenate([j, column, row, every])
+        matrix = sparse.coo_array((entries, places), shape=(n + m, n + m))
+        return matrix, np.concatenate([by_column, by_row])
+
+    def _refined(self, solve: Product, target: Vector) -> tuple[Vector, float]:
+        """Return the solution of the equilibrated system, and its largest residual."""
+        solution, residual, error = np.zeros_like(target), target, np.inf
+        for _ in range(REFINEMENTS):
+            better = solution + solve(residual)
+            residual = target - self._matrix.times(better)
+            if not (remaining := largest(residual)) < 0.5 * error:
+                break
+            solution, error = better, remaining
+            if error <= ACCURATE * largest(target) + 4 * EPS * largest(solution):
+                break
+        return solution, error
+
+
+def _triplets(matrix: Matrix | Sparse) -> tuple[Any, Any, Vector]:
+    """Return the rows, columns and entries of a dense or a CSR array."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return rows, matrix.indices.astype(np.intp), matrix.data
 
 
 class NewtonEquations:

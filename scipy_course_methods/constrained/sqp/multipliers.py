@@ -10,8 +10,7 @@ from ..hessians.secant import quasi_newton_model
 from ..point import ConstrainedPoint
 from ..program import Program
 from ..qp.elastic_qp import ACTIVE, States
-from ..qp.equality_qp import equality_qp
-from ..qp.kkt_system import Curvature
+from ..qp.kkt_system import Curvature, equality_qp
 from .penalty_update import PenaltyUpdate
 from .quadratic_model import Proposal, scaling_at
 

@@ -10,11 +10,9 @@ from ...problem.arrays import Matrix, Sparse, Vector, dot, is_finite, largest
 from ...problem.objective import Stalled
 from ..point import ConstrainedPoint
 from ..program import Program
-from ..qp.central_path import solve_elastic_qp
 from ..qp.convexify import convexify
-from ..qp.elastic_qp import VIOLATED, ElasticQP, States
-from ..qp.equality_qp import equality_qp
-from ..qp.kkt_system import Curvature, plus_diagonal, rescaled, row_sizes
+from ..qp.elastic_qp import VIOLATED, ElasticQP, States, solve_elastic_qp
+from ..qp.kkt_system import Curvature, equality_qp, plus_diagonal, rescaled, row_sizes
 
 LEAST_DAMPING = 1e-9  # keeps the model bounded where the Hessian is singular
 MOST_SCALED_VIOLATION = 100.0  # a row's unit is raised until its violation is at most this many

@@ -17,8 +17,7 @@ from ...stopping.sequence import Rules
 from ...stopping.taylor import wrong_jac
 from ..point import ConstrainedPoint
 from ..program import Program
-from ..qp.equality_qp import equality_qp
-from ..qp.kkt_system import Curvature
+from ..qp.kkt_system import Curvature, equality_qp
 from ..sqp.multipliers import refit_multipliers
 from ..sqp.quadratic_model import scaling_at
 from .run import ConstrainedRun

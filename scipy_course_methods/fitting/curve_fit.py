@@ -23,8 +23,7 @@ from .arguments import UNBOUNDED, read_box
 from .least_squares import course_least_squares, fit
 from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
-from .statistics.covariance import fit_covariance
-from .statistics.observations import Misfit, read_data
+from .statistics import Misfit, fit_covariance, read_data
 from .termination.run import LAST_MOVE
 
 DEFAULTS = {

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, OptimizeWarning, curve_fit, lsq_linear
 
 from scipy_course_methods import course_curve_fit, course_curve_fit_many
-from scipy_course_methods.fitting.many import chunks, curve_fit_many
+from scipy_course_methods.fitting.many import curve_fit_many
 
 T, P0 = np.linspace(0, 4, 12), [2.0, 1.0, 0.5]
 DESIGN = np.vander(T, 3)
@@ -42,7 +42,7 @@ def assert_as_alone(found, model, ydata, p0=P0, **keywords):
 @pytest.fixture
 def together(monkeypatch):
     """Fail if any fit is handed to the single-fit solver."""
-    monkeypatch.setattr(chunks, "fit", lambda *_, **__: pytest.fail("a fit was made alone"))
+    monkeypatch.setattr(curve_fit_many, "fit", lambda *_, **__: pytest.fail("a fit was made alone"))
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (12,), (3,), (2, 3), (0,)])

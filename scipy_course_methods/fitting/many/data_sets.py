@@ -13,8 +13,7 @@ from ...interface import checks
 from ...problem.arrays import Mask, as_real, require_finite
 from ..arguments import read_box, require_inside
 from ..curve_fit import count_parameters, default_start
-from ..statistics.observations import numbers_in
-from ..statistics.whitening import Whitening
+from ..statistics import Whitening, numbers_in
 
 Array: TypeAlias = NDArray[Any]  # with a first axis over the data sets
 

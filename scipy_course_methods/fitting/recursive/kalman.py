@@ -24,8 +24,7 @@ from ...problem.arrays import (
 from ...problem.calls import Calls
 from ..linear.jacobians import column_norms, dense, shaped
 from ..linear.linearised import MARGIN, Factored, absorb
-from ..statistics.covariance import covariance_of
-from ..statistics.whitening import Whitening
+from ..statistics import Whitening, covariance_of
 from .batches import Block
 
 _FORGETTING = checks.number("above 0 and at most 1", lambda value: 0 < value <= 1)

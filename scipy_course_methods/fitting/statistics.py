@@ -1,15 +1,25 @@
-"""The data of a curve fit: checked, freed of NaN, and turned into residuals."""
+"""The statistics of a fit: weighted observations in, the covariance of the parameters out."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
-from ...interface import checks
-from ...problem.arrays import FLOAT, Vector, as_real, as_vector, require_finite
-from ..linear.jacobians import shaped
-from .whitening import Whitening
+from ..interface import checks
+from ..interface.checks import refuse
+from ..problem.arrays import FLOAT, Mask, Matrix, Vector, as_real, as_vector, require_finite
+from ..problem.feasible import EVERY_DIRECTION, FreeVariables
+from ..subproblems.factor import cholesky
+from .linear.jacobians import dense, scale_rows, shaped
+from .linear.linearised import Factored
+from .residuals.cost import Cost, FitPoint
+
+ASYMMETRY = 1e-3  # of the standard deviations' product: beyond the rounding of single precision
+
+INVOLVED = 1e-6  # a variable with a smaller share in every ignored direction has no part in it
+SURELY_INVOLVED = 0.1
 
 
 class Misfit:
@@ -103,3 +113,85 @@ def _without_nan(xdata: Any, ydata: Vector, sigma: Any) -> tuple[Any, Vector, An
     if sigma is not None and (sigma := as_real("sigma", sigma)).shape in ((m,), (m, m)):
         sigma = sigma[np.ix_(*[keep] * sigma.ndim)]
     return xdata[..., keep], ydata[keep], sigma
+
+
+def is_symmetric(covariance: Matrix) -> Mask:
+    """Return whether a covariance matrix, or each of a stack, is symmetric to single precision."""
+    spread = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    allowed = ASYMMETRY * spread[..., :, None] * spread[..., None, :]
+    asymmetry = np.abs(covariance - np.swapaxes(covariance, -2, -1))
+    return np.asarray((asymmetry <= allowed).all(axis=(-2, -1)))
+
+
+class Whitening:
+    """The map r -> L^-1 r, for standard deviations (L diagonal) or a covariance matrix L L^T.
+
+    An infinite standard deviation gives its residual no weight.
+    """
+
+    def __init__(self, name: str, sigma: Any, size: int) -> None:
+        self._weights = self._factor = None
+        if sigma is None:
+            return
+        values = as_real(name, sigma)
+        if values.shape == (size, size):
+            require_finite(name, values)
+            self._factor = cholesky(values)
+            if self._factor is None or not is_symmetric(values):
+                refuse(name, "symmetric and positive definite", sigma)
+        elif values.size == 1 or values.shape == (size,):
+            if not (values > 0).all():
+                refuse(name, "positive", sigma)
+            self._weights = 1 / values.ravel()
+        else:
+            raise ValueError(
+                f"{name} must be a number or have shape ({size},) or ({size}, {size}), "
+                f"got shape {values.shape}"
+            )
+
+    def __call__(self, rows: Any) -> Any:
+        """Whiten a vector of residuals, or the rows of their Jacobian."""
+        if self._factor is not None:
+            solve = linalg.solve_triangular
+            return solve(self._factor, dense(rows), lower=True, check_finite=False)
+        if self._weights is None:
+            return rows
+        if rows.ndim == 1:
+            return rows * self._weights
+        return scale_rows(rows, np.full(rows.shape[0], self._weights))
+
+
+def fit_covariance(cost: Cost, point: FitPoint, absolute: bool) -> tuple[Matrix, Mask, int]:
+    """Return `pcov`, the undetermined parameters, and the degrees of freedom."""
+    box, face = cost.feasible, EVERY_DIRECTION
+    if box.has_bounds and not np.all(movable := box.lower < box.upper):
+        face = FreeVariables(np.asarray(movable))
+    with np.errstate(all="ignore"):
+        model = cost.factored(point, face)
+        pcov, undetermined = covariance_of(model)
+        spare = point.residuals.size - model.root.shape[1]
+        if not absolute:  # a zero stays, and inf too
+            scatter = 2 * point.value / spare if spare else np.inf
+            np.multiply(pcov, scatter, out=pcov, where=pcov != 0)
+    return np.where(np.isfinite(pcov), pcov, np.inf), undetermined, spare
+
+
+def covariance_of(model: Factored) -> tuple[Matrix, Mask]:
+    """Return (J^T J)^-1 and the variables that J leaves open, whose rows and columns are inf.
+
+    The other entries hold however the open variables are chosen. Held variables have zeros.
+    """
+    root = model.root / model.errors[model.free, None]
+    covariance = root.dot(root.T)
+    if model.face.free is not None:
+        covariance, free_part = np.zeros((model.size, model.size)), covariance
+        covariance[np.ix_(model.face.free, model.face.free)] = free_part
+    undetermined = np.zeros(model.size, dtype=bool)
+    if model.deficient:
+        _, values, rows = model.resolved
+        shares = np.linalg.norm(np.eye(rows.shape[1]) - rows.T @ rows, axis=0)
+        # J's errors have length 1 here, and tilt the ignored directions by this much.
+        tilt = 1 / values[-1] if values.size else 0.0
+        undetermined[model.free] = shares > np.clip(tilt, INVOLVED, SURELY_INVOLVED)
+        covariance[undetermined] = covariance[:, undetermined] = np.inf
+    return covariance, undetermined

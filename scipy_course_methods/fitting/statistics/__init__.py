@@ -1,1 +1,0 @@
-"""Observations and their weights in, the covariance of the parameters out."""

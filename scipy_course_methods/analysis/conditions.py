@@ -34,7 +34,7 @@ PRODUCTS, RESIDUAL = 100, 1e-4  # the limits of a Newton step by conjugate gradi
 
 @dataclass(frozen=True, eq=False)
 class FirstOrder:
-    """The active rows at a point. Vectors in x are in units of each variable's size."""
+    """The active rows at a point. Vectors in x are relative to each variable's size."""
 
     point: Point
     active: NDArray[np.intp]  # the numbers of the active rows

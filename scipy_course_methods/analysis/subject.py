@@ -54,13 +54,13 @@ class Subject:
     """
 
     def __init__(self, statement: Statement, x: Vector, calls: Calls, x_scale: Any = 1.0) -> None:
-        scale = step_sizes("x_scale", x_scale)
-        if scale.size not in (1, x.size):
+        least = step_sizes("x_scale", x_scale)
+        if least.size not in (1, x.size):
             refuse("x_scale", f"one number or {x.size}", x_scale)
         self.statement, self.calls = statement, calls
         self.box = read_bounds(statement.bounds, x.size)
         self.x = self.box.nearest(x)
-        self.size: Vector = np.maximum(np.abs(self.x), scale)
+        self.size: Vector = np.maximum(np.abs(self.x), least)
         # Differences take the size of each variable from the start that they are given.
         self.objective = make_objective(
             statement.fun, self.size, statement.arguments, statement.jac, self.box, CENTRAL, calls

@@ -152,18 +152,18 @@ class Information(NamedTuple):
     covariance: Matrix  # the inverse Hessian, over the directions of positive curvature
     on_bound: Mask
     undetermined: Mask  # the parameters that have a part in a flat direction
-    concave: Mask  # and those with a part in one of negative curvature
-    kinked: Mask  # or in one along which l has a kink
+    concave: Mask  # the parameters that have a part in a direction of negative curvature
+    kinked: Mask  # the parameters that have a part in a direction along which l has a kink
     decrease: float  # that a Newton step would bring
     accuracy: float  # the likely relative error of a variance
-    units: Vector  # each parameter's error if the others were known, or another measure of size
+    sizes: Vector  # each parameter's error if the others were known, or else a step that shows
 
 
 def measure(surface: Surface, hessian: Any) -> Information:
     """Measure the curvature at the surface's point. `hessian` is the user's, if there is one."""
-    on_bound, axes, units, inwards = _along_coordinates(surface)
+    on_bound, axes, sizes, inwards = _along_coordinates(surface)
     for left in reversed(range(PASSES)):
-        steps = np.reshape([axis.step for axis in axes], (-1, units.size)).T
+        steps = np.reshape([axis.step for axis in axes], (-1, sizes.size)).T
         matrix, flat = _matrix(surface, axes, hessian), np.array([a.is_flat for a in axes], bool)
         values, vectors, errors, lengths = _spectrum(surface, axes, matrix)
         curved = steps[:, ~flat] / lengths @ vectors
@@ -182,7 +182,7 @@ def measure(surface: Surface, hessian: Any) -> Information:
         least_rise = min(max(surface.least_rise, 100 * decrease), surface.rise)
         guesses = curved * np.sqrt(surface.rise / np.maximum(np.abs(values), errors))
         axes = [
-            surface.axis(z, LONGEST * surface.rise**0.5 / largest(z / units), least_rise)
+            surface.axis(z, LONGEST * surface.rise**0.5 / largest(z / sizes), least_rise)
             for z in (*guesses.T, *flats.T)
             if z.any()
         ]
@@ -191,21 +191,21 @@ def measure(surface: Surface, hessian: Any) -> Information:
     return Information(
         root @ root.T,
         on_bound,
-        _involved(np.hstack([flats, curved[:, ~is_clear]]), units) | unseen,
-        _involved(curved[:, is_clear & ~convex], units),
-        _involved(steps[:, [axis.is_kinked for axis in axes]], units),
+        _involved(np.hstack([flats, curved[:, ~is_clear]]), sizes) | unseen,
+        _involved(curved[:, is_clear & ~convex], sizes),
+        _involved(steps[:, [axis.is_kinked for axis in axes]], sizes),
         decrease + max([inwards, *(axis.fall for axis in axes if axis.is_flat)]),
         float((errors / values)[convex].max(initial=0.0)),
-        units,
+        sizes,
     )
 
 
 def _along_coordinates(surface: Surface) -> tuple[Mask, list[Axis], Vector, float]:
-    """Return the parameters on a bound, the others' axes, the units, and the fall off a bound."""
-    sizes, axes, inwards = surface.sizes, [], 0.0
-    on_bound, units = np.zeros(sizes.size, bool), sizes.copy()
-    for i, step in enumerate(np.diag(FIRST_STEP * sizes)):
-        most, room = FARTHEST * max(sizes[i], 1.0) / step[i], surface.room(step)
+    """Return the parameters on a bound, the others' axes, each one's size, the fall off a bound."""
+    guessed, axes, inwards = surface.sizes, [], 0.0
+    on_bound, sizes = np.zeros(guessed.size, bool), guessed.copy()
+    for i, step in enumerate(np.diag(FIRST_STEP * guessed)):
+        most, room = FARTHEST * max(guessed[i], 1.0) / step[i], surface.room(step)
         axis = surface.axis(step, most, surface.least_rise) if room else None
         if axis is not None and abs(axis.step[i]) > 0.9 * room * step[i]:
             is_near = abs(axis.curvature) < min(
@@ -214,14 +214,14 @@ def _along_coordinates(surface: Surface) -> tuple[Mask, list[Axis], Vector, floa
             axis = None if is_near and _is_at_one_end(surface, i) else axis
         if axis is None:
             length, change = surface.inward_step(i)
-            on_bound[i], units[i], inwards = True, length or sizes[i], max(inwards, -change)
+            on_bound[i], sizes[i], inwards = True, length or guessed[i], max(inwards, -change)
             continue
         axes.append(axis)
         if axis.step[i]:
-            units[i] = abs(axis.step[i]) / np.sqrt(
+            sizes[i] = abs(axis.step[i]) / np.sqrt(
                 surface.rise if axis.is_flat else abs(axis.curvature)
             )
-    return on_bound, axes, units, inwards
+    return on_bound, axes, sizes, inwards
 
 
 def _is_at_one_end(surface: Surface, i: int) -> bool:
@@ -264,7 +264,7 @@ def _spectrum(
     return values, vectors, by_axis @ vectors**2, lengths
 
 
-def _involved(directions: Matrix, units: Vector) -> Mask:
-    shares = np.abs(directions) / units[:, None]
+def _involved(directions: Matrix, sizes: Vector) -> Mask:
+    shares = np.abs(directions) / sizes[:, None]
     involved: Mask = np.any(shares > INVOLVED * shares.max(axis=0, initial=0.0), axis=1)
     return involved

@@ -239,7 +239,7 @@ class Profile:
         self._surface, self._i, self._sign = surface, i, sign
         covariance, self._others = information.covariance, np.arange(surface.x.size) != i
         is_known = covariance[i, i] > 0 and not information.undetermined[i]
-        self._unit = math.sqrt(covariance[i, i]) if is_known else information.units[i]
+        self._size = math.sqrt(covariance[i, i]) if is_known else information.sizes[i]
         self._tangent = sign * covariance[i] / covariance[i, i] if is_known else 0 * surface.x
         self._path: dict[float, tuple[Vector, float]] = {0.0: (surface.x, 0.0)}  # by distance
         given = (covariance - np.outer(self._tangent, sign * covariance[i]))[self._others]
@@ -257,9 +257,9 @@ class Profile:
         surface, i = self._surface, self._i
         bound = surface.upper[i] if self._sign > 0 else surface.lower[i]
         room = abs(bound - surface.x[i])
-        near, far = 0.0, min(z * self._unit, room)
+        near, far = 0.0, min(z * self._size, room)
         while (root := self._root(far)) < z:  # which is linear in the distance if l is quadratic
-            if far == room or far > FARTHEST * max(self._unit, surface.sizes[i]):
+            if far == room or far > FARTHEST * max(self._size, surface.sizes[i]):
                 return float(bound)
             growth = min(max(LEAST_GROWTH * z / max(root, 1e-9), LEAST_GROWTH), MOST_GROWTH)
             near, far = far, min(growth * far, room)

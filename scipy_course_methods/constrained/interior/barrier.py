@@ -55,22 +55,20 @@ class Direction(NamedTuple):
     z: Vector
 
 
-class Magnitudes(NamedTuple):
-    """The typical magnitudes of w and of f, relative to which their changes are measured."""
+class Sizes(NamedTuple):
+    """The sizes of w and of f, relative to which their changes are measured."""
 
     w: Vector
     f: float
 
 
-def magnitudes_at(point: ConstrainedPoint, least_f: float = 0.0) -> Magnitudes:
+def sizes_at(point: ConstrainedPoint, least_f: float = 0.0) -> Sizes:
     """Return the variables' sizes, and the change in each row and in f over those sizes."""
     rows = np.maximum(point.row_scales, np.abs(point.excess) / MOST_SCALED_VIOLATION)
     rows[~(rows > LEAST_ROW_NORM)] = 1.0
     movable = point.below[rows.size :] < point.above[rows.size :]
     gradient_scale = max(largest(point.gradient * point.sizes * movable), least_f)
-    return Magnitudes(
-        np.concatenate([rows, point.sizes]), gradient_scale or abs(point.value) or 1.0
-    )
+    return Sizes(np.concatenate([rows, point.sizes]), gradient_scale or abs(point.value) or 1.0)
 
 
 def zero_hessian(size: int) -> Curvature:
@@ -111,9 +109,9 @@ class Barrier:
         moved: Vector = np.minimum(np.maximum(w, lower + margins), upper - margins)
         return moved
 
-    def damp(self, distances: Vector, typical: Magnitudes) -> None:
+    def damp(self, distances: Vector, sizes: Sizes) -> None:
         """Set the damping terms of the one-sided entries, from the distances at a start."""
-        self._damping = DAMPING * self._one_sided / np.maximum(typical.w[self.entry], distances)
+        self._damping = DAMPING * self._one_sided / np.maximum(sizes.w[self.entry], distances)
 
     def iterate(
         self, point: ConstrainedPoint, w: Vector, y: Vector, z: Vector, mu: float

@@ -47,7 +47,7 @@ class BarrierUpdate:
         mu, error = self.mu, self._barrier_error(iterate, direction) / count
         if error > JAMMED * mu and self._short_steps >= JAMMED_STEPS and self._rises < RISES:
             self._short_steps, self._rises = 0, self._rises + 1
-            self.mu = min(max(self._first, equations.system.typical.f), AFTER_RISE * error)
+            self.mu = min(max(self._first, equations.system.sizes.f), AFTER_RISE * error)
         elif error <= tolerance * mu and min(_lengths(iterate, direction)) >= SHORT:
             affine = equations.direction(0.0)
             suggested = min(_mehrotra_mu(iterate, affine), SLOWEST_FALL * mu)

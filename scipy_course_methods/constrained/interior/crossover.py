@@ -30,7 +30,7 @@ def crossover(
     A bound is taken as active if the affine-scaling step (mu = 0) shrinks d by a larger share
     than z.
     """
-    iterate, typical = equations.iterate, equations.system.typical
+    iterate, sizes = equations.iterate, equations.system.sizes
     program, old = barrier.program, iterate.point
     affine = equations.direction(0.0)
     equations.system.release()
@@ -39,8 +39,8 @@ def crossover(
         equalities = _ActiveSetSystem(barrier, newton, equations, active)
         w, multipliers = equalities.step()
         crossed = ~active & (barrier.sign * (w[barrier.entry] - barrier.bound) > 0)
-        signed_multipliers = barrier.sign * (multipliers * typical.w)[barrier.entry]
-        released = active & (signed_multipliers < -STATIONARY * typical.f)
+        signed_multipliers = barrier.sign * (multipliers * sizes.w)[barrier.entry]
+        released = active & (signed_multipliers < -STATIONARY * sizes.f)
         if not (crossed | released).any():
             break
         equalities.system.release()
@@ -87,7 +87,7 @@ class _ActiveSetSystem:
         self._w[barrier.entry[active]] = barrier.bound[active]
         self._y, weights = y * self._held[:m], np.where(self._held, math.inf, 0.0)
         dual_diagonal = (
-            1 / weights[:m] + DUAL_REGULARISATION * inside.typical.w[:m] ** 2 / inside.typical.f
+            1 / weights[:m] + DUAL_REGULARISATION * inside.sizes.w[:m] ** 2 / inside.sizes.f
         )
         self.system = SaddleSystem(
             newton.factoriser,
@@ -95,7 +95,7 @@ class _ActiveSetSystem:
             point.jacobian,
             weights[m:],
             dual_diagonal,
-            inside.typical,
+            inside.sizes,
         )
         if not self.system.factorise(PRIMAL_REGULARISATION + inside.shift):
             raise Stalled

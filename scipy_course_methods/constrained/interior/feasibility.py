@@ -13,7 +13,7 @@ from ...problem.arrays import Vector, dot, largest, norm
 from ...problem.objective import Stalled
 from ..point import ConstrainedPoint
 from ..program import Program
-from .barrier import Barrier, Iterate, Magnitudes, longest_step, zero_hessian
+from .barrier import Barrier, Iterate, Sizes, longest_step, zero_hessian
 from .filter_search import TO_BOUNDARY, FilterSearch, FilterTrial
 from .primal_dual import Newton
 
@@ -41,8 +41,8 @@ def restore_for_filter(
         raise Stalled
     search.add_to_filter(here)
     target = FIRST_TARGET
-    units = np.concatenate([search.units, start.point.sizes])
-    steps = _descent(barrier, newton, units, start.w, start.point.values, SLOW)
+    w_sizes = np.concatenate([search.row_sizes, start.point.sizes])
+    steps = _descent(barrier, newton, w_sizes, start.w, start.point.values, SLOW)
     for w, values in islice(steps, ITERATIONS):
         if search.violation(values - w[: values.size]) <= target * here.violation:
             trial = search.trial(w, values)
@@ -52,19 +52,19 @@ def restore_for_filter(
     raise Stalled
 
 
-def least_violation(program: Program, x: Vector, units: Vector, sizes: Vector) -> Vector:
-    """Return a point whose violation, in these units, is far below x's or locally least."""
-    barrier, constraints, m = Barrier(program), program.constraints, units.size
-    values, every_unit = constraints.values(x), np.concatenate([units, sizes])
-    least = first = norm(constraints.excess(values) / units)
+def least_violation(program: Program, x: Vector, row_sizes: Vector, sizes: Vector) -> Vector:
+    """Return a point whose violation, relative to the rows' sizes, is far below x's or locally least."""
+    barrier, constraints, m = Barrier(program), program.constraints, row_sizes.size
+    values, w_sizes = constraints.values(x), np.concatenate([row_sizes, sizes])
+    least = first = norm(constraints.excess(values) / row_sizes)
     if not 0 < first < math.inf:
         return x
     push = BOUND_PUSH * min(first, 1.0)
-    w = barrier.inside(np.concatenate([values, x]), push * every_unit, push)
-    steps = _descent(barrier, Newton(barrier), every_unit, w, constraints.values(w[m:]), STAGNANT)
+    w = barrier.inside(np.concatenate([values, x]), push * w_sizes, push)
+    steps = _descent(barrier, Newton(barrier), w_sizes, w, constraints.values(w[m:]), STAGNANT)
     with contextlib.suppress(Stalled):
         for w, values in islice(steps, 2 * ITERATIONS):
-            if (violation := norm(constraints.excess(values) / units)) < least:
+            if (violation := norm(constraints.excess(values) / row_sizes)) < least:
                 x, least = w[m:].copy(), violation
             if least <= REDUCTION * first:
                 break
@@ -72,23 +72,23 @@ def least_violation(program: Program, x: Vector, units: Vector, sizes: Vector) -
 
 
 def _descent(
-    barrier: Barrier, newton: Newton, units: Vector, w: Vector, values: Vector, slow: float
+    barrier: Barrier, newton: Newton, w_sizes: Vector, w: Vector, values: Vector, slow: float
 ) -> Iterator[tuple[Vector, Vector]]:
     """Yield w and c(x), until `PATIENCE` steps fail to cut |c - s|^2 by the factor `slow`."""
     program, m, n = barrier.program, barrier.rows, w.size - barrier.rows
-    typical, squared_units, residual = Magnitudes(units, 1.0), units[:m] ** 2, values - w[:m]
+    sizes, squared_sizes, residual = Sizes(w_sizes, 1.0), w_sizes[:m] ** 2, values - w[:m]
 
     def squares(residual: Vector) -> float:
-        return dot(residual, residual / squared_units) / 2
+        return dot(residual, residual / squared_sizes) / 2
 
     mu = FIRST_MU * squares(residual) / max(barrier.count, 1)
-    damping, stagnant_steps, lowest = FIRST_DAMPING * largest(residual / units[:m]), 0, math.inf
+    damping, stagnant_steps, lowest = FIRST_DAMPING * largest(residual / w_sizes[:m]), 0, math.inf
     z = mu / barrier.distances(w)
     while stagnant_steps <= PATIENCE:
         point = ConstrainedPoint(w[m:], math.nan, values, values)
         point.gradient, point.jacobian = np.zeros(n), program.constraints.jacobian(w[m:], values)
         here = Iterate(point, w, barrier.distances(w), np.zeros(m), z)
-        direction = newton.at(here, zero_hessian(n), typical, damping, squared_units).direction(mu)
+        direction = newton.at(here, zero_hessian(n), sizes, damping, squared_sizes).direction(mu)
         length = longest_step(here.distances, direction.distances, TO_BOUNDARY)
         merit = squares(here.primal_residual) + barrier.term(here.distances, mu)
         for halvings in range(HALVINGS + 1):

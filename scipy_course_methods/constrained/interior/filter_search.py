@@ -15,7 +15,7 @@ import numpy as np
 from ...problem.arrays import EPS, Vector, dot, is_finite
 from ...problem.step_record import StepRecord
 from ..point import ConstrainedPoint
-from .barrier import Barrier, Direction, Iterate, Magnitudes, longest_step
+from .barrier import Barrier, Direction, Iterate, Sizes, longest_step
 from .barrier_update import NewtonStep
 
 # A step may use up the share max(TO_BOUNDARY, 1 - max(mu, NEAREST)) of each d, for mu in f's unit.
@@ -40,9 +40,9 @@ class FilterTrial(NamedTuple):
 class FilterSearch:
     """Keeps the filter: pairs (theta, phi). No later point may be as bad as a pair in both."""
 
-    def __init__(self, barrier: Barrier, iterate: Iterate, typical: Magnitudes) -> None:
-        self._barrier, self._program, self._unit = barrier, barrier.program, typical.f
-        self.units = typical.w[: barrier.rows]
+    def __init__(self, barrier: Barrier, iterate: Iterate, sizes: Sizes) -> None:
+        self._barrier, self._program, self._f_size = barrier, barrier.program, sizes.f
+        self.row_sizes = sizes.w[: barrier.rows]
         first = max(1.0, self.violation(iterate.primal_residual))
         self.small, self._most = NEARLY_FEASIBLE * first, MOST_VIOLATION * first
         self._filter: list[tuple[float, float]] = []
@@ -52,11 +52,11 @@ class FilterSearch:
         """Use this mu in phi. A change of mu empties the filter."""
         if mu != self._mu:
             self._mu, self._filter = mu, []
-            self._to_boundary = max(TO_BOUNDARY, 1 - max(mu / self._unit, NEAREST))
+            self._to_boundary = max(TO_BOUNDARY, 1 - max(mu / self._f_size, NEAREST))
 
     def violation(self, residual: Vector) -> float:
-        """Return theta: the sum of |c(x) - s|, each in its unit."""
-        return float((np.abs(residual) / self.units).sum())
+        """Return theta: the sum of |c(x) - s|, each relative to its row's size."""
+        return float((np.abs(residual) / self.row_sizes).sum())
 
     def measured(self, iterate: Iterate) -> FilterTrial:
         """Return an iterate with its theta and phi."""
@@ -140,13 +140,13 @@ class FilterSearch:
         rise, violation = trial.phi - here.phi - noise, here.violation
         armijo_holds = rise <= ARMIJO * length * min(slope, 0.0)
         switching = slope < 0 and (
-            length * np.float64(-slope / self._unit) ** SLOPE_POWER > violation**VIOLATION_POWER
+            length * np.float64(-slope / self._f_size) ** SLOPE_POWER > violation**VIOLATION_POWER
         )
         if violation <= self.violation(here.point.rounding) or (
             switching and violation <= self.small
         ):
             return armijo_holds and self._program.differentiate(trial.point)
-        explained_rise = max(slope, 0.0) + violation * self._unit + self._mu * self._barrier.count
+        explained_rise = max(slope, 0.0) + violation * self._f_size + self._mu * self._barrier.count
         less_violation, less_phi = self._with_margins(here)
         better = trial.violation <= less_violation or trial.phi <= less_phi + noise
         if not (
@@ -160,4 +160,4 @@ class FilterSearch:
         return True
 
     def _with_margins(self, trial: FilterTrial) -> tuple[float, float]:
-        return (1 - MARGIN) * trial.violation, trial.phi - ARMIJO * trial.violation * self._unit
+        return (1 - MARGIN) * trial.violation, trial.phi - ARMIJO * trial.violation * self._f_size

@@ -16,7 +16,7 @@ from ..hessians.secant import LagrangianHessian
 from ..point import ConstrainedPoint, Prediction
 from ..program import Program
 from ..sqp.loop import SQP
-from .barrier import Barrier, Iterate, magnitudes_at, zero_hessian
+from .barrier import Barrier, Iterate, sizes_at, zero_hessian
 from .barrier_update import BarrierUpdate, NewtonStep
 from .crossover import crossover
 from .feasibility import restore_for_filter
@@ -92,7 +92,7 @@ class InteriorPoint:
     def _follow(self, point: ConstrainedPoint) -> Iterator[ConstrainedPoint]:
         """Step towards the minimiser of the barrier problem, while mu falls to 0."""
         barrier, newton, iterate = self._barrier, self._newton, self._enter(point)
-        search, short_steps = FilterSearch(barrier, iterate, magnitudes_at(iterate.point)), 0
+        search, short_steps = FilterSearch(barrier, iterate, sizes_at(iterate.point)), 0
         newton_step = self._step_from(iterate)
         while True:
             if self._is_negligible(newton_step):
@@ -134,8 +134,8 @@ class InteriorPoint:
         """Solve Newton's equations, and give the point their predicted decrease."""
         point, self._step = iterate.point, None
         self._gradient = point.gradient
-        typical = magnitudes_at(point, least_f=self._mu_update.mu if self._barrier.count else 0.0)
-        equations = self._newton.at(iterate, self._hessian.at(point), typical)
+        sizes = sizes_at(point, least_f=self._mu_update.mu if self._barrier.count else 0.0)
+        equations = self._newton.at(iterate, self._hessian.at(point), sizes)
         self._step = self._mu_update.next_step(equations, exact=not self._hessian.definite)
         # Where an active row's gradient vanishes, its multiplier inflates the model's curvature.
         vanishing = point.row_scales < VANISHING * self._program.scales.row_scales
@@ -158,7 +158,7 @@ class InteriorPoint:
         iterate, system = newton_step.equations.iterate, newton_step.equations.system
         mu = self._mu_update.mu
         shift = max(RETRY_SHIFT, RETRY_GROWTH * system.shift)
-        equations = self._newton.at(iterate, system.hessian, system.typical, shift)
+        equations = self._newton.at(iterate, system.hessian, system.sizes, shift)
         return NewtonStep(equations, equations.direction(mu), mu, newton_step.affine)
 
 
@@ -169,15 +169,15 @@ def first_iterate(
     warm_factor = WARM_START if point.multipliers.any() else 1.0
     point = _off_the_bounds(barrier, point, BOUND_PUSH * warm_factor)
     scales = barrier.program.scales
-    typical = magnitudes_at(point, least_f=WARM_START * scales.gradient_scale)
+    sizes = sizes_at(point, least_f=WARM_START * scales.gradient_scale)
     # The barrier's gradient is this large even where f is flat.
-    scales.note_gradient_scale(typical.f)
-    margins = BOUND_PUSH * warm_factor * typical.w
+    scales.note_gradient_scale(sizes.f)
+    margins = BOUND_PUSH * warm_factor * sizes.w
     margins[barrier.rows :] = 0.0
     w = barrier.inside(np.concatenate([point.values, point.x]), margins, BOUND_PUSH * warm_factor)
-    total = max(np.abs(point.gradient * point.sizes).sum(), typical.f)
+    total = max(np.abs(point.gradient * point.sizes).sum(), sizes.f)
     mu = warm_factor**2 * min(
-        FIRST_MU * typical.f, MOST_COMPLEMENTARITY * total / max(barrier.count, 1)
+        FIRST_MU * sizes.f, MOST_COMPLEMENTARITY * total / max(barrier.count, 1)
     )
     return centred(barrier, newton, point, w, mu), mu
 
@@ -186,23 +186,23 @@ def centred(
     barrier: Barrier, newton: Newton, point: ConstrainedPoint, w: Vector, mu: float
 ) -> Iterate:
     """Return the iterate with d * z = mu, and least-squares multipliers on the equalities."""
-    m, typical, distances = barrier.rows, magnitudes_at(point), barrier.distances(w)
-    barrier.damp(distances, typical)
+    m, sizes, distances = barrier.rows, sizes_at(point), barrier.distances(w)
+    barrier.damp(distances, sizes)
     iterate = barrier.iterate(point, w, np.zeros(m), mu / distances, mu)
     if not (barrier.fixed[:m] & ~barrier.program.constraints.linear).any():
         return iterate  # the first step does not depend on them
-    system = newton.at(iterate, zero_hessian(point.x.size), typical, least_shift=1.0).system
+    system = newton.at(iterate, zero_hessian(point.x.size), sizes, least_shift=1.0).system
     y = system.solve(-point.reduced, np.zeros(m))[1]
-    moderate = largest(y * typical.w[:m]) <= MOST_MULTIPLIER * typical.f
+    moderate = largest(y * sizes.w[:m]) <= MOST_MULTIPLIER * sizes.f
     return barrier.iterate(point, w, y, iterate.z, mu) if moderate else iterate
 
 
 def _off_the_bounds(barrier: Barrier, point: ConstrainedPoint, push: float) -> ConstrainedPoint:
     """Return a new point a little inside the bounds, or the same one if there is no need or way."""
-    program, units = barrier.program, magnitudes_at(point).w
+    program, sizes = barrier.program, sizes_at(point).w
     w = np.concatenate([point.values, point.x])
     for _ in range(HALVINGS):
-        x = barrier.inside(w, push * units, push)[barrier.rows :]
+        x = barrier.inside(w, push * sizes, push)[barrier.rows :]
         if np.array_equal(x, point.x):
             break
         moved = program.trial(x)

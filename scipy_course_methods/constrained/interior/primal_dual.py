@@ -22,7 +22,7 @@ from ...problem.arrays import EPS, Matrix, Product, Sparse, Vector, largest
 from ...problem.objective import Stalled
 from ...subproblems.symmetric import Factoriser
 from ..qp.kkt_system import Curvature, with_low_rank
-from .barrier import Barrier, Direction, Iterate, Magnitudes
+from .barrier import Barrier, Direction, Iterate, Sizes
 
 # Two amounts are added to the diagonal of the equilibrated matrix. One does away with pivoting,
 # and refinement undoes it. The other stays, so that redundant rows and flat directions do no harm.
@@ -45,16 +45,16 @@ class SaddleSystem:
         jacobian: Matrix | Sparse,
         weights: Vector,
         dual_diagonal: Vector,
-        typical: Magnitudes,
+        sizes: Sizes,
     ) -> None:
-        self._factoriser, self.hessian, self.typical = factoriser, hessian, typical
+        self._factoriser, self.hessian, self.sizes = factoriser, hessian, sizes
         self._base, self._rows = _triplets(hessian.base), _triplets(jacobian)
         self._weights, self._dual_diagonal, self.shift = weights, dual_diagonal, 0.0
-        self._unit_curvature = typical.f / typical.w[dual_diagonal.size :] ** 2
+        self._unit_curvature = sizes.f / sizes.w[dual_diagonal.size :] ** 2
         self._signs = np.repeat([1.0, -1.0], [weights.size, dual_diagonal.size])
 
     def factorise(self, shift: float) -> bool:
-        """Factorise with a shift, in the units of f and x. Return whether the inertia is right.
+        """Factorise with a shift, times size(f) / size(x)^2. Return whether the inertia is right.
 
         There is one negative eigenvalue for each row just when the top left block is positive
         definite along the constraints, and then a step that keeps to them descends.
@@ -150,8 +150,8 @@ class NewtonEquations:
         self._barrier, self.iterate, self.system = barrier, iterate, system
         self._inverse_sigma, self._dual_regularisation = inverse_sigma, dual_regularisation
         self._lagrangian_gradient = iterate.lagrangian_gradient
-        typical = system.typical
-        self._inactive = inverse_sigma * typical.f > typical.w[: inverse_sigma.size] ** 2
+        sizes = system.sizes
+        self._inactive = inverse_sigma * sizes.f > sizes.w[: inverse_sigma.size] ** 2
 
     def direction(self, products: Vector | float, residual: Vector | None = None) -> Direction:
         """Return the step to d * z = `products` that cancels `residual`, by default c(x) - s."""
@@ -177,13 +177,13 @@ class Newton:
 
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self.factoriser = barrier, Factoriser()
-        self._last_shift = 0.0  # times the unit of f, which changes along the run
+        self._last_shift = 0.0  # times the size of f, which changes along the run
 
     def at(
         self,
         iterate: Iterate,
         hessian: Curvature,
-        typical: Magnitudes,
+        sizes: Sizes,
         least_shift: float = 0.0,
         dual_regularisation: Vector | float = 0.0,
     ) -> NewtonEquations:
@@ -192,11 +192,11 @@ class Newton:
         A `dual_regularisation` delta replaces c = s by the penalty (c - s)^2 / (2 delta).
         """
         barrier, m = self._barrier, self._barrier.rows
-        last, shift = self._last_shift / typical.f, least_shift
+        last, shift = self._last_shift / sizes.f, least_shift
         sigma = np.where(barrier.fixed, np.inf, barrier.total(iterate.z / iterate.distances))
         inverse_sigma, jacobian = 1 / sigma[:m], iterate.point.jacobian
         dual_diagonal = inverse_sigma + dual_regularisation
-        system = SaddleSystem(self.factoriser, hessian, jacobian, sigma[m:], dual_diagonal, typical)
+        system = SaddleSystem(self.factoriser, hessian, jacobian, sigma[m:], dual_diagonal, sizes)
         while not system.factorise(shift):
             barrier.program.objective.calls.check_time()
             if shift > MOST_SHIFT:
@@ -205,5 +205,5 @@ class Newton:
                 shift *= GROWTH if last else FIRST_GROWTH
             else:
                 shift = max(last / DECAY, LEAST_SHIFT) if last else FIRST_SHIFT
-            self._last_shift = shift * typical.f
+            self._last_shift = shift * sizes.f
         return NewtonEquations(barrier, iterate, system, inverse_sigma, dual_regularisation)

@@ -57,7 +57,7 @@ class Stack:
     upper: Array
     x: Array
     values: Array
-    typical: Array  # the least size of each parameter; 0 until known
+    least_sizes: Array  # the least size of each parameter; 0 until known
     signal: Array  # the norm of the weighted data
     damping: Array
     last_move: Array  # that of the last step, if it was a whole Gauss-Newton step
@@ -70,7 +70,9 @@ class Stack:
     def learn_sizes(self, column_norms: Array) -> None:
         """Give a parameter that started at 0 the size at which it would account for the data."""
         shown = NEAR_ZERO * self.signal[:, None] / column_norms
-        self.typical = np.where((self.typical == 0) & (shown < np.inf), shown, self.typical)
+        self.least_sizes = np.where(
+            (self.least_sizes == 0) & (shown < np.inf), shown, self.least_sizes
+        )
 
     def weighted(self, rows: Array) -> Array:
         """Whiten residuals of shape (k, m), or slopes of shape (k, n, m)."""
@@ -140,18 +142,18 @@ class _Local(NamedTuple):
 
 def _first_stack(model: Model, chunk: Chunk, weights: Array | None) -> Stack:
     ydata, _, x, lower, upper = chunk
-    (k, m), typical = ydata.shape, NEAR_ZERO * np.abs(x)
+    (k, m), least_sizes = ydata.shape, NEAR_ZERO * np.abs(x)
     each = np.zeros(k), np.full(k, FIRST_DAMPING), np.full(k, np.nan), np.zeros((k, 2, x.shape[1]))
     stack = Stack(
-        np.arange(k), ydata, weights, lower, upper, x, model.values(x, m).copy(), typical, *each
+        np.arange(k), ydata, weights, lower, upper, x, model.values(x, m).copy(), least_sizes, *each
     )
     stack.signal = np.sqrt(2 * _half_square(stack.weighted(ydata)))
     return stack
 
 
 def _linearise(model: Model, stack: Stack) -> _Local:
-    unknown = stack.typical == 0
-    sizes = np.maximum(np.abs(stack.x), np.where(unknown, 1.0, stack.typical))
+    unknown = stack.least_sizes == 0
+    sizes = np.maximum(np.abs(stack.x), np.where(unknown, 1.0, stack.least_sizes))
     steps = difference_steps(stack.x, sizes, stack.lower, stack.upper)
     residuals = stack.weighted(stack.values - stack.ydata)
     slopes = stack.weighted(model.slopes(stack.x, stack.values, steps))
@@ -161,7 +163,9 @@ def _linearise(model: Model, stack: Stack) -> _Local:
         matrix[~is_finite] = gradient[~is_finite] = norms[~is_finite] = 0.0
     if unknown.any():
         stack.learn_sizes(norms)
-        sizes = np.where(stack.typical > 0, np.maximum(np.abs(stack.x), stack.typical), sizes)
+        sizes = np.where(
+            stack.least_sizes > 0, np.maximum(np.abs(stack.x), stack.least_sizes), sizes
+        )
     norms = np.where(norms, norms, 1.0)
     return _Local(_half_square(residuals), gradient, matrix, norms, sizes, steps, is_finite)
 

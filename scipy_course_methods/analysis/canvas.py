@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-COLOURS = 10  # in Matplotlib's default cycle; after these, the dashes change
-DASHES = ("-", "--", ":", "-.")
-LEGEND_INSIDE = 6  # a legend with more entries would hide the lines
+COLOURS = 10  # the length of Matplotlib's default colour cycle
+DASHES = ("-", "--", ":", "-.")  # the line styles, taken in turn each time that the colours run out
+LEGEND_INSIDE = 6  # the most entries of a legend inside the axes; a longer one would hide the lines
 
 
 def require_matplotlib() -> None:

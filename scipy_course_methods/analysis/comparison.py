@@ -36,12 +36,17 @@ COLUMNS = (
     ("success", "success", "s"),
     ("verdict", "verdict", "s"),
 )
+# The columns that are left out unless some row has a positive value.
 HIDDEN_IF_ZERO = {"constr_violation", "njev", "nhev"}
+# The attributes of a row that `records` leaves out, as they are not plain Python values.
 NOT_PLAIN = {"history", "result", "error"}
 
-HISTORY_UP_TO = 100  # variables; a history holds every iterate
-# The second-order conditions take 4 n gradients, so 8 n^2 calls of f if there is no gradient.
-SECOND_ORDER_UP_TO, SECOND_ORDER_BY_VALUES_UP_TO = 200, 10
+# The most variables for which histories are kept by default; they hold every iterate.
+HISTORY_UP_TO = 100
+SECOND_ORDER_UP_TO = 200  # the most variables for a second-order verdict, which takes 4 n gradients
+# The most variables for a second-order verdict without `jac`, which takes 8 n^2 calls of f.
+SECOND_ORDER_BY_VALUES_UP_TO = 10
+# The note under the table when the gradient fails its test at the start.
 WRONG_JAC = "jac disagrees with fun at x0, so the verdicts do without it. See check_derivatives."
 
 

@@ -22,14 +22,21 @@ from ..problem.objective import Objective, Point
 from ..subproblems.affine import Affine
 from .subject import Subject, diagonal
 
-DEPENDENT = 1e-7  # unit normals with a singular value this small count as dependent
-DENSE_ENTRIES = 10**6  # up to here the multipliers come from an exact dense method
-NEGLIGIBLE = 1e-9  # of the gradient: less than this is what an iterative method leaves of a zero
+# Normals of length 1 count as linearly dependent if a singular value is below this.
+DEPENDENT = 1e-7
+# The most entries of a matrix for which the multipliers come from an exact dense method.
+DENSE_ENTRIES = 10**6
+# A multiplier below this share of |gradient| is what an iterative method leaves of a zero.
+NEGLIGIBLE = 1e-9
 
-MARGIN = 4.0  # a measurement counts once it is this many times its likely error
-FLAT_ALLOWANCE = 10.0  # where the curvature vanishes, f fixes x this many times less well
-MOST_WEAK_ROWS = 8  # the critical cone of k weakly active rows has 2^k faces to search
-PRODUCTS, RESIDUAL = 100, 1e-4  # the limits of a Newton step by conjugate gradients
+MARGIN = 4.0  # a slope, curvature or multiplier counts once it is this many times its likely error
+# The factor on `tol` along a direction without curvature, where f fixes x less well.
+FLAT_ALLOWANCE = 10.0
+# The most weakly active rows whose critical cone is searched in full: k rows give 2^k faces.
+MOST_WEAK_ROWS = 8
+PRODUCTS = 100  # the most Hessian-vector products in a Newton step by conjugate gradients
+# The residual, relative to the gradient, at which conjugate gradients end a Newton step.
+RESIDUAL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,9 @@ from .optimality import MOST_VARIABLES
 from .subject import CENTRAL, Statement, Subject
 
 MARGIN = 10.0  # an entry is wrong only if it is off by this many times the estimate's own error
-SMALLEST_SIZE = 1e-6  # a variable below this is taken for a zero, not for a sign of its units
-SHOWN = 10
+# An entry of x below this in magnitude is taken for a zero, which says nothing of its size.
+SMALLEST_SIZE = 1e-6
+SHOWN = 10  # the most mismatches that a report prints
 
 
 class Mismatch(NamedTuple):

@@ -21,15 +21,20 @@ from ..problem.arrays import Vector
 from ..problem.calls import MapLike
 from .subject import Statement
 
-METHODS = f"{__name__.partition('.')[0]}.methods"  # holds a module for each of our methods
+# The package that holds a module for each of our methods.
+METHODS = f"{__name__.partition('.')[0]}.methods"
 
-# SciPy's methods, by what they use.
+# SciPy's methods that use no gradient.
 WITHOUT_GRADIENT = {"nelder-mead", "powell", "cobyla", "cobyqa"}
-WITH_MATRIX = {"dogleg", "trust-exact"}
+WITH_MATRIX = {"dogleg", "trust-exact"}  # SciPy's methods that need the Hessian as a dense matrix
+# SciPy's methods that need a Hessian, but only its products with vectors.
 WITH_PRODUCTS = {"trust-ncg", "trust-krylov"}
+# SciPy's methods that can use a Hessian in any form.
 WITH_HESSIAN = {*WITH_MATRIX, *WITH_PRODUCTS, "newton-cg", "trust-constr"}
+# Every method that `minimize` knows by name.
 SCIPY_METHODS = {*WITHOUT_GRADIENT, *WITH_HESSIAN, "bfgs", "cg", "l-bfgs-b", "tnc", "slsqp"}
-WITH_BOUNDS = {"l-bfgs-b", "tnc", "slsqp", "trust-constr"}  # of those in TWINS
+# SciPy's gradient-based methods that take bounds.
+WITH_BOUNDS = {"l-bfgs-b", "tnc", "slsqp", "trust-constr"}
 
 # Each course method with SciPy's nearest relatives. The first that can run is its twin.
 TWINS = {
@@ -43,13 +48,16 @@ TWINS = {
     "course_heavy_ball": [],
     "course_steepest_descent": [],
 }
+# The methods that run by default on a problem with constraints.
 CONSTRAINED = ["course_constrained", "SLSQP", "trust-constr"]
-LARGE = 1000  # variables; above this, no method that keeps a dense matrix runs unasked
+LARGE = 1000  # above this many variables, no method that keeps a dense matrix runs by default
+# Our methods that keep no dense matrix, and so run by default on a large problem.
 MATRIX_FREE = ["course_lbfgs", "course_cg", "course_newton_cg"]
 
 # Options that no method of SciPy's has. Among the shared options they are for ours alone.
 OURS_ALONE = {"finite_diff", "gtol_rel", "max_dense_size", "maxtime", "progress", "textbook"}
 
+# Whether SciPy's names mean SciPy's own solvers here, whatever backend is in use.
 _WANTED = ContextVar("real_scipy", default=False)
 
 

@@ -25,10 +25,15 @@ from .conditions import (
 )
 from .subject import Statement, Subject
 
-TOL = 1e-3  # SciPy's solvers, at their defaults, find x about this well on a good day
-MOST_VARIABLES = 2000  # for the second-order conditions, which take O(n^3) time
+# The default distance to a stationary point, relative to each variable's size. SciPy's solvers, at
+# their defaults, find x about this well.
+TOL = 1e-3
+MOST_VARIABLES = 2000  # the most variables for the second-order conditions, which take O(n^3) time
+# The verdicts on a stationary point whose curvatures decide its kind.
 MINIMUM, SADDLE, MAXIMUM = "strict minimum", "saddle", "maximum"
+# The verdicts on a stationary point whose curvatures are in doubt, or were not measured.
 INCONCLUSIVE, STATIONARY = "inconclusive", "stationary"
+# The verdicts on a point that fails the first-order conditions.
 NOT_STATIONARY, INFEASIBLE = "not stationary", "infeasible"
 
 

@@ -22,15 +22,19 @@ from .subject import Statement, Subject
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GRID = 120  # points a side
-MARGIN = 0.15  # around the paths, as a share of their extent
-STRAY = 2.0  # an iterate this many times further from the start than any end is left outside
+GRID = 120  # the number of points along each side of the grid on which f is sampled
+MARGIN = 0.15  # the border around the paths, as a share of their extent
+# An iterate is left outside the window if it is this many times further from the start than the end
+# of any path.
+STRAY = 2.0
 # Contours enclose these shares of the picture, so they suit any f and crowd round its minimum.
 LEVELS = np.linspace(0.07, 0.98, 14) ** 2
-MOST_MARKERS = 200  # a longer path is drawn as a bare line
+MOST_MARKERS = 200  # the most iterates of a path that has markers; a longer one is a bare line
 
-SAMPLES = 400
-REACH = 2.5  # times the step found: on a parabola, f is back at its start after twice the best step
+SAMPLES = 400  # the number of points at which f is sampled along the line of a search
+# The longest step shown of a line search, relative to the chosen one. On a parabola, f is back at
+# its start after twice the best step.
+REACH = 2.5
 
 
 def plot_paths(

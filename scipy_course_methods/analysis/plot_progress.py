@@ -17,7 +17,9 @@ from .canvas import axes, draw, histories, legend
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The costs that the horizontal axis can show, and their labels.
 COSTS = {"iterations": "iterations", "calls": "calls of f and its derivatives", "time": "seconds"}
+# The quantities that the vertical axis can show, and their labels.
 MEASURES = {
     "fun": "|f - best f|",
     "gradient_norm": "largest entry of the gradient",
@@ -33,10 +35,12 @@ MEASURES = {
     "nhev": "Hessians",
     "time": "seconds",
 }
-LINEAR = ("ratio", "cg_iterations", "nit", "nfev", "njev", "nhev", "time")  # on a linear scale
-SCALES = ("linear", "log")
-FEASIBLE = 1e-6  # only a run that ends with no more violation than this can set the best f
-ZERO_AT = 0.01  # of the least other value, since a logarithmic scale has no place for 0
+# The quantities that are drawn on a linear axis by default.
+LINEAR = ("ratio", "cg_iterations", "nit", "nfev", "njev", "nhev", "time")
+SCALES = ("linear", "log")  # the choices for `xscale` and `yscale`
+FEASIBLE = 1e-6  # the largest final constraint violation of a run that may set the best f
+# A logarithmic axis has no place for 0, so 0 is drawn at this share of the least positive value.
+ZERO_AT = 0.01
 
 Curves = dict[str, tuple[list[float], Vector]]  # label -> the costs, and the values or NaN
 

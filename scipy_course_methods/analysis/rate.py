@@ -10,15 +10,27 @@ from numpy.typing import ArrayLike
 from ..interface.checks import finite_array, refuse
 from ..problem.arrays import EPS, Matrix, Vector, finite_vector
 
-FEWEST = 4  # errors; they give three ratios, and so two signs of how the ratios change
-ROUNDING = 100 * EPS  # errors below this share of |x| say nothing of the method
-QUADRATIC_ORDER = 1.8  # between the secant method's 1.62 and 2
-LEAD_IN = 2.0  # the least growth of the gain over two steps of a quadratic run; in the limit, 4
-WINDOW = 6  # steps over which the order of a superlinear run is averaged
-SPEED_UP = 1.5  # a superlinear run gains this many times more digits at its end than before
-STEADY_RISE = 1.15  # or this many times more than halfway, if every step gains more than the last
-FAST, SLOW = 0.25, 0.9  # a superlinear run ends with a lower ratio, a sublinear one with a higher
-SLOW_DOWN = 0.82  # a power of k gains 0.71 times as much in its fourth quarter as in its third
+# The fewest errors that give a rate: four give three ratios, and so two changes of the ratio.
+FEWEST = 4
+# An error below this share of max|x| is rounding, and says nothing of the method.
+ROUNDING = 100 * EPS
+# The least order that counts as quadratic; it lies between the secant method's 1.62 and 2.
+QUADRATIC_ORDER = 1.8
+# The least factor by which the digits gained per step grow over two steps of a quadratic run. In
+# the limit it is 4.
+LEAD_IN = 2.0
+WINDOW = 6  # the number of steps over which the order of a superlinear run is averaged
+# A run is superlinear if its last steps gain this many times the digits of its earlier ones.
+SPEED_UP = 1.5
+# A run whose every step gains more digits than the one before is superlinear if its last step gains
+# this many times the digits of the step halfway.
+STEADY_RISE = 1.15
+FAST = 0.25  # a superlinear run must end with a ratio of successive errors below this
+# A run that slows down is sublinear if it ends with a ratio of successive errors above this.
+SLOW = 0.9
+# A run slows down if its fourth quarter gains less than this share of the digits of its third. For
+# errors that are a power of k the share is 0.71.
+SLOW_DOWN = 0.82
 
 
 class Rate(NamedTuple):

@@ -21,6 +21,7 @@ from ..problem.differences import Differences
 from ..problem.objective import Point
 from ..problem.refinement import measure_noise
 
+# The options of every measurement: a missing derivative comes from central differences.
 CENTRAL = Options(finite_diff="3-point")
 
 

@@ -18,6 +18,7 @@ from ..stopping import criteria, statuses
 from .dialects import LBFGSB_ON_GTOL, Dialect
 from .versions import LBFGSB_IS_FORTRAN
 
+# The fields of our result that are passed on in every dialect.
 COMMON_FIELDS = ("x", "fun", "nit", "nfev", "allvecs", "history")
 
 

@@ -25,13 +25,18 @@ from typing import Any
 from .log import BackendLog, Call
 from .switch import Backend, use_course_methods
 
+# The command as a user types it, for help and messages.
 PROGRAM = f"python -m {__name__.partition('.')[0]} run"
+# The options of `run`, which earn a note if they come after the program's name.
 OPTIONS = ("--compare", "--best", "--checkpoint", "--use")
 
+# The libraries whose workers may run where the backend does not reach.
 CLUSTERS = ("distributed", "ipyparallel", "mpi4py", "pyspark", "ray")
 # The audit events that start a program, and the position of its command line among their arguments.
 LAUNCHES = {"subprocess.Popen": 1, "os.system": 0, "os.posix_spawn": 1, "os.spawn": 2}
+# Matches a command line that starts a Python interpreter or script.
 PYTHON = re.compile(r"(^|[\s/\\])(python[\d.]*w?(\.exe)?|\S+\.py)(\s|$|\")")
+# The log's note on processes that the backend was not started in.
 NOT_REACHED = "Not reached: {}. Any calls there ran on SciPy, and are not in this log."
 
 

@@ -47,28 +47,38 @@ class Dialect:
     steps_before_limit: bool = False  # whether it takes one step even if maxiter is 0
 
 
-# In place of the 100 of SLSQP and TNC: runs that go on to converge can be that long on a plateau.
+# The default limit on iterations in place of the 100 of SLSQP and TNC: runs that go on to converge
+# can be that long on a plateau.
 _PATIENCE = 1000
-_WOLFE = ("c1", "c2")
-_COMMON = ("maxiter", "disp")
-_WORKERS = since((1, 16), "workers")
+_WOLFE = ("c1", "c2")  # the options of SciPy's Wolfe line search
+_COMMON = ("maxiter", "disp")  # the options that most of SciPy's methods have
+_WORKERS = since((1, 16), "workers")  # the option for parallel differences, if this SciPy has it
+# The options of SciPy's finite differences.
 _DIFFERENCES = ("eps", "finite_diff_rel_step", *_WORKERS)
+# The options that BFGS and CG share.
 _DESCENT = (*_COMMON, *_DIFFERENCES, "gtol", "norm", "return_all", *since((1, 12), *_WOLFE))
+# The options that tune SciPy's unconstrained trust-region methods.
 _RADIUS = ("initial_trust_radius", "max_trust_radius", "eta", "inexact")
+# The options that tune TNC.
 _TNC = ("maxCGit", "scale", "offset", "eta", "stepmx", "accuracy", "minfev", "rescale")
+# The options that tune trust-constr.
 _BARRIER = (
     *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_tr_radius"),
     *("initial_constr_penalty", "initial_barrier_parameter", "initial_barrier_tolerance"),
 )
-_SIMPLEX = ("xatol", "fatol", "adaptive", "initial_simplex")
-_SWEEP = ("xtol", "ftol", "direc")
+_SIMPLEX = ("xatol", "fatol", "adaptive", "initial_simplex")  # the options that tune Nelder-Mead
+_SWEEP = ("xtol", "ftol", "direc")  # the options that tune Powell
+# The words of L-BFGS-B's messages on limits that differ between its Fortran and its C.
 _OF, _F_AND_G = ("of", "f AND g") if LBFGSB_IS_FORTRAN else ("OF", "F,G")
+# How L-BFGS-B names its two convergence tests, in its Fortran or its C.
 _BY_FTOL, _BY_GTOL = (
     ("REL_REDUCTION_OF_F_<=_FACTR*EPSMCH", "NORM_OF_PROJECTED_GRADIENT_<=_PGTOL")
     if LBFGSB_IS_FORTRAN
     else ("RELATIVE REDUCTION OF F <= FACTR*EPSMCH", "NORM OF PROJECTED GRADIENT <= PGTOL")
 )
+# The message of L-BFGS-B when its test on the gradient ends a run.
 LBFGSB_ON_GTOL = f"CONVERGENCE: {_BY_GTOL}"
+# The dialect of trust-ncg, from which the other trust-region methods' are derived.
 _TRUST = Dialect(
     "trust-ncg",
     course_trust_region,
@@ -83,6 +93,7 @@ _TRUST = Dialect(
     gtol=1e-4,
     steps_before_limit=True,
 )
+# The dialect of Nelder-Mead, from which Powell's is derived.
 _BY_VALUES = Dialect(
     "Nelder-Mead",
     None,
@@ -95,6 +106,7 @@ _BY_VALUES = Dialect(
     maxiter=(0, 0),
     warns=RuntimeWarning,
 )
+# The dialect of every method that the backend can take over.
 _LISTED = (
     Dialect(
         "BFGS",
@@ -199,8 +211,9 @@ _LISTED = (
         fields=("direc",),
     ),
 )
+# Each dialect by its method's name in lower case.
 DIALECTS = {dialect.name.lower(): dialect for dialect in _LISTED}
-# The options of any of these methods in any version. Others are ours alone, or misspelt.
+# The options of every dialect in any version of SciPy. Others are ours alone, or misspelt.
 SCIPYS_OPTIONS = {name for each in _LISTED for name in each.options + each.tuning} | {
     "workers",
     "tol",

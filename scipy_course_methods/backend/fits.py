@@ -29,17 +29,25 @@ from .tracking import LastCall, less_reserve
 from .versions import LM_COUNTS_DIFFERENCES, start_workers
 
 XTOL = 3  # the status of `least_squares` for a step too short to matter
-IER = {1: 4, 2: 1, XTOL: 2, 4: 3, LIMIT: 5, FAILED: 6}  # that status -> the code of `leastsq`
-CONVERGED = (1, 2, 3, 4)
-# SciPy's default limits, as iterations: for each variable, and for `leastsq` by differences.
-STEPS_PER_VARIABLE, MINPACKS_STEPS = 100, 200
-FTOL = 1e-8  # if the caller gives none: the least of SciPy's defaults, which ours must predict too
+# The code of `leastsq` for each status of `least_squares`.
+IER = {1: 4, 2: 1, XTOL: 2, 4: 3, LIMIT: 5, FAILED: 6}
+CONVERGED = (1, 2, 3, 4)  # the codes of `leastsq` that mean success
+STEPS_PER_VARIABLE = 100  # SciPy's default limit on a fit, as iterations for each variable
+MINPACKS_STEPS = 200  # the default limit of `leastsq` without `Dfun`, as iterations
+# The relative tolerance on the cost if the caller gives none. It is the least of SciPy's defaults,
+# and our predicted decrease must meet it too.
+FTOL = 1e-8
+# The message of `least_squares` when its limit ends a fit.
 OUT_OF_CALLS = "The maximum number of function evaluations is exceeded."
 
+# The default of `leastsq` for the relative change in the cost, about sqrt(EPS).
 MINPACKS_FTOL = 1.49012e-8
 
-MARGIN = 1e-12  # of the start's distance from a bound
-OFF_A_BOUND = 1e-10  # times max(1, |bound|): where SciPy moves a start that lies on one
+# A bound moves inwards by this share of the start's distance from it, or of max(1, |bound|) if that
+# is less.
+MARGIN = 1e-12
+# SciPy moves a start that lies on a bound inwards by this share of max(1, |bound|).
+OFF_A_BOUND = 1e-10
 
 
 class LeastSquares:

@@ -15,11 +15,15 @@ from .dialects import DIALECTS, Method
 from .minimize import attempt_of, minimize_as, scalar_value, violation_of
 from .replacement import Given, Reply, Settings
 
+# The name in `minimize` of each argument of the `fmin_` functions that states the problem.
 PROBLEM = {"args": "args", "fprime": "jac", "fhess": "hess", "fhess_p": "hessp"}
 PROBLEM |= {"bounds": "bounds", "callback": "callback"}
+# The name among `minimize`'s options of each argument that the `fmin_` functions spell otherwise.
 OPTIONS = {"epsilon": "eps", "retall": "return_all", "avextol": "xtol", "pgtol": "gtol"}
 OPTIONS |= {"m": "maxcor", "iter": "maxiter", "acc": "ftol", "fmin": "minfev"}
+# The argument of `fmin_slsqp` for each type of constraint.
 CONSTRAINTS = {"eq": "eqcons", "ineq": "ieqcons"}
+# The arguments of the `fmin_` functions that are not passed on as options.
 READ_APART = {"x0", "full_output", "approx_grad", "factr", "messages"} | {
     prefix + name for name in CONSTRAINTS.values() for prefix in ("", "f_", "fprime_")
 }
@@ -119,6 +123,7 @@ def _constraints(given: Given) -> list[dict[str, Any]]:
     return [each | {"args": given.get("args", ())} for each in listed]
 
 
+# The replacement for each `fmin_` function.
 LEGACY: Mapping[str, Legacy] = {
     "fmin_bfgs": Legacy("BFGS", "f", ("x", "fun", "jac", "hess_inv", "nfev", "njev", "status")),
     "fmin_cg": Legacy("CG", "f", ("x", "fun", "nfev", "njev", "status")),

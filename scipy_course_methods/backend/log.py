@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 from ..analysis.table import Column, as_html, as_text
 
-MOST_SITES, MOST_RECENT = 500, 1000
-LONGEST_MESSAGE = 300  # characters; an exception's text can hold a whole array
-LEVEL = 1e-6  # two values of f that agree to this share count as equal
+MOST_SITES = 500  # the most call sites that a log lists, which bounds its memory in a long program
+MOST_RECENT = 1000  # the number of latest calls that a log keeps one by one
+# The most characters kept of a message; an exception's text can hold a whole array.
+LONGEST_MESSAGE = 300
+LEVEL = 1e-6  # two values of f count as equal if they agree to this relative difference
 
 _lock = threading.Lock()  # one for all logs, so that a log can be pickled
 
@@ -212,8 +214,10 @@ class BackendLog:
         return columns, notes + self.notes
 
 
+# The heading and format of each column of the log when only our methods ran.
 _COLUMNS = {"caller": "s", "SciPy's": "s", "ours": "s", "runs": "d", "variables": "d"}
 _COLUMNS |= {"calls": "d", "last f": ".7g", "outcome": "s"}
+# The heading and format of each column of the log when both solvers ran.
 _COMPARED_COLUMNS = {"caller": "s", "method": "s", "runs": "d", "variables": "d", "lower f": "d"}
 _COMPARED_COLUMNS |= {"calls": "d", "seconds": ".3f", "last f": ".9g", "outcome": "s"}
 

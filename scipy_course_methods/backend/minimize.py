@@ -27,20 +27,24 @@ from .replacement import Declined, Given, Reply, Settings
 from .tracking import LastCall, less_reserve
 from .versions import LBFGSB_PRINTING_IS_DEPRECATED, SLSQP_PASSES_RESULT, start_workers
 
-# What SciPy says, word for word because programs filter on it, before it goes on without these.
+# What SciPy says before it goes on without each argument, word for word because programs filter on
+# it.
 UNUSED = {
     "hess": "does not use Hessian information (hess)",
     "hessp": "does not use Hessian-vector product information (hessp)",
     "constraints": "cannot handle constraints",
     "bounds": "cannot handle bounds",
 }
+# SciPy's warning on the printing options of L-BFGS-B, word for word.
 DEPRECATED_PRINTING = (
     "scipy.optimize: The `disp` and `iprint` options of the L-BFGS-B solver are deprecated and "
     "will be removed in SciPy 1.18.0."
 )
-PRINTING = ("disp", "iprint", "mesg_num")  # the dialect prints, once it has settled the status
+# The options that our method is not given: the dialect prints, once it has settled the status.
+PRINTING = ("disp", "iprint", "mesg_num")
 
-FEASIBLE = 1e-6  # SLSQP's default tolerance
+# The largest constraint violation of a feasible answer; it is SLSQP's default tolerance.
+FEASIBLE = 1e-6
 
 
 def named_method(given: Mapping[str, Any]) -> Any:

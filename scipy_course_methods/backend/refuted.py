@@ -23,12 +23,17 @@ from ..interface.arguments import read_bounds
 from ..problem.arrays import Mask, Vector, as_vector
 from ..stopping import statuses
 
-# A gradient by differences costs a call for each variable, which a large problem cannot afford.
+# The most variables for which a run goes on by differences, as each costs a call per gradient.
 MOST_VARIABLES = 2000
+# The fields of a result that add up over a run and its continuation.
 COUNTS = ("nit", "niter", "nfev", "njev", "nhev", "execution_time")
+# The fields of a result that hold a count for each constraint, and add up over runs.
 COUNTS_BY_CONSTRAINT = ("constr_nfev", "constr_njev", "constr_nhev")
+# The field of a result that counts against each limit.
 LIMITS = {"maxiter": "nit", "maxfun": "nfev", "max_nfev": "nfev"}
+# The log's note on a run that went on without the derivatives that are filled in.
 NOTE = "{} disagreed with its function, so the run went on by finite differences"
+# The log's note on a run whose `jac` holds some variables fixed.
 HELD_NOTE = "jac is 0 for some variables on which f depends, so they were held at their start"
 
 Arguments = dict[str, Any]

@@ -20,6 +20,7 @@ from .replacement import Given, Replacement, Reply, Settings
 from .side_effects import ProgramState, unseen
 from .tracking import Meter, Remembering, is_near
 
+# The values that turn off the callback and the printing of the second run.
 SILENT = {"callback": None, "disp": 0, "iprint": 0, "verbose": 0}
 
 

@@ -28,12 +28,18 @@ T = TypeVar("T")
 
 _unseen = ContextVar("unseen", default=False)
 
-# These bound the cost of the search, which takes the nearest objects first.
-MOST_OBJECTS, MOST_ITEMS, LARGEST_ARRAY = 2000, 100, 10_000
+# The most objects that the search for state visits, nearest first, to bound its cost.
+MOST_OBJECTS = 2000
+# The most items of one container that the search for state follows, to bound its cost.
+MOST_ITEMS = 100
+LARGEST_ARRAY = 10_000  # the most entries of an array that is saved, to bound the cost of copying
+# The folders of installed code, as opposed to the program's own.
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+# The types of random generator whose state is saved.
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+# The types that the search for state does not look into.
 _ATOMS = (int, float, str, bytes, type(None), type, ModuleType, np.generic)
-_ABSENT = object()
+_ABSENT = object()  # stands for the value of a name that is not bound
 
 
 def unseen(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:

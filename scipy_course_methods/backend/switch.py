@@ -21,7 +21,9 @@ from .log import BackendLog
 from .replacement import Settings
 from .takeover import NOT_TAKEN, REPLACEMENTS, WITHOUT_DERIVATIVES, take_over
 
+# The names of SciPy's fitting functions, as keys of `methods`.
 FITS = ("least_squares", "leastsq", "curve_fit")
+# Our default method for each of SciPy's, or None for one that is left to SciPy.
 TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} | dict.fromkeys(
     FITS, "lm"
 )

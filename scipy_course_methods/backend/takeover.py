@@ -26,24 +26,29 @@ from .shadow import BothSolvers
 from .tracking import Meter
 from .versions import unknown_part
 
+# The name of this package, by which its frames are told from the program's.
 PACKAGE = __name__.partition(".")[0]
+# The replacement for each function of `scipy.optimize` that is taken over.
 REPLACEMENTS: Mapping[str, Replacement] = {
     "minimize": Minimize(),
     **LEGACY,
     "least_squares": LeastSquares(),
     "leastsq": Leastsq(),
 }
-# `curve_fit` itself stays SciPy's, so that its arguments and its covariance keep their meaning.
+# The replacements for the calls that `curve_fit` makes. It stays SciPy's own, so that its arguments
+# and its covariance keep their meaning.
 WITHIN_CURVE_FIT: Mapping[str, Replacement] = {
     "least_squares": LeastSquares(must_go_on=True),
     "leastsq": Leastsq(must_go_on=True),
 }
-# These are diverted only so that the log can say why they stay with SciPy.
+# The derivative-free functions and their methods, diverted only so that the log can say why they
+# stay with SciPy.
 WITHOUT_DERIVATIVES = {"fmin": "Nelder-Mead", "fmin_powell": "Powell", "fmin_cobyla": "COBYLA"}
+# The code object of SciPy's `curve_fit`, by which its frame is known.
 CURVE_FIT = getattr(inspect.unwrap(scipys_function("curve_fit") or object), "__code__", None)
 # The options of `minimize` that SciPy or we know. In a later SciPy, any other may be a new one.
 KNOWN_OPTIONS = SCIPYS_OPTIONS | {each.name for each in fields(Options)}
-NOT_TAKEN = object()
+NOT_TAKEN = object()  # stands for the answer to a call that is left to SciPy
 
 
 def take_over(

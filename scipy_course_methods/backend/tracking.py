@@ -18,10 +18,14 @@ from ..problem.interruptions import carry
 from .log import Attempt
 from .side_effects import unseen
 
+# The number of latest values of f that are kept, to look up f at a solver's answer.
 MOST_VALUES = 10_000
 
-DIFFERENCE_STEP = 1e-6  # relative; SciPy's own last call is often a difference step away
-# Under a lower limit on calls, a step is worth more to the caller than a call held in reserve.
+# A call within this share of |x| counts as a call at x; SciPy's own last call is often a difference
+# step away.
+DIFFERENCE_STEP = 1e-6
+# The least limit on calls of which one is reserved for the answer. Under a lower limit, a step is
+# worth more to the caller.
 LEAST_LIMIT_WITH_RESERVE = 10
 
 

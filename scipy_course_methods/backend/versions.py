@@ -13,17 +13,24 @@ from ..interface import checks
 from ..interface.arguments import open_workers
 from .hooks import Hook
 
+# The major and minor version of the installed SciPy.
 SCIPY = tuple(int(part) for part in scipy.__version__.split(".")[:2])
-LATEST_KNOWN = (1, 18)
+LATEST_KNOWN = (1, 18)  # the latest version of SciPy whose options the dialects list
 
-LBFGSB_IS_FORTRAN = SCIPY < (1, 15)  # which prints, and words its messages differently
+# Whether L-BFGS-B is the Fortran code, which prints and words its messages differently.
+LBFGSB_IS_FORTRAN = SCIPY < (1, 15)
+# Whether L-BFGS-B warns of its options `disp` and `iprint`.
 LBFGSB_PRINTING_IS_DEPRECATED = (1, 16) <= SCIPY < (1, 18)
-LM_COUNTS_DIFFERENCES = SCIPY < (1, 16)  # in the max_nfev and nfev of least_squares
-SLSQP_PASSES_RESULT = SCIPY >= (1, 17)  # to callback(intermediate_result)
-POOLS_FORK = SCIPY < (1, 17)
+# Whether `max_nfev` and `nfev` of `least_squares` with "lm" count the calls for differences.
+LM_COUNTS_DIFFERENCES = SCIPY < (1, 16)
+SLSQP_PASSES_RESULT = SCIPY >= (1, 17)  # whether SLSQP supports `callback(intermediate_result)`
+POOLS_FORK = SCIPY < (1, 17)  # whether SciPy's pools of workers may be started by forking
 
+# The parameters that `fmin_bfgs`, `fmin_cg` and `fmin_ncg` share.
 _DESCENT = "f x0 fprime args epsilon maxiter full_output disp retall callback c1 c2"
+# The parameters that `fmin_l_bfgs_b` and `fmin_tnc` share.
 _BOUNDED = "func x0 fprime args approx_grad bounds epsilon pgtol maxfun disp callback"
+# The parameters that we know of each SciPy function, separated by spaces.
 _LISTED = {
     "minimize": "fun x0 args method jac hess hessp bounds constraints tol callback options",
     "fmin_bfgs": f"{_DESCENT} gtol norm xrtol hess_inv0",
@@ -38,8 +45,9 @@ _LISTED = {
     "tr_solver tr_options jac_sparsity max_nfev verbose args kwargs callback workers",
     "leastsq": "func x0 args Dfun full_output col_deriv ftol xtol gtol maxfev epsfcn factor diag",
 }
+# The set of parameters that we know of each SciPy function.
 PARAMETERS = {name: frozenset(listed.split()) for name, listed in _LISTED.items()}
-# The defaults that decide what the problem is, or the shape of the answer.
+# The known defaults of the parameters that decide what the problem is, or the shape of the answer.
 DEFAULTS: Mapping[str, tuple[Any, ...]] = {
     **dict.fromkeys(("full_output", "retall", "approx_grad", "col_deriv"), (False,)),
     "method": (None, "trf"),

@@ -26,8 +26,10 @@ from ..subproblems.ball import BallSolution, solve_by_bisection, solve_in_ball
 from ..subproblems.krylov import solve_globally
 from ..subproblems.linear_cg import CGResult, conjugate_gradients
 
-KRYLOV_TOLERANCE = 1e-10
-KKT_TOLERANCE = 1e-7  # a larger relative residual means that the quadratic has no minimiser
+KRYLOV_TOLERANCE = 1e-10  # the default residual at which a Krylov iteration ends, relative to |g|
+# A quadratic has no minimiser if its projected gradient at the solution found exceeds this share of
+# the gradient's terms.
+KKT_TOLERANCE = 1e-7
 
 
 class ConjugateDirectionsResult(NamedTuple):

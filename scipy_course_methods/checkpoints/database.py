@@ -18,13 +18,15 @@ from scipy.optimize import OptimizeResult
 from .encoding import NOT_STORED, UNDEFINED
 from .request import read_request
 
-APPLICATION, VERSION = 0x53434D43, 1  # SQLite's application_id, "SCMC", and user_version
-PATIENCE = 60.0  # seconds to wait for another writer
-PAGE = 1024  # bytes; each call rewrites a page or two
-CALLS_PER_RUN = 2**36  # a call's id is its run's times this, plus its place in the run
+APPLICATION = 0x53434D43  # SQLite's application_id of a checkpoint file: "SCMC" in ASCII
+VERSION = 1  # the version of the file's format, stored as SQLite's user_version
+PATIENCE = 60.0  # the seconds to wait for another writer
+PAGE = 1024  # the bytes in a page of the file; few, because each call rewrites a page or two
+CALLS_PER_RUN = 2**36  # a call's id is its run's id times this, plus its place in the run
 
-# `problem` is a hash of the method, the options, the start and the values there. `x` and
-# `argument` hold doubles in the writer's byte order; `layout` says what `value` holds.
+# The statements that make a new file. `problem` is a hash of the method, the options, the start and
+# the values there. `x` and `argument` hold doubles in the writer's byte order; `layout` says what
+# `value` holds.
 TABLES = (
     """CREATE TABLE runs (
         id INTEGER PRIMARY KEY, problem TEXT NOT NULL, method TEXT NOT NULL, size INTEGER NOT NULL,
@@ -39,17 +41,23 @@ TABLES = (
 )
 # The states of a run, as the file stores them. A run that is killed stays "running".
 RUNNING, INTERRUPTED, SUCCEEDED, FAILED = "running", "interrupted", "succeeded", "failed"
+# The error for a file that is not a checkpoint.
 OTHER_KIND = "{} is not a checkpoint file, and was left as it is. Choose another path."
+# The error for a checkpoint that a later release wrote.
 LATER = (
     "{} is a checkpoint file of format {}, and this release knows format {}. It was left as it "
     "is. Upgrade scipy_course_methods, or choose another path."
 )
 
+# The columns of the table of calls that make up a `Call`, in its order.
 COLUMNS = "function, argument, layout, value, raised"
-BATCH_BYTES = 2**20  # read at a time, so that no query stays open during a long call
+# The bytes of calls read at a time, so that no query stays open during a long call.
+BATCH_BYTES = 2**20
 
+# The query for every run with its best point, oldest first.
 RUNS = """SELECT id, method, size, started, state, message, x, fun, violation, iterations, updated
     FROM runs LEFT JOIN best ON run = id ORDER BY id"""
+# The query for the number of calls of each function in a range of ids.
 COUNTS = "SELECT function, count(*) FROM calls WHERE id BETWEEN ? AND ? GROUP BY function"
 
 

@@ -16,9 +16,11 @@ from ..problem.calls import Undefined
 
 Encoded = tuple[str, bytes]
 
+# The layouts of a plain number, of a call where f is undefined, and of a value that is not kept.
 FLOAT, UNDEFINED, NOT_STORED = "float", "undefined", "not stored"
-LARGEST = 400_000_000  # bytes; a value and its argument must fit in SQLite's row of 1e9
-_DOUBLE = struct.Struct("<d")
+# The most bytes of a stored value; with its argument it must fit in SQLite's row of 1e9.
+LARGEST = 400_000_000
+_DOUBLE = struct.Struct("<d")  # the bytes of a plain number: a little-endian double
 
 
 def encode(value: Any) -> Encoded:

@@ -30,15 +30,19 @@ from .database import (
 from .encoding import NOT_STORED, decode, encode, fingerprint
 from .request import Request
 
+# The note for a run that was answered from the file.
 REPLAYED = "Calls were replayed from the checkpoint {}."
+# The warning for a run that repeats none of those in the file.
 NO_MATCH = (
     "No run in the checkpoint {} matches this one in its functions, data, start and options, so "
     "a new run begins. The earlier ones are kept."
 )
+# The warning for a replay that asks for a point which was not stored.
 DIVERGED = (
     "This run has left the path of the stored one in the checkpoint {}, and goes on as a new run. "
     "The earlier one is kept."
 )
+# The warning for a write that fails during a run.
 NOT_WRITTEN = (
     "The checkpoint {} cannot be written: {}. The run goes on, but later calls are not stored."
 )

@@ -16,9 +16,13 @@ from .linear.jacobians import dense, scale_rows, shaped
 from .linear.linearised import Factored
 from .residuals.cost import Cost, FitPoint
 
-ASYMMETRY = 1e-3  # of the standard deviations' product: beyond the rounding of single precision
+# The asymmetry allowed in a covariance, relative to the product of the two standard deviations. It
+# is beyond the rounding of single precision.
+ASYMMETRY = 1e-3
 
-INVOLVED = 1e-6  # a variable with a smaller share in every ignored direction has no part in it
+INVOLVED = 1e-6  # a parameter is determined if its component in the null space of J is below this
+# A parameter is undetermined if its component in the null space of J exceeds this, however large
+# J's errors are.
 SURELY_INVOLVED = 0.1
 
 

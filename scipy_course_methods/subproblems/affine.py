@@ -12,10 +12,16 @@ from ..problem.arrays import EPS, Matrix, Sparse, Vector, largest
 from ..problem.feasible import Face, FeasibleSet
 from .symmetric import Factoriser
 
-REGULARISATION = 1e-13  # makes redundant sparse rows solvable; refinement removes its effect
-REFINEMENTS = 30
-LONGEST_COLUMN = 50  # entries; a column of k entries puts a dense k x k block into A A^T
-CONSISTENT = 1e-9  # a larger relative residual at the nearest point means that no point fits
+# Added to the diagonal of A A^T, so that redundant sparse rows can be solved for. Refinement
+# removes its effect.
+REGULARISATION = 1e-13
+REFINEMENTS = 30  # the most steps of iterative refinement in one solve with sparse rows
+# The most entries in a column of A for which A A^T is formed: k entries put a dense k x k block
+# into it.
+LONGEST_COLUMN = 50
+# The equalities have no solution if the residual at the nearest point exceeds this share of the
+# largest entry of b or x.
+CONSISTENT = 1e-9
 
 # Maps a residual r to the shortest step p with A p = r, and to the weights w with p = A^T w.
 LeastNorm = Callable[[Vector], tuple[Vector, Vector]]

@@ -16,9 +16,11 @@ import numpy as np
 from ..problem.arrays import EPS, Matrix, Vector, dot, largest, norm
 from .factor import eigen
 
-NEWTON_STEPS = 100
-BISECTIONS = 2200  # enough to cross the whole range of floating point
-BISECTION_PRECISION = 1e-10  # the epsilon of Algorithm 12, as a share of the radius
+NEWTON_STEPS = 100  # the most Newton steps on the secular equation
+# The most bisections of the multiplier: enough to cross the whole range of floating point.
+BISECTIONS = 2200
+# Bisection ends once |p| is within this share of the radius: the epsilon of Algorithm 12.
+BISECTION_PRECISION = 1e-10
 
 
 class BallSolution(NamedTuple):

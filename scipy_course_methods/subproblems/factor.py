@@ -12,9 +12,12 @@ from scipy.linalg import blas, lapack
 from ..problem.arrays import Matrix, Product, Sparse, Vector, largest
 from .symmetric import Factoriser
 
-DUAL_REGULARISATION = 1e-8  # lets a KKT matrix be factorised without pivoting, in any order
-REFINEMENTS = 10
-LOWER, LOWER_TRANSPOSED = (1, 0, 1, 0), (1, 0, 1, 1)  # dtrsv's stride, offset, lower and trans
+# Subtracted from the zero block's diagonal in a KKT matrix with entries of at most 1, so that it
+# can be factorised without pivoting, in any order.
+DUAL_REGULARISATION = 1e-8
+REFINEMENTS = 10  # the most steps of iterative refinement in one solve
+# The stride, offset, lower and trans of dtrsv, for a solve with L and with L^T.
+LOWER, LOWER_TRANSPOSED = (1, 0, 1, 0), (1, 0, 1, 1)
 
 
 def cholesky(matrix: Matrix, shift: float = 0.0) -> Matrix | None:

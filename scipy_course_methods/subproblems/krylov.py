@@ -13,16 +13,22 @@ from .ball import BallSolution, solve_by_eigenvalues, solve_in_ball
 from .factor import eigen
 from .linear_cg import conjugate_gradients
 
-BASIS_ENTRIES = 30_000_000  # the stored Lanczos vectors take at most 240 MB
-MOST_VECTORS = 500
-REORTHOGONALISE_UP_TO = 5_000  # variables; above, it would cost more than the products it saves
-CHECK_GROWTH = 1.3  # the space grows by this factor between solves of the small problem
+BASIS_ENTRIES = 30_000_000  # the most entries of the stored Lanczos vectors, which then take 240 MB
+MOST_VECTORS = 500  # the most Lanczos vectors that are stored, however few the variables
+# The most variables for which Lanczos vectors are reorthogonalised; with more, that would cost more
+# than the products it saves.
+REORTHOGONALISE_UP_TO = 5_000
+# The factor by which the Lanczos space grows between solves of the small problem.
+CHECK_GROWTH = 1.3
 
-SHIFTS, SOLVES = 5, 3  # shifts that prove definite, and solves with each
+SHIFTS = 5  # the most shifts with B + shift I positive definite that one subproblem uses
+SOLVES = 3  # the number of solves with each shift, each of which adds a vector to the space
 NEAR = 3.0  # a shift within this factor of the multiplier serves as well as the multiplier
-GROWTH, ATTEMPTS = 4.0, 60  # of a shift that leaves the matrix indefinite
-SHORTENINGS = 6  # each by a factor of 10
-TOLERANCE = 1e-2  # the share of the model's decrease that may be left
+GROWTH = 4.0  # the factor on a shift that leaves B + shift I indefinite
+ATTEMPTS = 60  # the most shifts that are tried in a search for a definite B + shift I
+# The most tenfold cuts of a step that negative curvature took to the boundary for little gain.
+SHORTENINGS = 6
+TOLERANCE = 1e-2  # the share of the model's decrease that a step by shifted solves may leave
 
 ShiftedSolver = Callable[[float], Product | None]  # None if B + shift I is not positive definite
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..problem.arrays import Matrix, Product, Vector, add_multiple, dot, norm
 
-# Rounding makes the residuals lose their orthogonality, and an ill-conditioned system then takes
-# many times n steps. Up to this size, restoring it costs less than the steps that it saves.
+# The most variables for which the residuals are reorthogonalised. Without that, rounding makes an
+# ill-conditioned system take many times n steps; with more variables, it costs more than it saves.
 REORTHOGONALISE_UP_TO = 300
 
 

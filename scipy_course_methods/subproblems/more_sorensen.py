@@ -12,10 +12,14 @@ from .ball import BallSolution, solve_diagonal
 from .factor import LOWER, cholesky, cholesky_solve
 from .krylov import Lanczos
 
-FACTORISATIONS = 12  # about the price of one eigendecomposition, which then takes over
-REUSE_FROM = 400  # variables; below, factorising again is as quick as `_shortened`
+# The most Cholesky factorisations: about the price of an eigendecomposition, which then takes over.
+FACTORISATIONS = 12
+# The fewest variables for which a factor is reused to shorten a step; with fewer, factorising again
+# is as quick.
+REUSE_FROM = 400
+# The numbers of solves with a reused factor after which the shortened step is tested.
 REUSE_SOLVES = (4, 8, 16)
-REUSE_ERROR = 1e-3  # in the step, as a share of the radius
+REUSE_ERROR = 1e-3  # the error allowed in a step from a reused factor, as a share of the radius
 
 
 def solve_by_cholesky(

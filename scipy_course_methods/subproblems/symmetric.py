@@ -16,14 +16,17 @@ from scipy.sparse.linalg import spilu, splu
 
 from ..problem.arrays import Matrix, Product, Sparse, Vector
 
-DENSE_ROW = 10.0  # times the root of the size; minimum degree takes quadratic time on such a row
-SEPARATORS = 10.0  # a square grid takes about this many times its side cubed
-SUPERLU_OVERHEAD = 500.0  # for each row, in operations
-# SuperLU's default panels and relaxed supernodes cost up to twice the time where there is little
-# fill, and gain nothing where there is much.
+# A row is dense if it has more than this many times sqrt(n) entries. Minimum degree takes quadratic
+# time on such a row.
+DENSE_ROW = 10.0
+# The operations to factorise the matrix of a square grid, as a multiple of its side cubed.
+SEPARATORS = 10.0
+SUPERLU_OVERHEAD = 500.0  # SuperLU's fixed cost for each row, in floating-point operations
+# SuperLU's settings for a symmetric matrix. Its default panels and relaxed supernodes cost up to
+# twice the time where there is little fill, and gain nothing where there is much.
 SYMMETRIC: dict[str, Any] = {"options": {"SymmetricMode": True}, "panel_size": 2, "relax": 1}
 
-FILL = 8  # a band is worth it if it holds at most this many times the nonzeros
+FILL = 8  # a matrix is stored as a band if that holds at most this many times its nonzeros
 
 Indices = NDArray[np.intp]
 

@@ -17,20 +17,33 @@ from ...problem.arrays import EPS, Mask, Matrix, Vector, largest
 from ...problem.noise import measure_noise
 from ...problem.objective import Objective
 
-RISE = 1e-4  # the second difference over a step of 0.01 / sqrt(H_ii)
-NOISE_GAIN = 20.0  # times the noise: the error of an extrapolated second difference
-USUAL_QUARTIC = 0.03  # the share of a rise of 1 that higher terms are expected to make up
-LEAST_RISE, LEAST_SIGNAL = 1e-11, 1e3  # no step is shortened below this rise, or this many noises
+RISE = 1e-4  # the usual second difference of l, that over a step of 0.01 / sqrt(H_ii)
+NOISE_GAIN = 20.0  # the error of an extrapolated second difference, as a multiple of the noise in l
+# The share of a second difference of 1 that higher terms are expected to make up.
+USUAL_QUARTIC = 0.03
+LEAST_RISE = 1e-11  # no step is shortened until its second difference of l is below this
+# No step is shortened until its second difference is below this many times the noise in l.
+LEAST_SIGNAL = 1e3
 TRUNCATION = 1e-4  # the share of a second difference that higher terms may make up
-NO_PARABOLA = 0.2  # if they make up this share even at the least rise, there is no curvature
-MOST_FACTOR, TRIALS = 100.0, 24  # of a step in one trial
+# An axis has no curvature if higher terms make up this share of even its shortest step's second
+# difference.
+NO_PARABOLA = 0.2
+MOST_FACTOR = 100.0  # the most by which one trial lengthens a step
+TRIALS = 24  # the most trials in a search for the length of a step
 
-PASSES = 6
+PASSES = 6  # the most measurements of the Hessian, each along the eigenvectors of the one before
 ACCURATE = 5e-4  # the relative error of each eigenvalue at which the passes end
-FIRST_STEP, FARTHEST = 1e-4, 1e9  # of a variable's size; and of that or 1, whichever is more
-LONGEST = 1e6  # times the steps along the coordinates: this resolves a condition number of 1e12
-INVOLVED = 1e-3  # a parameter with a smaller share in every flat direction has no part in it
-NEAR_A_BOUND = 1e3  # times the least rise: with less room than that, a parameter is on its bound
+FIRST_STEP = 1e-4  # the first step along a coordinate, relative to the variable's size
+# The longest step along a coordinate, relative to the larger of 1 and the variable's size.
+FARTHEST = 1e9
+# The longest step along an eigenvector, relative to the steps along the coordinates. It resolves a
+# condition number of 1e12.
+LONGEST = 1e6
+# A parameter has no part in a direction if its component is below this share of the largest.
+INVOLVED = 1e-3
+# A parameter may be on its bound if the longest step that fits has a second difference below this
+# many times the least one allowed.
+NEAR_A_BOUND = 1e3
 
 
 class Axis(NamedTuple):
@@ -156,7 +169,7 @@ class Information(NamedTuple):
     kinked: Mask  # the parameters that have a part in a direction along which l has a kink
     decrease: float  # that a Newton step would bring
     accuracy: float  # the likely relative error of a variance
-    sizes: Vector  # each parameter's error if the others were known, or else a step that shows
+    sizes: Vector  # each parameter's error if the others were known, or else a step that moves l
 
 
 def measure(surface: Surface, hessian: Any) -> Information:

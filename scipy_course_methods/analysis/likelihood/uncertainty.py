@@ -22,15 +22,25 @@ from ...subproblems.factor import cholesky
 from ..table import Column, as_html, as_text
 from .information import Information, Surface, measure
 
+# The probability within one standard deviation of a normal distribution's mean.
 ONE_SIGMA = float(special.erf(0.5**0.5))
-AT_THE_MINIMUM = 5e-3  # the decrease in the log-likelihood at a tenth of a standard error from it
-ROUGH = 1e-2  # a greater relative error in a variance is reported
+# x is no minimiser if l can fall by more than this, as it does from a tenth of a standard error
+# away.
+AT_THE_MINIMUM = 5e-3
+ROUGH = 1e-2  # the relative error in a variance above which the table has a note
+# The note for a point that is not a minimiser; the reason is filled in.
 NO_MINIMISER = "x is not a minimiser, so these are not its standard errors: {}. Minimise further."
 
-ACCURACY = 1e-4  # of an end, as a share of its distance from x
-FTOL = 1e-6  # of each minimisation, in l
-LEAST_GROWTH, MOST_GROWTH = 1.05, 4.0  # of the distance, until the end is passed
-FARTHEST = 1e6  # times the error or the size: an end beyond this is taken to be infinite
+# The error allowed in the end of a profile interval, as a share of its distance from x.
+ACCURACY = 1e-4
+FTOL = 1e-6  # the tolerance on l of each minimisation along a profile
+# The least factor by which the distance from x grows until an interval's end is passed.
+LEAST_GROWTH = 1.05
+# The largest factor by which the distance from x grows until an interval's end is passed.
+MOST_GROWTH = 4.0
+# An interval is unbounded if its end lies beyond this many times both the parameter's standard
+# error and its size.
+FARTHEST = 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)

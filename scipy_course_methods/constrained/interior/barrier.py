@@ -16,11 +16,14 @@ from ..point import ConstrainedPoint
 from ..program import Program
 from ..qp.kkt_system import Curvature
 
-LEAST_DISTANCE = 1e-100  # from a bound of 0; from any other it is EPS * |bound|
-LEAST_ROW_NORM = 1e-150  # a smaller one's square could underflow
-MOST_SCALED_VIOLATION = 100.0  # a row's unit is raised until its violation is at most this many
-# With one bound only, -mu log d would push an entry to infinity. So phi has the linear damping term
-# DAMPING * mu * d / unit for it, as in Waechter and Biegler (2006).
+# The least distance from a bound of 0; from any other bound it is EPS * |bound|.
+LEAST_DISTANCE = 1e-100
+# A row whose scaled gradient has a smaller norm gets the size 1, as its square could underflow.
+LEAST_ROW_NORM = 1e-150
+# A row's size is raised until its violation is at most this many times that size.
+MOST_SCALED_VIOLATION = 100.0
+# With one bound only, -mu log d would push an entry to infinity. So phi has the linear term DAMPING
+# * mu * d / size for it, as in Waechter and Biegler (2006).
 DAMPING = 1e-4
 CENTRALITY_FACTOR = 1e10  # z is clipped so that d * z is within this factor of mu
 

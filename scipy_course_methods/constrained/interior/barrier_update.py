@@ -8,16 +8,25 @@ from ...problem.arrays import Vector, dot
 from .barrier import Barrier, Direction, Iterate, longest_step
 from .primal_dual import NewtonEquations
 
-# mu falls once the error of its barrier problem is at most tolerance * count * mu. Here
-# are that tolerance and the smallest factor on mu, for each kind of Hessian. A secant or a shifted
-# one underestimates the error.
-EXACT, SECANT, SHIFTED = (1.0, 1e-3), (0.1, 0.1), (0.01, 0.1)
+# (tolerance, least factor on mu) with an exact Hessian. mu falls once the error of its barrier
+# problem is at most tolerance * mu for each bound.
+EXACT = (1.0, 1e-3)
+# (tolerance, least factor on mu) with a secant Hessian, which underestimates the barrier problem's
+# error.
+SECANT = (0.1, 0.1)
+# (tolerance, least factor on mu) with a shifted Hessian, which underestimates the barrier problem's
+# error.
+SHIFTED = (0.01, 0.1)
 SLOWEST_FALL = 0.2  # the largest factor on mu when it falls
-LEAST_MU = 1e-30  # times the first
-# mu fell too soon if JAMMED_STEPS steps in a row are shorter than SHORT while the error exceeds
-# JAMMED * count * mu. It is then raised, at most RISES times in a run.
-SHORT, JAMMED_STEPS, JAMMED, RISES = 0.5, 3, 1e3, 5
-AFTER_RISE = 1e-2  # count * mu, as a share of the error
+LEAST_MU = 1e-30  # the least mu, relative to the first
+# A step is short if it is below this share of the Newton step. mu does not fall at such a step.
+SHORT = 0.5
+JAMMED_STEPS = 3  # the number of short steps in a row that suggests that mu fell too soon
+# Short steps raise mu only if the barrier problem's error exceeds this many times mu for each
+# bound.
+JAMMED = 1e3
+RISES = 5  # the most times that mu is raised in a run
+AFTER_RISE = 1e-2  # a raised mu is this share of the barrier problem's error for each bound
 
 
 class NewtonStep(NamedTuple):

@@ -13,13 +13,18 @@ from ..program import Program
 from .barrier import Barrier
 from .primal_dual import Newton, NewtonEquations, SaddleSystem
 
-ROUNDS = 3  # of correcting the active set, and then of second-order corrections
-# In the units of f and x; keeps the step short where the solution is not unique.
+# The most corrections of the active set, and also the most second-order corrections of the step.
+ROUNDS = 3
+# The shift of the Hessian, relative to size(f) / size(x)^2. It keeps the step short where the
+# solution is not unique.
 PRIMAL_REGULARISATION = 1e-8
-DUAL_REGULARISATION = 1e-12  # does the same for the multipliers
-# A negligible violation; it is multiplied by a row's scaled norm if that is below 1.
+# The shift of the rows' diagonal, relative to size(row)^2 / size(f). It keeps the change in the
+# multipliers small where they are not unique.
+DUAL_REGULARISATION = 1e-12
+# A negligible violation of a row; it is multiplied by the row's scaled norm if that is below 1.
 FEASIBLE = 1e-10
-STATIONARY = 1e-9  # the same for the Lagrangian's gradient, relative to f's
+# A negligible gradient of the Lagrangian, or wrongly signed multiplier, relative to f's gradient.
+STATIONARY = 1e-9
 
 
 def crossover(

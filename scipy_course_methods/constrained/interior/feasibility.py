@@ -17,19 +17,27 @@ from .barrier import Barrier, Iterate, Sizes, longest_step, zero_hessian
 from .filter_search import TO_BOUNDARY, FilterSearch, FilterTrial
 from .primal_dual import Newton
 
-ITERATIONS, HALVINGS = 100, 20
-# Restoration for the filter must cut the violation to a target share, which grows with each step.
-FIRST_TARGET, TARGET_GROWTH, LAST_TARGET = 0.2, 1.1, 0.9
-# The descent ends once PATIENCE steps have not cut |c - s|^2 to a given share: SLOW when restoring
-# for the filter, and SETTLED when the least violation itself is sought.
-PATIENCE, SLOW, STAGNANT = 10, 0.99, 1 - 1e-4
-BOUND_PUSH = 1e-3  # `least_violation` starts this share of a unit inside the bounds
-REDUCTION = 1e-3  # and ends once the violation has shrunk by this factor
-# With r = (c - s) / units, mu starts at FIRST_MU * |r|^2 / (2 * the number of bounds), and the
-# damping at FIRST_DAMPING * max|r|.
-FIRST_MU, FIRST_DAMPING = 0.1, 1e-2
+# The most steps of a restoration for the filter. A search for the least violation may take twice as
+# many.
+ITERATIONS = 100
+HALVINGS = 20  # the most halvings of one restoration step
+# The share of its violation at which a restoration for the filter may end after its first step.
+FIRST_TARGET = 0.2
+# The factor by which each step relaxes the violation that a restoration must reach.
+TARGET_GROWTH = 1.1
+# The largest share of its violation at which a restoration for the filter may end.
+LAST_TARGET = 0.9
+PATIENCE = 10  # the most steps without progress in |c - s|^2 before a descent ends
+SLOW = 0.99  # in a restoration for the filter, progress is a cut of |c - s|^2 to this share
+# In a search for the least violation, progress is a cut of |c - s|^2 to this share.
+STAGNANT = 1 - 1e-4
+# `least_violation` starts inside the bounds by at most this share of each entry's size.
+BOUND_PUSH = 1e-3
+REDUCTION = 1e-3  # `least_violation` ends once the violation is this share of the first
+FIRST_MU = 0.1  # the first mu, as a share of |r|^2 / 2 for each bound, where r = (c - s) / sizes
+FIRST_DAMPING = 1e-2  # the first damping, as a share of max|r|, where r = (c - s) / sizes
 FALL = 0.2  # the factor on mu after a long step, and on the damping after a step without halvings
-GROWTH = 3.0  # the factor on the damping for each halving
+GROWTH = 3.0  # the factor on the damping for each halving of a step
 
 
 def restore_for_filter(
@@ -53,7 +61,7 @@ def restore_for_filter(
 
 
 def least_violation(program: Program, x: Vector, row_sizes: Vector, sizes: Vector) -> Vector:
-    """Return a point whose violation, relative to the rows' sizes, is far below x's or locally least."""
+    """Return a point whose violation over `row_sizes` is far below x's, or locally least."""
     barrier, constraints, m = Barrier(program), program.constraints, row_sizes.size
     values, w_sizes = constraints.values(x), np.concatenate([row_sizes, sizes])
     least = first = norm(constraints.excess(values) / row_sizes)

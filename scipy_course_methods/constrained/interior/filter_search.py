@@ -18,14 +18,27 @@ from ..point import ConstrainedPoint
 from .barrier import Barrier, Direction, Iterate, Sizes, longest_step
 from .barrier_update import NewtonStep
 
-# A step may use up the share max(TO_BOUNDARY, 1 - max(mu, NEAREST)) of each d, for mu in f's unit.
-TO_BOUNDARY, NEAREST = 0.99, 1e-8
-MARGIN, ARMIJO = 1e-5, 1e-8  # the factors of sufficient decrease in theta and in phi
-SLOPE_POWER, VIOLATION_POWER = 2.3, 1.1  # the exponents in the switching condition
-NEARLY_FEASIBLE, MOST_VIOLATION = 1e-4, 1e4  # times max(1, the first theta)
-MOST_RISE = 100.0  # phi may rise by this many times what theta and mu could account for
-CORRECTIONS, CORRECTION_DECREASE = 4, 0.99  # second-order ones; each must shrink theta
-HALVINGS = 14
+# The share of each distance to a bound that a step may always use up. It rises to 1 - mu / size(f)
+# as mu falls.
+TO_BOUNDARY = 0.99
+NEAREST = 1e-8  # the share of each distance to a bound that a step must leave, however small mu is
+# The share of the violation theta that a step must remove to count as progress in theta.
+MARGIN = 1e-5
+# The factor of sufficient decrease in phi, relative to its slope or to theta * size(f).
+ARMIJO = 1e-8
+# The exponent of phi's slope in the switching condition of Waechter and Biegler (2006).
+SLOPE_POWER = 2.3
+# The exponent of theta in the switching condition of Waechter and Biegler (2006).
+VIOLATION_POWER = 1.1
+# An iterate is nearly feasible if theta is below this share of max(1, the first theta).
+NEARLY_FEASIBLE = 1e-4
+# No step is accepted whose theta exceeds this many times max(1, the first theta).
+MOST_VIOLATION = 1e4
+MOST_RISE = 100.0  # a step may raise phi by this many times what theta and mu could account for
+CORRECTIONS = 4  # the most second-order corrections of one step
+# Second-order corrections go on only while each cuts theta to this share.
+CORRECTION_DECREASE = 0.99
+HALVINGS = 14  # the most step lengths that one search tries, each half the one before
 
 
 class FilterTrial(NamedTuple):

@@ -23,20 +23,26 @@ from .feasibility import restore_for_filter
 from .filter_search import FilterSearch
 from .primal_dual import Newton
 
-# So many steps this short, far from feasible, call for restoration.
-SHORT, MOST_SHORT_STEPS = 0.05, 5
-MOST_STARTS = 2  # of the barrier method; SQP takes over after them
+SHORT = 0.05  # a step is short if it is below this share of the Newton step
+MOST_SHORT_STEPS = 5  # this many short steps in a row, far from feasible, call for restoration
+MOST_STARTS = 2  # the most starts of the barrier method before SQP takes over
 VANISHING = 1e-4  # a row's gradient has vanished at this share of the largest norm that it has had
 NEGLIGIBLE_CHANGE = 1e-12  # a relative change in a multiplier that is mere rounding
-RETRY_SHIFT, RETRY_GROWTH = 1.0, 100.0  # turn a direction that failed towards the gradient
+# The least shift of the Hessian after a failed search, relative to size(f) / size(x)^2. It turns
+# the direction towards the gradient.
+RETRY_SHIFT = 1.0
+RETRY_GROWTH = 100.0  # the factor on the shift of the Hessian after a failed search
 
-BOUND_PUSH = 1e-2  # from each bound, as a share of the entry's unit or of its range
-FIRST_MU = 0.1  # in the unit of f
-MOST_COMPLEMENTARITY = 10.0  # count * mu is at most this many times sum|gradient * sizes|
-# At a point with multipliers, the push is multiplied by this and mu by its square.
+# The first iterate's distance from each bound, as a share of the entry's size or of its range.
+BOUND_PUSH = 1e-2
+FIRST_MU = 0.1  # the first mu, relative to the size of f
+# The first mu times the number of bounds is at most this many times sum|gradient * sizes|.
+MOST_COMPLEMENTARITY = 10.0
+# At a start with multipliers, the push off the bounds is multiplied by this and mu by its square.
 WARM_START = 1e-3
-HALVINGS = 30  # of a push that leads to where f is not defined or not allowed
-# First multipliers are dropped if |y| * row norm exceeds this many units of f.
+# The most halvings of a push off the bounds that leads to where f is not defined or not allowed.
+HALVINGS = 30
+# The first multipliers are dropped if |y| * size(row) exceeds this many times the size of f.
 MOST_MULTIPLIER = 1e3
 
 

@@ -24,15 +24,27 @@ from ...subproblems.symmetric import Factoriser
 from ..qp.kkt_system import Curvature, with_low_rank
 from .barrier import Barrier, Direction, Iterate, Sizes
 
-# Two amounts are added to the diagonal of the equilibrated matrix. One does away with pivoting,
-# and refinement undoes it. The other stays, so that redundant rows and flat directions do no harm.
-FOR_PIVOTS, FOR_RANK = 1e-10, 1e-14
-ACCURATE = 1e-11  # the relative residual at which refinement ends
-USABLE = 1e-9  # above this one, a factorisation that pivots is tried as well
-REFINEMENTS = 8
+# Added to the diagonal of the equilibrated matrix to do away with pivoting. Refinement undoes it.
+FOR_PIVOTS = 1e-10
+# Added for good to the diagonal of the equilibrated matrix, so that redundant rows and flat
+# directions do no harm.
+FOR_RANK = 1e-14
+ACCURATE = 1e-11  # the residual, relative to the right-hand side, at which refinement ends
+# The residual, relative to the right-hand side, above which a factorisation that pivots is tried.
+USABLE = 1e-9
+REFINEMENTS = 8  # the most steps of iterative refinement in one solve
 
-FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e30  # in the units of f and x
-FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 3.0  # as in Waechter and Biegler (2006)
+# The first shift of the Hessian that a run tries, relative to size(f) / size(x)^2.
+FIRST_SHIFT = 1e-4
+LEAST_SHIFT = 1e-20  # the least shift of the Hessian other than 0, relative to size(f) / size(x)^2
+# A run stalls if the Hessian needs a larger shift than this, relative to size(f) / size(x)^2.
+MOST_SHIFT = 1e30
+# The factor on a shift that fails, if the run has had none before (Waechter and Biegler, 2006).
+FIRST_GROWTH = 100.0
+# The factor on a shift that fails, if the run has had one before (Waechter and Biegler, 2006).
+GROWTH = 8.0
+# The first shift tried at an iterate is the latest one over this (Waechter and Biegler, 2006).
+DECAY = 3.0
 
 
 class SaddleSystem:

@@ -14,10 +14,14 @@ from ...problem.arrays import Mask, Matrix, Sparse
 from ...subproblems.factor import cholesky, sparse_cholesky
 from .kkt_system import plus_diagonal
 
-NORMAL_WEIGHTS = (1.0, 1e2, 1e4, 1e6)  # the multiples of N^T N to try, relative to the Hessian
-SHIFTS = 3.0 ** np.arange(-20, 12)  # those of the identity
-MARGIN = 2.0  # over the shift that only just works
-LONGEST_ROW = 200  # entries; a longer sparse row would make N^T N dense
+# The multiples of N^T N to try, relative to the Hessian's largest entry.
+NORMAL_WEIGHTS = (1.0, 1e2, 1e4, 1e6)
+# The multiples of the identity to try, relative to the Hessian's largest entry.
+SHIFTS = 3.0 ** np.arange(-20, 12)
+# The factor on the least shift that makes the Hessian definite, to keep it from being singular.
+MARGIN = 2.0
+# The most entries of a sparse row that goes into N^T N; a longer one would make that dense.
+LONGEST_ROW = 200
 
 
 def convexify(

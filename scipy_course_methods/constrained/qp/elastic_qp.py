@@ -5,9 +5,10 @@
 B is positive definite, and C is A stacked on the identity. The penalties make the program solvable
 even if its constraints conflict; those of the bounds are so high that the bounds always hold.
 
-Each finite limit of each row reads  sign * (C p)_i - limit = excess - slack.  Its multiplier lies
-between a floor (0, or -penalty for an equality) and the penalty. The slack is complementary to the
-multiplier's distance from the floor, and the excess to its distance from the penalty.
+Mehrotra's interior-point method needs no guess. There each finite limit of each row reads
+sign * (C p)_i - limit = excess - slack. Its multiplier lies between a floor (0, or -penalty for an
+equality) and the penalty. The slack is complementary to the multiplier's distance from the floor,
+and the excess to its distance from the penalty.
 """
 
 from __future__ import annotations
@@ -20,18 +21,23 @@ from numpy.typing import NDArray
 from ...problem.arrays import Mask, Matrix, Vector, is_finite, largest
 from .kkt_system import ACTIVE_WEIGHT, EqualityQP, KKTSystem
 
-TOLERANCE = 1e-10  # relative, on each row and each multiplier
+# The error allowed in a row, relative to the step, and in a multiplier's sign, relative to g.
+TOLERANCE = 1e-10
 
 # What a row does at a solution, signed as its multiplier: + at the upper limit, - at the lower.
 INACTIVE, ACTIVE, VIOLATED = 0, 1, 2
 States = NDArray[np.int_]
 
-ITERATIONS = 100
-TO_BOUNDARY = 0.995
-FIRST_MU = 10.0  # the first value of each complementary product
-POLISH_AT = (1e-7, 1e-10, 1e-13)  # errors at which the active set is read off and tried
-WARM_ROUNDS, POLISH_ROUNDS = 8, 3
-PATIENCE = 15  # iterations without a smaller error
+ITERATIONS = 100  # the most iterations of Mehrotra's method
+TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step of Mehrotra's method may go
+FIRST_MU = 10.0  # the first value of each complementary product, in the scaled program
+# The errors of Mehrotra's method at which the active set is read off and tried.
+POLISH_AT = (1e-7, 1e-10, 1e-13)
+# The most active-set rounds from the caller's guess, before Mehrotra's method takes over.
+WARM_ROUNDS = 8
+POLISH_ROUNDS = 3  # the most active-set rounds from a guess that Mehrotra's method has made
+# The most iterations without a smaller error, once Mehrotra's method is near the solution.
+PATIENCE = 15
 
 
 class ElasticQP(NamedTuple):

@@ -14,8 +14,9 @@ from ...subproblems.factor import sparse_lu
 
 LIGHT_WEIGHT = 1.0  # a dense row of at most this weight is folded into the Hessian without loss
 
-ACTIVE_WEIGHT = 1e12  # the weight of an active row; refinement makes up for its being finite
-REFINEMENTS = 6
+# The weight of an active row in the scaled program; refinement makes up for its being finite.
+ACTIVE_WEIGHT = 1e12
+REFINEMENTS = 6  # the most steps of iterative refinement in one equality-constrained solve
 REFINEMENT_TOLERANCE = 1e-13  # the residual, relative to the step, at which refinement ends
 
 

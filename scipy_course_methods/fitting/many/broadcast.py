@@ -14,16 +14,25 @@ from ...problem.arrays import EPS, pseudo_random
 from ..linear.jacobians import dense, shaped
 from .data_sets import Array, Chunk
 
-STEP = EPS**0.5  # of a forward difference, relative to the parameter's size
-SAME = 1e-10  # relative; vectorised functions may round differently
+STEP = EPS**0.5  # the step of a forward difference, relative to the parameter's size
+# The relative difference allowed between a stacked call and single ones, as vectorised functions
+# may round differently.
+SAME = 1e-10
+# The difference allowed between `jac` and finite differences, relative to the largest slope by each
+# parameter.
 SAME_SLOPES = 1e-3
-TRIED, SPREAD = 5, 0.2  # sets of parameters in the first check, and by how much they differ
+TRIED = 5  # the least number of sets of parameters with which the model is first checked
+# How far the checked sets of parameters lie from the start, relative to each one's size.
+SPREAD = 0.2
+# The warning for a model that does not broadcast; its fault is filled in.
 SLOW = (
     "f {}, so the data sets are fitted one at a time, which is many times slower. To make it "
     "fast, let it take each parameter as a column of shape (k, 1) and return shape (k, m): use "
     "NumPy's functions and np.where, and give reductions axis=-1 and keepdims=True."
 )
+# The fault of a model that accepts columns of parameters, but gets them wrong.
 DISAGREES = "gives other values when its parameters are arrays"
+# The warning for a `jac` that fails its check.
 WRONG_JAC = "jac disagrees with f, so finite differences take its place."
 
 

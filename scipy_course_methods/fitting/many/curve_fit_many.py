@@ -31,12 +31,16 @@ from .broadcast import DISAGREES, SLOW, Model, agree, examined
 from .data_sets import Array, Chunk, DataSets
 from .stacked import Finished, levenberg_marquardt
 
-CHUNK_VALUES = 40_000  # so that a chunk's Jacobians stay in the processor's cache
-SLOW_CHUNK = 16  # data sets, if they are fitted one at a time
-CHUNKS_AT_ONCE = 64  # for the workers: more would hold more memory, and lose more to Ctrl-C
-SAMPLED = 5  # starts at which the model may raise before that counts as its own fault
+# The number of values in a chunk, so that its Jacobians stay in the processor's cache.
+CHUNK_VALUES = 40_000
+SLOW_CHUNK = 16  # the number of data sets in a chunk if they are fitted one at a time
+# The most chunks given to the workers at once: more would hold more memory, and lose more to
+# Ctrl-C.
+CHUNKS_AT_ONCE = 64
+SAMPLED = 5  # the number of starts at which the model may raise before that counts as its own fault
 
-NOT_FITTED, UNUSABLE = STOPPED, -3  # an interruption came first; the data or the start are bad
+NOT_FITTED = STOPPED  # the status of a data set that an interruption left unfitted
+UNUSABLE = -3  # the status of a data set whose data or start cannot be used
 
 
 def course_curve_fit_many(

@@ -26,13 +26,22 @@ from ..termination.run import FAST, FORWARD_ERROR, LAST_MOVE
 from .broadcast import Model, difference_steps
 from .data_sets import Array, Chunk
 
+# The step, relative to each parameter, at which a fit has converged: the single fit's default, with
+# its factor for forward differences.
 XTOL = FORWARD_ERROR * DEFAULTS["xtol"]
-ITERATIONS = 50  # a fit that needs more is no clear case
-# The damping is a share of the diagonal of J^T J.
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-5, 1e6
-RIDGE = 1e-13  # keeps a singular matrix from raising an error for the whole stack
-FIRST_STEP, LONGEST_STEP = 0.5, 1.0  # of a parameter's size
-LINEAR_CHANGE = 1e-5  # of the data: a difference step that changes the model by more is too long
+ITERATIONS = 50  # the most iterations on the stack; a fit that needs more is no clear case
+# The damping at the start, and the least after a poor step, as a share of diag(J^T J).
+FIRST_DAMPING = 1e-3
+LEAST_DAMPING = 1e-5  # a damping below this share of diag(J^T J) is set to 0
+# A fit leaves the stack unfinished once its damping is this many times diag(J^T J).
+MOST_DAMPING = 1e6
+# Added to the diagonal of the scaled J^T J, so that one singular matrix cannot raise an error for
+# the whole stack.
+RIDGE = 1e-13
+FIRST_STEP = 0.5  # the longest first step, relative to each parameter's size
+LONGEST_STEP = 1.0  # the longest step after the first, relative to each parameter's size
+# A difference step is too long if it changes the model by more than this share of the data.
+LINEAR_CHANGE = 1e-5
 
 
 class Finished(NamedTuple):

@@ -28,11 +28,16 @@ from ...stopping.statuses import Status
 from ..linear.jacobians import column_norms
 from .batches import Block
 
-CANCELLED = 0.01  # the default test: |sum of the blocks' gradients| <= this * their root sum square
-VANISHED = 1e-16  # or the cost over the first one, for data that can be fitted exactly
-CYCLING = 0.5  # a pass that moves x less than this share of step * gradient is going in circles
-HALVINGS = 60  # in a row
+# By default a run ends once the sum of the blocks' gradients is this share of their root sum
+# square.
+CANCELLED = 0.01
+# A run on data that can be fitted exactly ends once the cost is this share of the first.
+VANISHED = 1e-16
+CYCLING = 0.5  # a pass is going in circles if it moves x less than this share of step * |gradient|
+# The most halvings of the step in a row, each after a pass that did not lower the cost.
+HALVINGS = 60
 
+# The status of a run whose passes no longer lower the cost.
 DIVERGED = Status(
     statuses.NO_PROGRESS,
     "no progress",
@@ -146,6 +151,7 @@ def vanished_cost(run: PassRun, point: FullPoint) -> Estimate[FullPoint] | None:
     return estimate.meets(criteria.DECREASE) if run.gtol is None and estimate.is_small else None
 
 
+# The stopping rules, which are applied after each pass.
 RULES: Rules[PassRun, FullPoint] = Rules(estimate=[small_gradient, vanished_cost])
 
 

@@ -27,6 +27,7 @@ from ..linear.linearised import MARGIN, Factored, absorb
 from ..statistics import Whitening, covariance_of
 from .batches import Block
 
+# The check of a forgetting factor.
 _FORGETTING = checks.number("above 0 and at most 1", lambda value: 0 < value <= 1)
 
 

@@ -14,14 +14,26 @@ from ..curvature.source import HessianNotFinite
 from ..interface import checks
 from ..problem.arrays import Mask, Vector, finite_vector, largest
 from ..problem.calls import Calls
-from .first_order import DEPENDENT, FirstOrder, first_order
-from .second_order import FLAT_ALLOWANCE, Curvature, distance_by_products, tangent_basis
+from .conditions import (
+    DEPENDENT,
+    FLAT_ALLOWANCE,
+    Curvature,
+    FirstOrder,
+    distance_by_products,
+    first_order,
+    tangent_basis,
+)
 from .subject import Statement, Subject
 
-TOL = 1e-3  # SciPy's solvers, at their defaults, find x about this well on a good day
-MOST_VARIABLES = 2000  # for the second-order conditions, which take O(n^3) time
+# The default distance to a stationary point, relative to each variable's size. SciPy's solvers, at
+# their defaults, find x about this well.
+TOL = 1e-3
+MOST_VARIABLES = 2000  # the most variables for the second-order conditions, which take O(n^3) time
+# The verdicts on a stationary point whose curvatures decide its kind.
 MINIMUM, SADDLE, MAXIMUM = "strict minimum", "saddle", "maximum"
+# The verdicts on a stationary point whose curvatures are in doubt, or were not measured.
 INCONCLUSIVE, STATIONARY = "inconclusive", "stationary"
+# The verdicts on a point that fails the first-order conditions.
 NOT_STATIONARY, INFEASIBLE = "not stationary", "infeasible"
 
 

@@ -11,18 +11,19 @@ from collections.abc import Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
-from ..analysis.entrants import our_method_named
-from ..analysis.real_scipy import real_scipy_wanted
+from ..analysis.entrants import our_method_named, real_scipy_wanted
 from ..checkpoints.request import Request, read_request
 from ..interface import checks
 from ..problem.undefined import NumericError
 from .dialects import DIALECTS
 from .hooks import Hook, scipys_function
 from .log import BackendLog
-from .settings import Settings
-from .takeover import FRONTS, NOT_TAKEN, WITHOUT_DERIVATIVES, take_over
+from .replacement import Settings
+from .takeover import NOT_TAKEN, REPLACEMENTS, WITHOUT_DERIVATIVES, take_over
 
+# The names of SciPy's fitting functions, as keys of `methods`.
 FITS = ("least_squares", "leastsq", "curve_fit")
+# Our default method for each of SciPy's, or None for one that is left to SciPy.
 TWINS: Mapping[str, Any] = {name: each.twin for name, each in DIALECTS.items()} | dict.fromkeys(
     FITS, "lm"
 )
@@ -189,11 +190,11 @@ def _set_uses(uses: tuple[_Use, ...]) -> None:
     """Keep SciPy's functions diverted for just as long as a backend is in use."""
     global _uses
     if uses and not _hooks:
-        found = {name: scipys_function(name) for name in (*FRONTS, *WITHOUT_DERIVATIVES)}
+        found = {name: scipys_function(name) for name in (*REPLACEMENTS, *WITHOUT_DERIVATIVES)}
         _hooks[:] = [Hook(name, each, _dispatch) for name, each in found.items() if each]
         for hook in _hooks:
             hook.install()
-    for name in FRONTS.keys() - {hook.name for hook in _hooks} if uses else ():
+    for name in REPLACEMENTS.keys() - {hook.name for hook in _hooks} if uses else ():
         uses[-1].backend.log._add_note(
             f"{name} is left to SciPy: it is not a Python function here."
         )

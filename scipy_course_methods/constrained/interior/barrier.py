@@ -16,11 +16,14 @@ from ..point import ConstrainedPoint
 from ..program import Program
 from ..qp.kkt_system import Curvature
 
-LEAST_DISTANCE = 1e-100  # from a bound of 0; from any other it is EPS * |bound|
-LEAST_ROW_NORM = 1e-150  # a smaller one's square could underflow
-MOST_SCALED_VIOLATION = 100.0  # a row's unit is raised until its violation is at most this many
-# With one bound only, -mu log d would push an entry to infinity. So phi has the linear damping term
-# DAMPING * mu * d / unit for it, as in Waechter and Biegler (2006).
+# The least distance from a bound of 0; from any other bound it is EPS * |bound|.
+LEAST_DISTANCE = 1e-100
+# A row whose scaled gradient has a smaller norm gets the size 1, as its square could underflow.
+LEAST_ROW_NORM = 1e-150
+# A row's size is raised until its violation is at most this many times that size.
+MOST_SCALED_VIOLATION = 100.0
+# With one bound only, -mu log d would push an entry to infinity. So phi has the linear term DAMPING
+# * mu * d / size for it, as in Waechter and Biegler (2006).
 DAMPING = 1e-4
 CENTRALITY_FACTOR = 1e10  # z is clipped so that d * z is within this factor of mu
 
@@ -55,22 +58,20 @@ class Direction(NamedTuple):
     z: Vector
 
 
-class Magnitudes(NamedTuple):
-    """The typical magnitudes of w and of f, relative to which their changes are measured."""
+class Sizes(NamedTuple):
+    """The sizes of w and of f, relative to which their changes are measured."""
 
     w: Vector
     f: float
 
 
-def magnitudes_at(point: ConstrainedPoint, least_f: float = 0.0) -> Magnitudes:
+def sizes_at(point: ConstrainedPoint, least_f: float = 0.0) -> Sizes:
     """Return the variables' sizes, and the change in each row and in f over those sizes."""
     rows = np.maximum(point.row_scales, np.abs(point.excess) / MOST_SCALED_VIOLATION)
     rows[~(rows > LEAST_ROW_NORM)] = 1.0
     movable = point.below[rows.size :] < point.above[rows.size :]
     gradient_scale = max(largest(point.gradient * point.sizes * movable), least_f)
-    return Magnitudes(
-        np.concatenate([rows, point.sizes]), gradient_scale or abs(point.value) or 1.0
-    )
+    return Sizes(np.concatenate([rows, point.sizes]), gradient_scale or abs(point.value) or 1.0)
 
 
 def zero_hessian(size: int) -> Curvature:
@@ -111,9 +112,9 @@ class Barrier:
         moved: Vector = np.minimum(np.maximum(w, lower + margins), upper - margins)
         return moved
 
-    def damp(self, distances: Vector, typical: Magnitudes) -> None:
+    def damp(self, distances: Vector, sizes: Sizes) -> None:
         """Set the damping terms of the one-sided entries, from the distances at a start."""
-        self._damping = DAMPING * self._one_sided / np.maximum(typical.w[self.entry], distances)
+        self._damping = DAMPING * self._one_sided / np.maximum(sizes.w[self.entry], distances)
 
     def iterate(
         self, point: ConstrainedPoint, w: Vector, y: Vector, z: Vector, mu: float

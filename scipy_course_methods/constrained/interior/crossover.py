@@ -11,16 +11,20 @@ from ...problem.objective import Stalled
 from ..point import ConstrainedPoint
 from ..program import Program
 from .barrier import Barrier
-from .primal_dual import Newton, NewtonEquations
-from .saddle_system import SaddleSystem
+from .primal_dual import Newton, NewtonEquations, SaddleSystem
 
-ROUNDS = 3  # of correcting the active set, and then of second-order corrections
-# In the units of f and x; keeps the step short where the solution is not unique.
+# The most corrections of the active set, and also the most second-order corrections of the step.
+ROUNDS = 3
+# The shift of the Hessian, relative to size(f) / size(x)^2. It keeps the step short where the
+# solution is not unique.
 PRIMAL_REGULARISATION = 1e-8
-DUAL_REGULARISATION = 1e-12  # does the same for the multipliers
-# A negligible violation; it is multiplied by a row's scaled norm if that is below 1.
+# The shift of the rows' diagonal, relative to size(row)^2 / size(f). It keeps the change in the
+# multipliers small where they are not unique.
+DUAL_REGULARISATION = 1e-12
+# A negligible violation of a row; it is multiplied by the row's scaled norm if that is below 1.
 FEASIBLE = 1e-10
-STATIONARY = 1e-9  # the same for the Lagrangian's gradient, relative to f's
+# A negligible gradient of the Lagrangian, or wrongly signed multiplier, relative to f's gradient.
+STATIONARY = 1e-9
 
 
 def crossover(
@@ -31,7 +35,7 @@ def crossover(
     A bound is taken as active if the affine-scaling step (mu = 0) shrinks d by a larger share
     than z.
     """
-    iterate, typical = equations.iterate, equations.system.typical
+    iterate, sizes = equations.iterate, equations.system.sizes
     program, old = barrier.program, iterate.point
     affine = equations.direction(0.0)
     equations.system.release()
@@ -40,8 +44,8 @@ def crossover(
         equalities = _ActiveSetSystem(barrier, newton, equations, active)
         w, multipliers = equalities.step()
         crossed = ~active & (barrier.sign * (w[barrier.entry] - barrier.bound) > 0)
-        signed_multipliers = barrier.sign * (multipliers * typical.w)[barrier.entry]
-        released = active & (signed_multipliers < -STATIONARY * typical.f)
+        signed_multipliers = barrier.sign * (multipliers * sizes.w)[barrier.entry]
+        released = active & (signed_multipliers < -STATIONARY * sizes.f)
         if not (crossed | released).any():
             break
         equalities.system.release()
@@ -88,7 +92,7 @@ class _ActiveSetSystem:
         self._w[barrier.entry[active]] = barrier.bound[active]
         self._y, weights = y * self._held[:m], np.where(self._held, math.inf, 0.0)
         dual_diagonal = (
-            1 / weights[:m] + DUAL_REGULARISATION * inside.typical.w[:m] ** 2 / inside.typical.f
+            1 / weights[:m] + DUAL_REGULARISATION * inside.sizes.w[:m] ** 2 / inside.sizes.f
         )
         self.system = SaddleSystem(
             newton.factoriser,
@@ -96,7 +100,7 @@ class _ActiveSetSystem:
             point.jacobian,
             weights[m:],
             dual_diagonal,
-            inside.typical,
+            inside.sizes,
         )
         if not self.system.factorise(PRIMAL_REGULARISATION + inside.shift):
             raise Stalled

@@ -15,17 +15,30 @@ import numpy as np
 from ...problem.arrays import EPS, Vector, dot, is_finite
 from ...problem.step_record import StepRecord
 from ..point import ConstrainedPoint
-from .barrier import Barrier, Direction, Iterate, Magnitudes, longest_step
+from .barrier import Barrier, Direction, Iterate, Sizes, longest_step
 from .barrier_update import NewtonStep
 
-# A step may use up the share max(TO_BOUNDARY, 1 - max(mu, NEAREST)) of each d, for mu in f's unit.
-TO_BOUNDARY, NEAREST = 0.99, 1e-8
-MARGIN, ARMIJO = 1e-5, 1e-8  # the factors of sufficient decrease in theta and in phi
-SLOPE_POWER, VIOLATION_POWER = 2.3, 1.1  # the exponents in the switching condition
-NEARLY_FEASIBLE, MOST_VIOLATION = 1e-4, 1e4  # times max(1, the first theta)
-MOST_RISE = 100.0  # phi may rise by this many times what theta and mu could account for
-CORRECTIONS, CORRECTION_DECREASE = 4, 0.99  # second-order ones; each must shrink theta
-HALVINGS = 14
+# The share of each distance to a bound that a step may always use up. It rises to 1 - mu / size(f)
+# as mu falls.
+TO_BOUNDARY = 0.99
+NEAREST = 1e-8  # the share of each distance to a bound that a step must leave, however small mu is
+# The share of the violation theta that a step must remove to count as progress in theta.
+MARGIN = 1e-5
+# The factor of sufficient decrease in phi, relative to its slope or to theta * size(f).
+ARMIJO = 1e-8
+# The exponent of phi's slope in the switching condition of Waechter and Biegler (2006).
+SLOPE_POWER = 2.3
+# The exponent of theta in the switching condition of Waechter and Biegler (2006).
+VIOLATION_POWER = 1.1
+# An iterate is nearly feasible if theta is below this share of max(1, the first theta).
+NEARLY_FEASIBLE = 1e-4
+# No step is accepted whose theta exceeds this many times max(1, the first theta).
+MOST_VIOLATION = 1e4
+MOST_RISE = 100.0  # a step may raise phi by this many times what theta and mu could account for
+CORRECTIONS = 4  # the most second-order corrections of one step
+# Second-order corrections go on only while each cuts theta to this share.
+CORRECTION_DECREASE = 0.99
+HALVINGS = 14  # the most step lengths that one search tries, each half the one before
 
 
 class FilterTrial(NamedTuple):
@@ -40,9 +53,9 @@ class FilterTrial(NamedTuple):
 class FilterSearch:
     """Keeps the filter: pairs (theta, phi). No later point may be as bad as a pair in both."""
 
-    def __init__(self, barrier: Barrier, iterate: Iterate, typical: Magnitudes) -> None:
-        self._barrier, self._program, self._unit = barrier, barrier.program, typical.f
-        self.units = typical.w[: barrier.rows]
+    def __init__(self, barrier: Barrier, iterate: Iterate, sizes: Sizes) -> None:
+        self._barrier, self._program, self._f_size = barrier, barrier.program, sizes.f
+        self.row_sizes = sizes.w[: barrier.rows]
         first = max(1.0, self.violation(iterate.primal_residual))
         self.small, self._most = NEARLY_FEASIBLE * first, MOST_VIOLATION * first
         self._filter: list[tuple[float, float]] = []
@@ -52,11 +65,11 @@ class FilterSearch:
         """Use this mu in phi. A change of mu empties the filter."""
         if mu != self._mu:
             self._mu, self._filter = mu, []
-            self._to_boundary = max(TO_BOUNDARY, 1 - max(mu / self._unit, NEAREST))
+            self._to_boundary = max(TO_BOUNDARY, 1 - max(mu / self._f_size, NEAREST))
 
     def violation(self, residual: Vector) -> float:
-        """Return theta: the sum of |c(x) - s|, each in its unit."""
-        return float((np.abs(residual) / self.units).sum())
+        """Return theta: the sum of |c(x) - s|, each relative to its row's size."""
+        return float((np.abs(residual) / self.row_sizes).sum())
 
     def measured(self, iterate: Iterate) -> FilterTrial:
         """Return an iterate with its theta and phi."""
@@ -140,13 +153,13 @@ class FilterSearch:
         rise, violation = trial.phi - here.phi - noise, here.violation
         armijo_holds = rise <= ARMIJO * length * min(slope, 0.0)
         switching = slope < 0 and (
-            length * np.float64(-slope / self._unit) ** SLOPE_POWER > violation**VIOLATION_POWER
+            length * np.float64(-slope / self._f_size) ** SLOPE_POWER > violation**VIOLATION_POWER
         )
         if violation <= self.violation(here.point.rounding) or (
             switching and violation <= self.small
         ):
             return armijo_holds and self._program.differentiate(trial.point)
-        explained_rise = max(slope, 0.0) + violation * self._unit + self._mu * self._barrier.count
+        explained_rise = max(slope, 0.0) + violation * self._f_size + self._mu * self._barrier.count
         less_violation, less_phi = self._with_margins(here)
         better = trial.violation <= less_violation or trial.phi <= less_phi + noise
         if not (
@@ -160,4 +173,4 @@ class FilterSearch:
         return True
 
     def _with_margins(self, trial: FilterTrial) -> tuple[float, float]:
-        return (1 - MARGIN) * trial.violation, trial.phi - ARMIJO * trial.violation * self._unit
+        return (1 - MARGIN) * trial.violation, trial.phi - ARMIJO * trial.violation * self._f_size

@@ -1,8 +1,9 @@
-"""The interior-point method: Newton's method on the KKT conditions, with d * z = mu."""
+"""The interior-point method: its first iterate, and its Newton steps along the central path."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,20 +16,34 @@ from ..hessians.secant import LagrangianHessian
 from ..point import ConstrainedPoint, Prediction
 from ..program import Program
 from ..sqp.loop import SQP
-from .barrier import Barrier, Iterate, magnitudes_at
+from .barrier import Barrier, Iterate, sizes_at, zero_hessian
 from .barrier_update import BarrierUpdate, NewtonStep
 from .crossover import crossover
 from .feasibility import restore_for_filter
 from .filter_search import FilterSearch
-from .first_iterate import centred, first_iterate
 from .primal_dual import Newton
 
-# So many steps this short, far from feasible, call for restoration.
-SHORT, MOST_SHORT_STEPS = 0.05, 5
-MOST_STARTS = 2  # of the barrier method; SQP takes over after them
+SHORT = 0.05  # a step is short if it is below this share of the Newton step
+MOST_SHORT_STEPS = 5  # this many short steps in a row, far from feasible, call for restoration
+MOST_STARTS = 2  # the most starts of the barrier method before SQP takes over
 VANISHING = 1e-4  # a row's gradient has vanished at this share of the largest norm that it has had
 NEGLIGIBLE_CHANGE = 1e-12  # a relative change in a multiplier that is mere rounding
-RETRY_SHIFT, RETRY_GROWTH = 1.0, 100.0  # turn a direction that failed towards the gradient
+# The least shift of the Hessian after a failed search, relative to size(f) / size(x)^2. It turns
+# the direction towards the gradient.
+RETRY_SHIFT = 1.0
+RETRY_GROWTH = 100.0  # the factor on the shift of the Hessian after a failed search
+
+# The first iterate's distance from each bound, as a share of the entry's size or of its range.
+BOUND_PUSH = 1e-2
+FIRST_MU = 0.1  # the first mu, relative to the size of f
+# The first mu times the number of bounds is at most this many times sum|gradient * sizes|.
+MOST_COMPLEMENTARITY = 10.0
+# At a start with multipliers, the push off the bounds is multiplied by this and mu by its square.
+WARM_START = 1e-3
+# The most halvings of a push off the bounds that leads to where f is not defined or not allowed.
+HALVINGS = 30
+# The first multipliers are dropped if |y| * size(row) exceeds this many times the size of f.
+MOST_MULTIPLIER = 1e3
 
 
 class InteriorPoint:
@@ -83,7 +98,7 @@ class InteriorPoint:
     def _follow(self, point: ConstrainedPoint) -> Iterator[ConstrainedPoint]:
         """Step towards the minimiser of the barrier problem, while mu falls to 0."""
         barrier, newton, iterate = self._barrier, self._newton, self._enter(point)
-        search, short_steps = FilterSearch(barrier, iterate, magnitudes_at(iterate.point)), 0
+        search, short_steps = FilterSearch(barrier, iterate, sizes_at(iterate.point)), 0
         newton_step = self._step_from(iterate)
         while True:
             if self._is_negligible(newton_step):
@@ -125,8 +140,8 @@ class InteriorPoint:
         """Solve Newton's equations, and give the point their predicted decrease."""
         point, self._step = iterate.point, None
         self._gradient = point.gradient
-        typical = magnitudes_at(point, least_f=self._mu_update.mu if self._barrier.count else 0.0)
-        equations = self._newton.at(iterate, self._hessian.at(point), typical)
+        sizes = sizes_at(point, least_f=self._mu_update.mu if self._barrier.count else 0.0)
+        equations = self._newton.at(iterate, self._hessian.at(point), sizes)
         self._step = self._mu_update.next_step(equations, exact=not self._hessian.definite)
         # Where an active row's gradient vanishes, its multiplier inflates the model's curvature.
         vanishing = point.row_scales < VANISHING * self._program.scales.row_scales
@@ -149,5 +164,55 @@ class InteriorPoint:
         iterate, system = newton_step.equations.iterate, newton_step.equations.system
         mu = self._mu_update.mu
         shift = max(RETRY_SHIFT, RETRY_GROWTH * system.shift)
-        equations = self._newton.at(iterate, system.hessian, system.typical, shift)
+        equations = self._newton.at(iterate, system.hessian, system.sizes, shift)
         return NewtonStep(equations, equations.direction(mu), mu, newton_step.affine)
+
+
+def first_iterate(
+    barrier: Barrier, newton: Newton, point: ConstrainedPoint
+) -> tuple[Iterate, float]:
+    """Return an iterate near a point, and the first mu."""
+    warm_factor = WARM_START if point.multipliers.any() else 1.0
+    point = _off_the_bounds(barrier, point, BOUND_PUSH * warm_factor)
+    scales = barrier.program.scales
+    sizes = sizes_at(point, least_f=WARM_START * scales.gradient_scale)
+    # The barrier's gradient is this large even where f is flat.
+    scales.note_gradient_scale(sizes.f)
+    margins = BOUND_PUSH * warm_factor * sizes.w
+    margins[barrier.rows :] = 0.0
+    w = barrier.inside(np.concatenate([point.values, point.x]), margins, BOUND_PUSH * warm_factor)
+    total = max(np.abs(point.gradient * point.sizes).sum(), sizes.f)
+    mu = warm_factor**2 * min(
+        FIRST_MU * sizes.f, MOST_COMPLEMENTARITY * total / max(barrier.count, 1)
+    )
+    return centred(barrier, newton, point, w, mu), mu
+
+
+def centred(
+    barrier: Barrier, newton: Newton, point: ConstrainedPoint, w: Vector, mu: float
+) -> Iterate:
+    """Return the iterate with d * z = mu, and least-squares multipliers on the equalities."""
+    m, sizes, distances = barrier.rows, sizes_at(point), barrier.distances(w)
+    barrier.damp(distances, sizes)
+    iterate = barrier.iterate(point, w, np.zeros(m), mu / distances, mu)
+    if not (barrier.fixed[:m] & ~barrier.program.constraints.linear).any():
+        return iterate  # the first step does not depend on them
+    system = newton.at(iterate, zero_hessian(point.x.size), sizes, least_shift=1.0).system
+    y = system.solve(-point.reduced, np.zeros(m))[1]
+    moderate = largest(y * sizes.w[:m]) <= MOST_MULTIPLIER * sizes.f
+    return barrier.iterate(point, w, y, iterate.z, mu) if moderate else iterate
+
+
+def _off_the_bounds(barrier: Barrier, point: ConstrainedPoint, push: float) -> ConstrainedPoint:
+    """Return a new point a little inside the bounds, or the same one if there is no need or way."""
+    program, sizes = barrier.program, sizes_at(point).w
+    w = np.concatenate([point.values, point.x])
+    for _ in range(HALVINGS):
+        x = barrier.inside(w, push * sizes, push)[barrier.rows :]
+        if np.array_equal(x, point.x):
+            break
+        moved = program.trial(x)
+        if moved.value < math.inf and program.differentiate(moved):
+            return moved
+        push /= 2
+    return point

@@ -26,13 +26,22 @@ from ..termination.run import FAST, FORWARD_ERROR, LAST_MOVE
 from .broadcast import Model, difference_steps
 from .data_sets import Array, Chunk
 
+# The step, relative to each parameter, at which a fit has converged: the single fit's default, with
+# its factor for forward differences.
 XTOL = FORWARD_ERROR * DEFAULTS["xtol"]
-ITERATIONS = 50  # a fit that needs more is no clear case
-# The damping is a share of the diagonal of J^T J.
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-5, 1e6
-RIDGE = 1e-13  # keeps a singular matrix from raising an error for the whole stack
-FIRST_STEP, LONGEST_STEP = 0.5, 1.0  # of a parameter's size
-LINEAR_CHANGE = 1e-5  # of the data: a difference step that changes the model by more is too long
+ITERATIONS = 50  # the most iterations on the stack; a fit that needs more is no clear case
+# The damping at the start, and the least after a poor step, as a share of diag(J^T J).
+FIRST_DAMPING = 1e-3
+LEAST_DAMPING = 1e-5  # a damping below this share of diag(J^T J) is set to 0
+# A fit leaves the stack unfinished once its damping is this many times diag(J^T J).
+MOST_DAMPING = 1e6
+# Added to the diagonal of the scaled J^T J, so that one singular matrix cannot raise an error for
+# the whole stack.
+RIDGE = 1e-13
+FIRST_STEP = 0.5  # the longest first step, relative to each parameter's size
+LONGEST_STEP = 1.0  # the longest step after the first, relative to each parameter's size
+# A difference step is too long if it changes the model by more than this share of the data.
+LINEAR_CHANGE = 1e-5
 
 
 class Finished(NamedTuple):
@@ -57,7 +66,7 @@ class Stack:
     upper: Array
     x: Array
     values: Array
-    typical: Array  # the least size of each parameter; 0 until known
+    least_sizes: Array  # the least size of each parameter; 0 until known
     signal: Array  # the norm of the weighted data
     damping: Array
     last_move: Array  # that of the last step, if it was a whole Gauss-Newton step
@@ -70,7 +79,9 @@ class Stack:
     def learn_sizes(self, column_norms: Array) -> None:
         """Give a parameter that started at 0 the size at which it would account for the data."""
         shown = NEAR_ZERO * self.signal[:, None] / column_norms
-        self.typical = np.where((self.typical == 0) & (shown < np.inf), shown, self.typical)
+        self.least_sizes = np.where(
+            (self.least_sizes == 0) & (shown < np.inf), shown, self.least_sizes
+        )
 
     def weighted(self, rows: Array) -> Array:
         """Whiten residuals of shape (k, m), or slopes of shape (k, n, m)."""
@@ -140,18 +151,18 @@ class _Local(NamedTuple):
 
 def _first_stack(model: Model, chunk: Chunk, weights: Array | None) -> Stack:
     ydata, _, x, lower, upper = chunk
-    (k, m), typical = ydata.shape, NEAR_ZERO * np.abs(x)
+    (k, m), least_sizes = ydata.shape, NEAR_ZERO * np.abs(x)
     each = np.zeros(k), np.full(k, FIRST_DAMPING), np.full(k, np.nan), np.zeros((k, 2, x.shape[1]))
     stack = Stack(
-        np.arange(k), ydata, weights, lower, upper, x, model.values(x, m).copy(), typical, *each
+        np.arange(k), ydata, weights, lower, upper, x, model.values(x, m).copy(), least_sizes, *each
     )
     stack.signal = np.sqrt(2 * _half_square(stack.weighted(ydata)))
     return stack
 
 
 def _linearise(model: Model, stack: Stack) -> _Local:
-    unknown = stack.typical == 0
-    sizes = np.maximum(np.abs(stack.x), np.where(unknown, 1.0, stack.typical))
+    unknown = stack.least_sizes == 0
+    sizes = np.maximum(np.abs(stack.x), np.where(unknown, 1.0, stack.least_sizes))
     steps = difference_steps(stack.x, sizes, stack.lower, stack.upper)
     residuals = stack.weighted(stack.values - stack.ydata)
     slopes = stack.weighted(model.slopes(stack.x, stack.values, steps))
@@ -161,7 +172,9 @@ def _linearise(model: Model, stack: Stack) -> _Local:
         matrix[~is_finite] = gradient[~is_finite] = norms[~is_finite] = 0.0
     if unknown.any():
         stack.learn_sizes(norms)
-        sizes = np.where(stack.typical > 0, np.maximum(np.abs(stack.x), stack.typical), sizes)
+        sizes = np.where(
+            stack.least_sizes > 0, np.maximum(np.abs(stack.x), stack.least_sizes), sizes
+        )
     norms = np.where(norms, norms, 1.0)
     return _Local(_half_square(residuals), gradient, matrix, norms, sizes, steps, is_finite)
 

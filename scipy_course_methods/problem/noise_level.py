@@ -65,7 +65,8 @@ class NoiseLevel:
 
     def record_jump(self, height: float, value: float) -> None:
         """Take note of a discontinuity near a value, such as an adaptive ODE solver makes."""
-        self._jump, self._value_at_jump = height, value
+        if height > JUMP_TO_NOISE * self.from_jumps(value):
+            self._jump, self._value_at_jump = height, value
 
     def confirm(self) -> None:
         """Count the function as noisy from now on, however far its value falls."""

@@ -125,7 +125,7 @@ class Objective:
     def value_from(self, origin: Point, x: Vector, predicted: float) -> float:
         """Return f(x), or inf if a leap from `origin` falls far more than the `predicted` decrease.
 
-        Out there a formula may have broken down. If the fall is true, shorter steps will lead to it.
+        Out there a formula may have broken down. If the fall is true, shorter steps lead to it.
         """
         lowest = self.lowest_x, self.lowest_value
         value = self.value(x)

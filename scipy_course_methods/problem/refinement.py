@@ -28,8 +28,8 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
     if step is not None and -dot(point.reduced, step) > clear:
         sizes = objective.size(point.x)
         jump = noise.measure_jumps(function, objective.feasible, point.x, point.value, sizes, step)
-        if jump > clear and has_signal(objective, point, jump):
-            known.record_jump(jump, point.value)
+        if jump > clear:
+            note_jump(objective, point, jump)
     from_jumps = known.from_jumps(point.value)
     changed = known.record(max(level, from_jumps), point.value)
     # Noise that is a small share of |f| and yet beyond rounding cannot come from cancellation.
@@ -37,6 +37,12 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
     if level >= from_jumps and is_minor and objective.is_noisy(point):
         known.confirm()
     return changed
+
+
+def note_jump(objective: Objective, point: Point, height: float) -> None:
+    """Let a jump in f near a point count at the next `update_noise`, unless it is a wall."""
+    if has_signal(objective, point, height):
+        objective.function.noise.record_jump(height, point.value)
 
 
 def find_quantisation(objective: Objective, point: Point) -> bool:

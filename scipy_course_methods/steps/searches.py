@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..problem.objective import Point, Stalled
+from ..problem.refinement import note_jump
 from .line import Line, LineTrial, interpolate
 
 Search = Callable[[Line, float], Point]
@@ -100,6 +101,7 @@ class StrongWolfe:
                 if line.negligible(width) or flat_trials > FLAT_TRIALS:
                     break
                 if discontinuities.is_jump(low, high):
+                    note_jump(line.objective, line.start, high.value - low.value)
                     break
                 line.has_kink |= (is_kink := discontinuities.is_kink(low, high))
                 if is_kink and self.c2 >= INEXACT and line.decreases_enough(high, self.c1):

@@ -67,7 +67,8 @@ def principal_axes(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Point]
     The search may take as many calls as the run has so far, and then the method goes on.
     """
     objective, point = run.objective, estimate.point
-    noisy = run.noise_matters(point) and (estimate.stalled or estimate.is_small)
+    has_no_step = estimate.is_small or estimate.decrease == math.inf
+    noisy = run.noise_matters(point) and (estimate.stalled or has_no_step)
     unresolved = estimate.stalled and estimate.is_small and not estimate.reliable
     if not ((noisy or unresolved) and run.can_use_values(point)):
         return None

@@ -68,17 +68,19 @@ class Constraints:
 
     def values(self, x: Vector) -> Vector:
         """Return c(x)."""
+        if len(self.blocks) == 1:
+            return self.blocks[0].values(x)
         return np.concatenate([block.values(x) for block in self.blocks])
 
     def jacobian(self, x: Vector, values: Vector) -> Matrix | Sparse:
         """Return the Jacobian at x, where c has these values."""
+        if len(self.blocks) == 1:
+            return self.in_format(self.blocks[0].jacobian_at(x, values))
         parts = [
             self.in_format(block.jacobian_at(x, values[rows]))
             for block, rows in zip(self.blocks, self.slices, strict=True)
         ]
-        if self.dense:
-            return np.concatenate(parts)
-        return parts[0] if len(parts) == 1 else self.in_format(sparse.vstack(parts))
+        return np.concatenate(parts) if self.dense else self.in_format(sparse.vstack(parts))
 
     def in_format(self, matrix: Matrix | Sparse) -> Matrix | Sparse:
         """Return a matrix as dense or as CSR, whichever this problem uses."""

@@ -17,6 +17,7 @@ from .point import ConstrainedPoint
 from .qp.kkt_system import row_sizes
 from .scales import FirstDerivatives, Scales
 
+SMALL = 100  # rows and variables together: up to here, set-up takes longer than linear algebra
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
 DIFFERENCE_ERROR = 1e-6  # the error of a differenced slope, relative to its row's largest term
 HARD_PENALTY = 1e4  # a bound or a kept row has this many times the other rows' summed penalty
@@ -36,6 +37,7 @@ class Program:
         self.differences = own + constraints.differences
         self.equality = self.lower == self.upper
         self.keeps_any = bool(np.count_nonzero(constraints.keep))
+        self.is_small = constraints.dense and self.lower.size <= SMALL
         self.penalty_weights = np.full(self.lower.size, HARD_PENALTY * constraints.keep.size)
         self.penalty_weights[:-n][~constraints.keep] = 1.0
         self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
@@ -125,8 +127,7 @@ class Program:
         jacobian = point.jacobian
         # A slope of 0 comes out of finite differences as their error.
         if differences is not None:
-            change = np.abs(gradient) * differences.steps
-            gradient = gradient * (change > 10 * self.objective.resolution(point.value))
+            gradient = differences.significant(gradient, point.value)
         if self.constraints.differences and self.constraints.dense:
             own = [each.units.sizes(point.x) for each in self.constraints.differences]
             effects = np.abs(jacobian) * np.maximum.reduce([self.scales.sizes(point.x), *own])

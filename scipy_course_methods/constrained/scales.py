@@ -93,22 +93,21 @@ class Scales:
         units.share_span(x)
 
     def shrink(self, x: Vector, step: Vector, change: Vector, magnitude: float) -> bool:
-        """Revise the sizes of large variables that vary on a far smaller scale, like time stamps.
+        """Let the sizes act on the curvature along a step, over which the gradient had this change.
 
-        `change` is that of the gradient over a step. Return whether there are any.
+        Return whether any has shrunk. One secant is a rough witness, so its word counts for less.
         """
         sizes = self.sizes(x)
         if largest(sizes) < 1 / NO_EFFECT:
             return False
         shown = np.fmax(np.sqrt(np.abs(magnitude * step / change)), 1.0)  # f_ii shown^2 = |f|
-        leading = np.abs(step / sizes) >= 0.1 * largest(step / sizes)
-        which = np.flatnonzero(leading & (shown < NO_EFFECT * sizes))
-        for i in which.tolist():
-            self._units.revise(i, shown[i], x)
-        if which.size:
-            self._units.limit_step_floor(np.where(np.isin(np.arange(x.size), which), 0.0, np.inf))
-            self.row_scales, self.gradient_scale = (np.zeros(self.row_scales.size), 0.0)
-        return bool(which.size)
+        is_clear = (np.abs(step / sizes) >= 0.1 * largest(step / sizes)) & (
+            shown < NO_EFFECT * sizes
+        )
+        if not self._units.shrink(x, np.where(is_clear, shown, 0.0)):
+            return False
+        self.row_scales, self.gradient_scale = np.zeros(self.row_scales.size), 0.0
+        return True
 
 
 class FirstDerivatives:

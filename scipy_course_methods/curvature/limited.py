@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-from scipy.linalg.blas import ddot, dgemv
 from scipy.optimize import LbfgsInvHessProduct
 
-from ..problem.arrays import THREADED_FROM, Matrix, Vector, dot
+from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
 from ..problem.operators import BatchedOperator
@@ -18,29 +16,13 @@ from ..problem.units import Units
 from .secant_model import SecantModel
 
 REVISE_AFTER = 10  # steps between tests of the metric on the pairs; doubled whenever it fits
-SMALL = 2000  # entries of the stored steps; so few cost less to multiply than to slice
-TRANSPOSED = 1  # follows dgemv's offsets and strides; a keyword would be slower
-
-
-def _numpy_gemv(
-    a: float, matrix: Matrix, u: Vector, b: float = 0.0, v: Vector | None = None, *transposed: int
-) -> Vector:
-    """Do what dgemv does, on NumPy's threads; see `THREADED_FROM`."""
-    share = a if v is None else a / b  # b scales the sum in place, which spares an array
-    product: Vector = share * (u @ matrix) if transposed else matrix @ (share * u)
-    if v is not None:
-        product += v
-        if b != 1:
-            product *= b
-    return product
 
 
 class LimitedInverse(SecantModel):
-    """H from the latest `memory` pairs (s, y), on top of the variables' metric.
+    """H from the latest `memory` pairs (s, y), on top of H0 = scale * metric^2.
 
-    Each loop of the two-loop recursion is a triangular solve with R, where R_ij = s_i^T y_j for
-    pair i no newer than pair j. Keeping R^-1 turns the recursion into matrix-vector products. The
-    pairs sit in a ring, so nothing is moved when the oldest is dropped.
+    The pairs are the rows of S and Y. They sit in a ring, so nothing is moved when the oldest is
+    dropped. R holds R_ij = s_i^T y_j for pair i no newer than pair j.
     """
 
     def __init__(self, units: Units, memory: int) -> None:
@@ -48,10 +30,7 @@ class LimitedInverse(SecantModel):
         self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
         self._s, self._y = np.empty(size), np.empty(size)
         self._curvatures = np.zeros(memory)
-        self._inverse_r = np.zeros((memory, memory), order="F")
-        small = memory * size < THREADED_FROM
-        self._gemv: Callable[..., Vector] = dgemv if small else _numpy_gemv
-        self._dot: Callable[[Vector, Vector], float] = ddot if small else dot
+        self._inverse_r = np.zeros((memory, memory))
         self.reset()
 
     def reset(self) -> None:
@@ -59,42 +38,40 @@ class LimitedInverse(SecantModel):
         self._scale = 1.0
         self._count, self._next_revision, self._wait = 0, REVISE_AFTER, REVISE_AFTER
         self._inverse_r[:] = 0.0  # this makes any slot count for nothing until it is filled
-        self._use(len(self._steps) if self._steps.size <= SMALL else 0)
+        self._use(0)
 
     def _use(self, k: int) -> None:
-        """Work with the first k slots only, until the ring is full, to spare time and memory.
-
-        The pairs are viewed as columns, which is how BLAS takes them.
-        """
-        self._in_use = (
-            self._steps[:k].T,
-            self._changes[:k].T,
-            self._curvatures[:k],
-            self._inverse_r[:k, :k],
-        )
+        """Work with the first k slots only, until the ring is full, to spare time and memory."""
+        pairs = self._steps[:k], self._changes[:k], self._curvatures[:k]
+        self._in_use = *pairs, self._inverse_r[:k, :k]
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
+        """Return -H g by the two-loop recursion (Nocedal and Wright, Algorithm 7.4).
+
+        Each loop is a triangular solve with R, and so one product with R^-1:
+
+        - newest pair first, alpha_i = s_i^T q / s_i^T y_i and q -= alpha_i y_i, from q = g;
+        - oldest pair first, beta_i = y_i^T r / s_i^T y_i and r += (alpha_i - beta_i) s_i, from
+          r = H0 q.
+        """
+        units = self._units
         if not self.is_updated:
-            return self._units.steepest(face, gradient)
-        gemv, (steps, changes, curvatures, inverse_r) = self._gemv, self._in_use
-        # gemv(a, M, u, b, v) is a M u + b v in one pass.
-        first = gemv(1.0, inverse_r, gemv(1.0, steps, gradient, 0.0, None, 0, 1, 0, 1, TRANSPOSED))
-        middle = gemv(self._scale, changes, first, -self._scale, gradient)
-        if self._units.metric is not None:
-            middle = self._units.unscaled(self._units.scaled_gradient(face, middle))
-        second = gemv(1.0, changes, middle, 1.0, curvatures * first, 0, 1, 0, 1, TRANSPOSED)
-        second = gemv(1.0, inverse_r, second, 0.0, None, 0, 1, 0, 1, TRANSPOSED)
-        step: Vector = gemv(-1.0, steps, second, 1.0, middle)
+            return units.steepest(face, gradient)
+        steps, changes, curvatures, inverse_r = self._in_use
+        alpha = inverse_r.dot(steps.dot(gradient))
+        minus_q = alpha.dot(changes)
+        minus_q -= gradient
+        step: Vector = minus_q if units.metric is None else -units.steepest(face, minus_q)
+        step *= self._scale  # it is now -r
+        alpha_minus_beta = (curvatures * alpha + changes.dot(step)).dot(inverse_r)
+        step -= alpha_minus_beta.dot(steps)
         return step
 
     def update(self, old: Point, new: Point) -> None:
         s, y = np.subtract(new.x, old.x, self._s), np.subtract(new.gradient, old.gradient, self._y)
         if old.face is not EVERY_DIRECTION:  # only the Hessian of the face is learnt
             y = old.face.project(y)
-        sy, yy = (
-            self._dot(s, y),
-            self._dot(y, y) if self._units.metric is None else self._in_metric(old.face, y),
-        )
+        sy, yy = dot(s, y), self._in_metric(old.face, y)
         if not (yy > 0 and 0 < (scale := sy / yy) < math.inf):  # H would not stay positive definite
             return
         memory = len(self._curvatures)
@@ -102,10 +79,10 @@ class LimitedInverse(SecantModel):
         self._count += 1
         if slot >= len(self._in_use[2]):
             self._use(self._count)
-        gemv, (steps, _, curvatures, inverse_r) = self._gemv, self._in_use
+        steps, _, curvatures, inverse_r = self._in_use
         self._steps[slot], self._changes[slot], curvatures[slot] = s, y, sy
         inverse_r[slot] = 0.0  # the oldest pair's column is zero off the diagonal already
-        column = gemv(-1 / sy, inverse_r, gemv(1.0, steps, y, 0.0, None, 0, 1, 0, 1, TRANSPOSED))
+        column = inverse_r.dot(steps.dot(y)) / -sy
         column[slot] = 1 / sy
         inverse_r[:, slot] = column
         self._scale = scale
@@ -121,7 +98,7 @@ class LimitedInverse(SecantModel):
     def _in_metric(self, face: Face, y: Vector) -> float:
         """Return the squared length of a change in the gradient."""
         scaled = self._units.scaled_gradient(face, y)
-        return self._dot(scaled, scaled)
+        return dot(scaled, scaled)
 
     def to_operator(self) -> InverseHessianOperator:
         """Return H for the result. The model cannot be used afterwards."""

@@ -45,7 +45,9 @@ def _lengths(objective: Objective, point: Point) -> Vector | None:
     Either one length serves all, or each start gives its own, whichever makes the slopes more
     even. Variables that remain out of line are probed.
     """
-    units, slopes = objective.units, np.abs(point.gradient)
+    units, differences, slopes = objective.units, objective.differences, np.abs(point.gradient)
+    if differences is not None and differences.scheme != "cs":
+        slopes = differences.significant(slopes, point.value)
     sizes = units.sizes(point.x)
     if largest(sizes) <= ALIKE**0.5 * sizes.min() and largest(slopes) <= ALIKE * slopes.min():
         return None

@@ -69,14 +69,14 @@ class _UserSettings:
 
     def __init__(self) -> None:
         self.errors = np.geterr()
-        self._state = None if _ERROR_VARIABLE is None else _ERROR_VARIABLE.get()
+        self.state = None if _ERROR_VARIABLE is None else _ERROR_VARIABLE.get()
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call under those settings, and otherwise in the caller's own context."""
         if _ERROR_VARIABLE is None:
             with np.errstate(**self.errors):
                 return function(*arguments)
-        token = _ERROR_VARIABLE.set(self._state)  # several times as quick as errstate
+        token = _ERROR_VARIABLE.set(self.state)  # several times as quick as errstate
         try:
             return function(*arguments)
         finally:
@@ -159,25 +159,29 @@ class Calls:
         It then gives NaN. An exception passes if the function has yet to return a value.
         """
         self.guard(name, function)
-        run, is_first = self._user_settings.run, True
+        settings, is_first = self._user_settings, True
+        variable, state = _ERROR_VARIABLE, settings.state
         undefined: Callable[[], Any] | None = None
 
         def guarded(x: Vector) -> Any:
             nonlocal undefined, is_first
+            token = None if variable is None else variable.set(state)  # `settings.run`, inlined
             try:
-                value = run(function, x, *args)
+                value = function(x, *args) if token else settings.run(function, x, *args)
             except StopIteration as stop:
                 raise _StopInTransit(stop) from None
             except Exception as error:
-                if (
-                    undefined is None
-                    or not isinstance(error, self._catching)
-                    or isinstance(error, LimitReached)
-                ):
+                is_caught = isinstance(error, self._catching) and not isinstance(
+                    error, LimitReached
+                )
+                if undefined is None or not is_caught:
                     raise
                 if self._catching is self._catch:
                     self.caught = error
                 return undefined()
+            finally:
+                if token:
+                    token.var.reset(token)
             if is_first:
                 undefined, is_first = nan_like(value), False
             return value

@@ -15,7 +15,7 @@ from .function import Function
 from .grouped import GroupedColumns
 from .lost_steps import LostSteps
 from .stencils import Stencils
-from .units import PLAUSIBLE, Units
+from .units import Units
 
 SCHEMES = ("2-point", "3-point", "cs")
 GROWTH = 30.0  # the factor by which a central step is lengthened or shortened in one attempt
@@ -24,7 +24,6 @@ ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
 TRUNCATION = 1e3  # Richardson extrapolation may remove an error of this many times noise / h
 SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
 CALIBRATIONS = 3  # Jacobians that may revise sizes: an effect may show only once others move
-OFFSET = 1e-3  # a variable that varies on less than this share of its value has an offset
 COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below rounding
 
 
@@ -80,6 +79,7 @@ class Differences:
         self._has_been_resolved = False  # whether forward differences have shown any slope
         self._longest_smooth: Vector | float = np.inf  # steps over which f is nearly a parabola
         self._latest: tuple[Vector, float, Block] | None = None  # x, noise, central derivative
+        self._is_plain, self._every = False, list(range(x0.size))
         self._has_corrected = False
         self._may_correct = False  # whether central differences leave a `CorrectedForward`
         self._corrected: CorrectedForward | None = None
@@ -105,6 +105,7 @@ class Differences:
         """Move on to central differences with steps of our own; return whether that is new."""
         if self.is_final:
             return False
+        self._is_plain = False
         self._forward_steps = self.steps * (self.scheme == "2-point")
         self.scheme, self.user_fixed = "3-point", False
         self._absolute_step = self._relative_step = None
@@ -156,24 +157,17 @@ class Differences:
         return self._at_kink
 
     def shrink_sizes(self, x: Vector, value_range: float) -> bool:
-        """Revise the sizes of large variables that vary on a far smaller scale; say if any do.
-
-        By the latest central differences, f curves through its whole range within
-        sqrt(range / f_ii). For coordinates on the Earth that may be metres, and |x_i| millions.
-        """
-        if self._curvature is None:
+        """Let `units` act on the curvature that central differences have shown; say if it has."""
+        if self._curvature is None or not self.units.shrink(
+            x, np.sqrt(value_range / self._curvature)
+        ):
             return False
-        sizes, shown = self.units.sizes(x), np.sqrt(value_range / self._curvature)
-        which = np.flatnonzero((sizes > PLAUSIBLE[1]) & (shown > 0) & (shown < OFFSET * sizes))
-        for i in which.tolist():
-            self.units.revise(i, shown[i], x)
-        if which.size:
-            self._curvature = None
-        return bool(which.size)
+        self._curvature = None
+        return True
 
-    def insensitive(self, sizes: Vector, effect: float) -> Indices:
-        """Return the insensitive variables: those known to have |f''| size^2 < `effect`."""
-        return np.flatnonzero(self._curvature is not None and self._curvature * sizes**2 < effect)
+    def significant(self, gradient: Vector, value: float) -> Vector:
+        """Return a gradient with 0 for each slope that is within its own rounding error."""
+        return gradient * (np.abs(gradient) * self.steps > RESOLVED * self.function.noise(value))
 
     def exceed_step(self, start: Vector, end: Vector) -> bool:
         """Return whether a step was shorter than that of the forward differences that led to it."""
@@ -182,6 +176,8 @@ class Differences:
 
     def derivative(self, x: Vector, value: Any) -> NDArray[np.float64]:
         """Return the derivative at x, one entry or row per variable; 0 for a fixed variable."""
+        if self._is_plain and (slopes := self._plain_forward(x, value)) is not None:
+            return slopes
         columns, movable = self.columns, self._movable
         result, size = columns.zeros(x, value), self.units.sizes(x)
         if self.scheme == "cs":
@@ -215,7 +211,31 @@ class Differences:
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
+        self._is_plain = self._may_be_plain()
         return columns.transposed_jacobian(result, value)
+
+    def _may_be_plain(self) -> bool:
+        """Return whether the sizes have settled, so that `_plain_forward` can take over."""
+        is_settled = not (self._calibrations or self._lost_steps.is_watching or self.user_fixed)
+        is_whole = type(self.columns) is Columns and self._movable.size == self.steps.size
+        return is_settled and is_whole and self.scheme == "2-point"
+
+    def _plain_forward(self, x: Vector, value: Any) -> NDArray[np.float64] | None:
+        """Return (f(x + h e_i) - f(x)) / h, or None at once if a bound is in the way."""
+        steps = self.steps = self._forward_steps_at(x, self.units.sizes(x))
+        ends = x + steps
+        if self._stencils.is_bounded and np.count_nonzero(ends > self._upper):
+            return None
+        is_scalar = type(value) is not np.ndarray
+        changes = self.function.along_axes(x, self._every, ends.tolist(), value.size)
+        changes -= value
+        most = largest(changes.ravel())
+        self.all_lost = most <= RESOLVED * self.function.noise(value)
+        if most < (abs(value) if is_scalar else np.inf) and (is_scalar or not self.all_lost):
+            changes /= (ends - x)[:, None]
+            return changes[:, 0] if is_scalar else changes
+        self._stencils.known = changes  # undefined, lost or a jump: the general code goes on
+        return None
 
     def _correct_forward(self, x: Vector, value: Any, size: Vector, result: Block) -> bool:
         """Put corrected forward differences in `result`, and return whether they serve here."""
@@ -284,10 +304,13 @@ class Differences:
             return default
         return np.where(x + steps != x, steps, default)
 
+    def _forward_steps_at(self, x: Vector, size: Vector) -> Vector:
+        steps: Vector = self.function.precision**0.5 * size
+        return np.maximum(steps, SHORTEST * np.abs(x)) if self.units.has_offsets else steps
+
     def _forward(self, x: Vector, value: Any, size: Vector, which: Indices, result: Block) -> None:
         """Put some variables' forward differences in `result`, with h = sqrt(precision) size."""
-        steps = np.maximum(self.function.precision**0.5 * size, SHORTEST * np.abs(x))
-        self.steps = self._given_steps(x, steps)
+        self.steps = self._given_steps(x, self._forward_steps_at(x, size))
         self._stencils.forward(x, value, which, self.steps, result)
 
     def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Block) -> None:

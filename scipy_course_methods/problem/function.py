@@ -62,6 +62,7 @@ class Function:
         )
         self._count = count or calls.count_values
         self._scalar, self._flatten = scalar, flatten
+        self._as_it_is = np.float64 if scalar else None  # the type of value that needs no check
         self._size: int | None = None
         self._calls, self._portable = calls, partial(calls.portable, function, args)
         self._map = None
@@ -72,7 +73,7 @@ class Function:
         """Return the value at x: a NumPy scalar or a new vector."""
         self._count(1)
         value = self._call(x.copy())
-        return value if self._scalar and type(value) is np.float64 else self._checked(value)
+        return value if type(value) is self._as_it_is else self._checked(value)
 
     def values(self, points: Iterable[NDArray[Any]], size: int) -> Iterable[Any]:
         """Yield the values at fresh points of `size` entries, which the function may overwrite.
@@ -102,6 +103,15 @@ class Function:
         self, x: NDArray[Any], indices: list[int], entries: list[Any], length: int
     ) -> NDArray[Any]:
         """Return the values at x with one entry replaced at a time, as rows of this length."""
+        found = np.empty((len(indices), length), x.dtype)
+        if self._map is None and self.admits is None and x.dtype is FLOAT:
+            for row, i in enumerate(indices):
+                point = x.copy()
+                point[i] = entries[row]
+                self._count(1)
+                value = self._call(point)
+                found[row] = value if type(value) is self._as_it_is else self._checked(value)
+            return found
 
         def points() -> Iterator[NDArray[Any]]:
             for i, entry in zip(indices, entries, strict=True):
@@ -109,15 +119,8 @@ class Function:
                 point[i] = entry
                 yield point
 
-        found = np.empty((len(indices), length), x.dtype)
-        if self._map is None and self.admits is None and x.dtype is FLOAT:
-            call, count, checked = self._call, self._count, self._checked
-            for row, point in enumerate(points()):
-                count(1)
-                found[row] = checked(call(point))
-        else:
-            for row, value in enumerate(self.values(points(), x.size)):
-                found[row] = value
+        for row, value in enumerate(self.values(points(), x.size)):
+            found[row] = value
         return found
 
     def divide_by(self, unit: float) -> None:
@@ -131,10 +134,10 @@ class Function:
         return self.noise.precision
 
     def _checked(self, value: Any) -> Any:
-        if isinstance(value, float) and (self._scalar or self._size == 1):
-            return np.float64(value) if self._scalar else np.array([value])
         if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (self._size,):
             return value.copy()
+        if isinstance(value, float) and (self._scalar or self._size == 1):
+            return np.float64(value) if self._scalar else np.array([value])
         dtype = getattr(value, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind in "fc":
             self.noise.note_type(float(np.finfo(dtype).eps))

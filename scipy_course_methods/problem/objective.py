@@ -57,7 +57,7 @@ class Point:
     @staticmethod
     def without_gradient(x: Vector, value: float) -> Point:
         """Return a point of which only the value is known. Its gradient is NaN."""
-        return Point(x, value, x * np.nan, EVERY_DIRECTION)
+        return Point(x, value, np.full(x.size, np.nan), EVERY_DIRECTION)
 
     def set_gradient(self, gradient: Vector, face: Face) -> None:
         """Replace the gradient, as when finite differences have been refined."""
@@ -128,9 +128,9 @@ class Objective:
         Out there a formula may have broken down. If the fall is true, shorter steps lead to it.
         """
         lowest = self.lowest_x, self.lowest_value
-        value = self.value(x)
-        is_sudden = value < origin.value - SUDDEN * predicted
-        if not (is_sudden and largest((x - origin.x) / self.size(origin.x)) > 1):
+        if (value := self.value(x)) >= origin.value - SUDDEN * predicted:
+            return value
+        if not largest((x - origin.x) / self.size(origin.x)) > 1:
             return value
         self.lowest_x, self.lowest_value = lowest
         return math.inf

@@ -18,13 +18,14 @@ class Stencils:
 
     def __init__(self, columns: Columns, lower: Vector, upper: Vector) -> None:
         self._columns, self._lower, self._upper = columns, lower, upper
+        self.known: Block | None = None  # the changes over the next steps, if they were just taken
         self.taken = self.second = np.zeros(0)  # the latest steps, and the latest signed f''
-        self._bounded = np.count_nonzero((lower > -np.inf) | (upper < np.inf)) > 0
+        self.is_bounded = np.count_nonzero((lower > -np.inf) | (upper < np.inf)) > 0
 
     def forward(self, x: Vector, value: Any, which: Indices, steps: Vector, result: Block) -> None:
         """Put (f(x + h) - f(x)) / h in `result`, with h < 0 if a bound or a NaN is in the way."""
         columns = self._columns
-        if self._bounded:
+        if self.is_bounded:
             above = self._upper - x
             steps = np.where((above >= steps) | (above >= x - self._lower), steps, -steps)
         slopes = result[columns.at(which)] = self._slopes(x, value, which, steps[which])[1]
@@ -76,9 +77,11 @@ class Stencils:
         """Return the steps as they came out in floating point, and the change over each."""
         here = x[which]
         entries = here + steps
-        if self._bounded:
+        if self.is_bounded:
             entries = np.minimum(np.maximum(entries, self._lower[which]), self._upper[which])
-        return entries - here, self._columns.changes(x, value, which, entries)
+        known, self.known = self.known, None
+        changes = self._columns.changes(x, value, which, entries) if known is None else known
+        return entries - here, changes
 
 
 def _possible_jumps(value: float, changes: Vector) -> Indices:

@@ -10,6 +10,7 @@ from .feasible import Face
 MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `first_step_share`
 MISFIT = 4.0  # a metric is revised if that improves the conditioning by this factor
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
+OFFSET = 1e-3  # a variable that varies on less than this share of its value has an offset
 RANGE = 200  # powers of two that a metric may span; its square is still far from underflow
 THROUGH_ZERO = 0.1  # of its start: a step this long can carry a variable through 0
 BLOCK = 4096  # variables, whose steps are squared at a time to spare memory
@@ -45,6 +46,11 @@ class Units:
         self._first_typical, self._step_floor = self.typical, THROUGH_ZERO * start
         self._reach = 0.0  # the step that is as long as the variables, over `metric`
         self._origin: Vector | None = None
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether some variable's size is far below its value."""
+        return self._origin is not None
 
     def sizes(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
@@ -135,28 +141,37 @@ class Units:
             self._step_floor = np.maximum(self._step_floor, least)
             self.typical = np.maximum(self.typical, least * self.unknown)
 
-    def limit_unknown(self, x: Vector) -> bool:
-        """Let no variable of unknown size count as larger than max |x_i|; say if any did."""
-        if not (np.count_nonzero(self.unknown) and (reached := largest(x))):
-            return False
-        too_large = self.unknown & (self.typical > reached)
-        self.typical = np.where(too_large, reached, self.typical)
-        return bool(too_large.any())
+    def limit(self, most: Vector | float, which: Mask | bool = True) -> bool:
+        """Let no variable among these count as larger than `most`; say if any did."""
+        too_large = (self.typical > most) & (most > 0) & which
+        if is_any := bool(too_large.any()):
+            self.typical = np.where(too_large, most, self.typical)
+        if which is True:
+            self.limit_step_floor(most)
+        return is_any
 
-    def limit(self, most: Vector) -> bool:
-        """Let no variable count as larger than these, whatever its start was; say if any did."""
-        too_large = (self.typical > most) & (most > 0)
-        self.typical = np.where(too_large, most, self.typical)
-        self._step_floor = np.minimum(self._step_floor, most)
-        return bool(too_large.any())
-
-    def set_typical(self, sizes: Vector) -> None:
-        """Take on typical sizes that were estimated from derivatives."""
-        self.typical = sizes
-
-    def limit_step_floor(self, most: Vector) -> None:
+    def limit_step_floor(self, most: Vector | float) -> None:
         """Keep a large start from raising `step_sizes` above these."""
         self._step_floor = np.minimum(self._step_floor, most)
+
+    def set_typical(self, sizes: Vector) -> None:
+        """Take on sizes that balance the terms of the first derivatives."""
+        self.typical = sizes
+
+    def shrink(self, x: Vector, shown: Vector) -> bool:
+        """Revise the large variables that vary on a far smaller scale; say if there are any.
+
+        `shown` is the distance within which f curves through its whole range. For coordinates on
+        the Earth that may be metres, and |x_i| millions.
+        """
+        sizes = self.step_sizes(x)
+        which = np.flatnonzero((sizes > PLAUSIBLE[1]) & (shown > 0) & (shown < OFFSET * sizes))
+        for i in which.tolist():
+            self.revise(i, shown[i], x)
+        if which.size:
+            self._step_floor = self._step_floor.copy()
+            self._step_floor[which] = 0.0
+        return bool(which.size)
 
     def revise(self, index: int, size: float, x: Vector) -> None:
         """Note that near x a variable has been seen to vary on this scale."""

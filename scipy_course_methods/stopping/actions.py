@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from ..problem.arrays import Vector
 from ..problem.objective import Point
@@ -23,8 +22,7 @@ class Claim(NamedTuple):
     tolerance: float
 
 
-@dataclass(frozen=True, slots=True)
-class Estimate(Generic[P]):
+class Estimate(NamedTuple, Generic[P]):
     """What is known of the decrease in f that is left at a point. NaN stands for unknown."""
 
     point: P
@@ -39,13 +37,13 @@ class Estimate(Generic[P]):
     def is_small(self) -> bool:
         return self.decrease <= self.tolerance
 
-    def meets(self, criterion: Criterion, *compared: float) -> Self:
+    def meets(self, criterion: Criterion, *compared: float) -> Estimate[P]:
         """Add a claim on a value and a tolerance, which by default are those of the decrease."""
-        return replace(self, claim=Claim(criterion, *(compared or (self.decrease, self.tolerance))))
+        return self._replace(claim=Claim(criterion, *(compared or (self.decrease, self.tolerance))))
 
-    def at(self, point: P, stalled: bool = False) -> Self:
+    def at(self, point: P, stalled: bool = False) -> Estimate[P]:
         """Carry the estimate over to a point that is at least as good."""
-        return replace(self, point=point, stalled=stalled)
+        return self._replace(point=point, stalled=stalled)
 
 
 class Signal(Enum):

@@ -8,7 +8,7 @@ Where the slopes are differences that nothing else has tested, it costs about n 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import pairwise, product
 from typing import Generic
 
 import numpy as np
@@ -58,7 +58,7 @@ class Poll(Generic[P]):
     def lower(self) -> P | None:
         """Return a trial that refutes the claim, if one is found."""
         for step, rise in self._tried():
-            if rise < -self._margin(step):
+            if rise < 0 and rise < -self._margin(step):
                 trial = self._merit.trial(self._point, step)
                 if self._merit.rise(trial, self._point) < 0:
                     return extended(self._merit, self._point, trial)
@@ -81,8 +81,8 @@ class Poll(Generic[P]):
         """Yield each step with the rise over it."""
         merit, point = self._merit, self._point
         steps = {i: step for i in self._axes() if (step := self._along_axis(i)) is not None}
-        insensitive = []
-        for (i, step), rise in zip(steps.items(), merit.rises(point, steps.values()), strict=True):
+        insensitive, rises = [], merit.rises(point, steps.values()) if steps else ()
+        for (i, step), rise in zip(steps.items(), rises, strict=True):
             self.curvatures[i] = 2 * (rise - dot(point.gradient, step)) / step[i] ** 2
             yield step, rise
             if abs(rise) <= MARGIN * self._tolerance and abs(point.x[i]) >= self.lengths[i]:
@@ -131,13 +131,13 @@ class Poll(Generic[P]):
         return self._step(unit if self._face.rows is None else self._face.project(unit), 1.0)
 
     def _along_line(self) -> Vector | None:
-        """Return a step in a direction that no step has taken, or else in any.
+        """Return a step in a fixed direction, but at a symmetric point one that no step has taken.
 
         From a symmetric start all steps keep the symmetry, and may end at a saddle across it.
         """
         point, recent = self._point, self._run.history.recent
         direction = self._face.project(pseudo_random(point.x.size) * (self.lengths > 0))
-        if recent and point.x.size > 1:
+        if recent and self._is_symmetric():
             steps = np.array([each.x for each in recent]) - point.x
             steps /= np.where(self.lengths > 0, self.lengths, 1.0)
             spanned = np.linalg.lstsq(steps, steps @ direction, UNEXPLORED)[0]
@@ -145,6 +145,12 @@ class Poll(Generic[P]):
             direction = unexplored if norm(unexplored) > UNEXPLORED * norm(direction) else direction
         downhill = -1.0 if dot(point.reduced, direction * self.lengths) > 0 else 1.0
         return self._step(direction, downhill)
+
+    def _is_symmetric(self) -> bool:
+        """Return whether two free variables are equal, up to their signs."""
+        free = self._face.free
+        values = sorted(np.abs(self._point.x if free is None else self._point.x[free]).tolist())
+        return any(b - a <= UNMOVED * b for a, b in pairwise(values))
 
     def _step(self, direction: Vector, sign: float) -> Vector | None:
         if not (most := largest(direction)) > UNMOVED:

@@ -220,9 +220,9 @@ class MeritRun(Generic[P]):
     def diverges(self, point: P) -> bool:
         """Return whether -f or |x| has grown so far beyond its start that f has no minimum."""
         lowest = -DIVERGED_VALUE * max(1.0, abs(self.objective.start_value))
-        if (size := largest(point.x)) <= FAR_OUT and point.value >= lowest:
+        if point.value >= lowest and largest(point.x) <= FAR_OUT:
             return False
-        growth = size / max(1.0, largest(self.objective.x0))
+        growth = largest(point.x) / max(1.0, largest(self.objective.x0))
         if not self.is_feasible(point):
             return False
         if point.value < lowest or growth > DIVERGED_X:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.arrays import Vector, dot, largest, norm
+from ..problem.arrays import Vector
 from ..problem.objective import Point
 
 SCIPYS_GTOL = 1e-5  # the largest entry of a gradient at which SciPy's methods stop by default
 SHORT_STEP = 5e-3  # of each variable's size: a longer step matters, however little it lowers f
 GOOD_START = 1e-8  # of |f|: it does not matter if the step is short, however small the descent
+KEPT_ENTRIES = 1000  # of the iterates that wait to be taken in together
 FTOL_OF_DESCENT = 1e-4  # ftol is absolute below |f| = 1, so it counts only up to this share of D
 
 
@@ -84,6 +85,7 @@ class Accuracy:
         self._asked, self._start_value, self._span = tolerances, start_value, span
         self.has_met_ftol = False  # whether some step met the default ftol of SciPy's twin
         self.has_met_gtol = False  # whether a noted gradient was within SciPy's default
+        self._steps: list[tuple[Point, Point]] = []  # that `_range` has yet to take in
         self._range = 0.0  # of f over the span
 
     def note_gradient(self, gradient_norm: float) -> None:
@@ -96,11 +98,21 @@ class Accuracy:
 
     def note_step(self, previous: Point, point: Point) -> None:
         """Take in a step to a feasible point."""
+        if self._span is not None:
+            self._steps.append((previous, point))
         if abs(previous.value - point.value) < self._asked.twins_ftol.at(point.value):
             self.has_met_ftol = True
-        if self._span is not None and largest(point.x / self._span) <= 1:
-            s, y = point.x - previous.x, point.gradient - previous.gradient
-            self._range = max(self._range, dot(s, y) / (norm(s / self._span) ** 2 or np.inf))
+        if self._steps and (self.has_met_ftol or len(self._steps) * point.x.size > KEPT_ENTRIES):
+            self._note_range()
+
+    def _note_range(self) -> None:
+        """Take in the steps so far, all at once. Only those that end within the span count."""
+        ends = np.array([[a.x, b.x, a.gradient, b.gradient] for a, b in self._steps])
+        s, y = ends[:, 1] - ends[:, 0], ends[:, 3] - ends[:, 2]
+        inside = (np.abs(ends[:, 1]) <= self._span).all(axis=1)
+        ranges = (s * y).sum(axis=1) / ((s / self._span) ** 2).sum(axis=1)
+        self._range = np.fmax.reduce(ranges[inside], initial=self._range)
+        self._steps.clear()
 
     def tolerance(self, value: float, gradient_norm: float, move: float) -> float:
         """Return the decrease that does not matter at a point, for a step of length `move`."""

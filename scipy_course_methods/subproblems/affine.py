@@ -75,6 +75,10 @@ class Affine(FeasibleSet, Face):
             self._scaled = lengths, Affine(rows, self._target)
         return self._scaled[1]
 
+    def shortest(self, change: Vector) -> Vector:
+        """Return the shortest step that changes A x by this much."""
+        return self._solve(np.zeros(self.rows.shape[1]), change / self._lengths)[0]
+
     def nearest(self, x: Vector) -> Vector:
         return self._solve(x, self._target)[0]
 

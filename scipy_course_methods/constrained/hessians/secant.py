@@ -14,13 +14,18 @@ from ..program import Program
 from ..qp.kkt_system import Curvature
 
 DAMPING = 0.2  # Powell's: an update keeps at least this share of the curvature along the step
-LEAST_FIRST_SCALE, LEAST_SCALE = 0.01, 0.5  # by which one step may scale the whole model
+LEAST_FIRST_SCALE = 0.01  # the least factor by which the first step may scale the whole model
+LEAST_SCALE = 0.5  # the least factor by which a later step may scale the whole model
+LEAST_UNEXPLORED_SCALE = 0.1  # the least factor by which a conjugate step scales what is unexplored
+ASYMMETRY = 0.01  # the relative error in s_i^T y_j = s_j^T y_i up to which a function is quadratic
+LEAST_NEW_PART = 1e-3  # of a step's curvature: with less outside the earlier steps, it shows errors
+LARGEST_ROOT = 1e100  # an update whose factors are longer would overflow B, and is skipped
 UPDATE_SIGNS = np.array([[1.0], [-1.0]])  # the signs of the two terms of an update
 # A first step sees mostly the largest curvature, so B grows by only this share.
 FIRST_GROWTH_SHARE = 0.1
 FLAT = 1e-8  # a first scaled gradient below this share of |f| says nothing about the curvature
 PRIOR = 1e-2  # the weight of a multiple of diag(1 / sizes^2), against what the pairs show
-MEMORY = 12  # pairs, in the model for sparse problems
+MEMORY = 12  # pairs that are kept: by the limited-memory model, or as conjugate ones
 
 
 class LagrangianHessian(Protocol):
@@ -66,14 +71,21 @@ def first_curvatures(point: ConstrainedPoint) -> Vector:
 
 
 class DampedBFGS:
-    """B+ = B - B s s^T B / s^T B s + y y^T / s^T y, dense, with Powell's damping of y."""
+    """B+ = B - B s s^T B / s^T B s + y y^T / s^T y, dense, with Powell's damping of y.
+
+    Without exact line searches, each update spoils the secant equations of the earlier ones. So
+    while the Lagrangian proves quadratic, s is first made conjugate to up to `memory` earlier
+    steps. Their equations then go on holding, and n steps make B the Hessian.
+    """
 
     definite = True
 
-    def __init__(self) -> None:
+    def __init__(self, memory: int = 0) -> None:
+        self._conjugate: deque[tuple[Vector, Vector]] = deque(maxlen=memory)  # with s^T y = 1
         self.reset()
 
     def reset(self) -> None:
+        self._conjugate.clear()
         self._matrix: np.ndarray | None = None
         self._is_updated = False
 
@@ -87,20 +99,45 @@ class DampedBFGS:
 
     def update(self, old: ConstrainedPoint, new: ConstrainedPoint) -> None:
         s, y = secant_pair(old, new)
+        if self._conjugate:
+            s, y = self._conjugated(s, y)
         matrix = self.at(old).base
         bs = matrix.dot(s)
         sy, sbs = dot(s, y), dot(s, bs)
         if not self._is_updated:  # take the scale of the first step
             scale = max(np.sqrt(dot(y, y / matrix.diagonal()) / sbs), LEAST_FIRST_SCALE)
             scale = min(scale, max(1.0, FIRST_GROWTH_SHARE * scale))
+        elif self._conjugate:  # s measures the directions that B has only guessed at
+            scale = min(1.0, max(sy / sbs, LEAST_UNEXPLORED_SCALE))
         else:  # BFGS is slow to unlearn too much curvature, so scale it away
             scale = max(sy / sbs, LEAST_SCALE) if 0 <= sy < sbs and new.step == 1 else 1.0
-        if sy < DAMPING * scale * sbs:
+        if is_damped := sy < DAMPING * scale * sbs and not self._conjugate:
             y, sy = damped(s, y, scale * bs), DAMPING * scale * sbs
         pair = np.array([y * sy**-0.5, bs * (scale / sbs) ** 0.5])
-        if norm(pair.ravel()) < 1e100:
-            self._matrix = scale * matrix + pair.T.dot(UPDATE_SIGNS * pair)
-            self._is_updated = True
+        if not norm(pair.ravel()) < LARGEST_ROOT:
+            return
+        self._matrix = scale * matrix + pair.T.dot(UPDATE_SIGNS * pair)
+        self._is_updated = True
+        if self._conjugate and scale < 1:  # the curvature along those steps is known, and stays
+            known = np.array([change for _, change in self._conjugate])
+            self._matrix += (1 - scale) * known.T @ known
+        if self._conjugate.maxlen and not is_damped:
+            self._conjugate.append((s * sy**-0.5, pair[0]))
+
+    def _conjugated(self, s: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """Return a pair less its part along the earlier ones, or else forget those.
+
+        On a quadratic, s_j^T y = y_j^T s for every earlier pair.
+        """
+        steps, changes = np.array(self._conjugate).transpose(1, 0, 2)
+        sy, along = dot(s, y), changes @ s
+        is_quadratic = sy > 0 and norm(steps @ y - along) < ASYMMETRY * sy**0.5
+        if is_quadratic and dot(along, along) < (1 - LEAST_NEW_PART) * sy:
+            rest = s - along @ steps, y - along @ changes
+            if dot(*rest) > 0:
+                return rest
+        self._conjugate.clear()
+        return s, y
 
 
 class LimitedBFGS:
@@ -163,5 +200,7 @@ class LimitedBFGS:
 
 
 def quasi_newton_model(program: Program) -> LagrangianHessian:
-    """Return the model that suits the problem's format."""
-    return DampedBFGS() if program.constraints.dense else LimitedBFGS()
+    """Return the model that suits the format. Conjugate pairs cost time, and save gradients."""
+    if not program.constraints.dense:
+        return LimitedBFGS()
+    return DampedBFGS(MEMORY if program.objective.differences else 0)

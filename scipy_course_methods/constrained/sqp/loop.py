@@ -33,26 +33,15 @@ class SQP:
         p minimises g^T p + p^T B p / 2 + penalty * violation(c + J p), and x+ = x + t p with t from
         a search on the l1 merit function (Nocedal and Wright, chapter 18).
         """
-        program, hessian = self._program, self._hessian
-        if not hessian.definite:  # an exact Hessian depends on the multipliers
-            estimate_first_multipliers(program, point)
-        self._penalty, search = PenaltyUpdate(program, hessian), MeritSearch(program)
-        model, proposal = self._solve_model(point)
-        first_model = hessian.definite
-        if first_model and (factor := search.missing_curvature(model, proposal)) > 1:
-            hessian.magnify(point, factor)
-            model, proposal = self._solve_model(point)
+        program, hessian, search = self._program, self._hessian, MeritSearch(self._program)
+        model, proposal = self._first_model(point, search)
+        is_first = hessian.definite
         while True:
-            previous, point = point, search(model, proposal, first_model)
+            previous, point = point, search(model, proposal, is_first)
             carry_multipliers(program, point, proposal, not hessian.definite)
             hessian.update(previous, point)
-            if first_model and program.shrink_sizes(previous, point):
-                hessian.reset()
-            first_model = False
-            if hessian.definite and (null_step := search.find_null_step(previous, point)):
-                hessian.update(point, null_step)
-                point.null_step = null_step
-            self._penalty.observe(proposal, 1.0 if point.null_step else point.step or 1.0)
+            self._adjust(previous, point, proposal, search, is_first)
+            is_first = False
             try:
                 model, proposal = self._solve_model(point)
             except (Stalled, HessianNotFinite, LimitReached):  # the step to here still counts
@@ -60,6 +49,38 @@ class SQP:
                 yield point
                 raise
             yield point
+
+    def _first_model(
+        self, point: ConstrainedPoint, search: MeritSearch
+    ) -> tuple[Linearisation, Proposal]:
+        """Solve the model at a start. Its Hessian needs multipliers if exact, and else a scale."""
+        program, hessian = self._program, self._hessian
+        if not hessian.definite:
+            estimate_first_multipliers(program, point)
+        self._penalty = PenaltyUpdate(program, hessian)
+        model, proposal = self._solve_model(point)
+        if hessian.definite and (factor := search.missing_curvature(model, proposal)) > 1:
+            hessian.magnify(point, factor)
+            return self._solve_model(point)
+        return model, proposal
+
+    def _adjust(
+        self,
+        previous: ConstrainedPoint,
+        point: ConstrainedPoint,
+        proposal: Proposal,
+        search: MeritSearch,
+        is_first: bool,
+    ) -> None:
+        """Act on what a first or a shortened step has shown: sizes, a kink, or a need to damp."""
+        assert self._penalty is not None
+        hessian = self._hessian
+        if is_first and self._program.shrink_sizes(previous, point):
+            hessian.reset()
+        if hessian.definite and (null_step := search.find_null_step(previous, point)):
+            hessian.update(point, null_step)
+            point.null_step = null_step
+        self._penalty.observe(proposal, 1.0 if point.null_step else point.step or 1.0)
 
     @property
     def has_active_set(self) -> bool:

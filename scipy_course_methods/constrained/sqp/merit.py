@@ -116,6 +116,8 @@ class MeritSearch:
         point, program = model.point, self._program
         if not (point.violation and program.objective.differences and proposal.curvature > 0):
             return 1.0
+        if 1 / FAR_TOO_FLAT < point.gradient_scale / abs(point.value) < FAR_TOO_FLAT:
+            return 1.0  # f changes by about itself over x's size, so its slopes are real
         length = min(1.0, TEST_STEP / proposal.relative_length)
         trial = program.trial(program.objective.feasible.move(point.x, length * proposal.step)[0])
         rise = trial.value - point.value - length * dot(point.gradient, proposal.step)
@@ -161,6 +163,8 @@ class MeritSearch:
         needed = SAFETY * np.abs(proposal.multipliers[:m])
         keep = max(0.5, 1 - 30 / self._searches)
         self._weights = np.maximum(needed, needed + keep * (self._weights - needed))
+        if proposal.excess is None and not point.violation:
+            return -dot(point.gradient, proposal.step)
         progress = np.abs(point.excess)
         if proposal.excess is not None:
             progress -= np.abs(proposal.excess)
@@ -182,7 +186,7 @@ class MeritSearch:
         a last step leaves a violation that costs one more iteration. f is not evaluated.
         """
         program, constraints, point = self._program, self._program.constraints, model.point
-        box, step, sizes = program.objective.feasible, proposal.step, model.scaling.sizes
+        box, step, sizes = program.objective.feasible, proposal.step, point.sizes
         x = box.move(point.x, step)[0]
         if length < 1 or not self._any_curved:
             return Arc(box, point.x, step, step, x, None)
@@ -211,5 +215,6 @@ class MeritSearch:
 
 def _test_length(model: Linearisation, proposal: Proposal) -> float | None:
     """Return the length of the short test step; None if the step is short, or x far infeasible."""
-    length = TEST_STEP / proposal.relative_length
-    return length if length < 0.5 and model.violation(model.point.excess) < TEST_STEP else None
+    length, point = TEST_STEP / proposal.relative_length, model.point
+    is_near = not point.violation or model.violation(point.excess) < TEST_STEP
+    return length if length < 0.5 and is_near else None

@@ -13,9 +13,11 @@ from ..program import Program
 from ..qp.convexify import convexify
 from ..qp.elastic_qp import VIOLATED, ElasticQP, States, solve_elastic_qp
 from ..qp.kkt_system import Curvature, equality_qp, plus_diagonal, rescaled, row_sizes
+from .working_set import WorkingSet
 
 LEAST_DAMPING = 1e-9  # keeps the model bounded where the Hessian is singular
 MOST_SCALED_VIOLATION = 100.0  # a row's unit is raised until its violation is at most this many
+PLAIN_PENALTY = 100.0  # times f's gradient: a larger multiplier calls for the elastic program
 UNEVEN = 1e3  # a curvature of this many times the usual one dwarfs the rest
 
 
@@ -77,6 +79,8 @@ def equilibrated_sizes(point: ConstrainedPoint, diagonal: Vector) -> tuple[Vecto
 class Linearisation:
     """f to second order and the constraints to first, as a convex elastic quadratic program.
 
+    A small problem first tries the plain step of its `WorkingSet`, which needs no scaling.
+
     `damping` adds that multiple of the gradient's size to the scaled Hessian, which shortens the
     step much as a trust region would.
     """
@@ -90,8 +94,23 @@ class Linearisation:
         damping: float,
     ) -> None:
         self.program, self.point, self.hessian = program, point, hessian
+        self._definite, self._damping = definite, damping
+        self._states = np.sign(point.multipliers).astype(int) | program.equality
+        self._working_set: WorkingSet | None = None
+        self._scaling: ScaledJacobian | None = None
+        if definite and not damping and program.is_small:
+            parts = hessian.base, point.gradient, point.jacobian, self._states, program.equality
+            self._working_set = WorkingSet(*parts)
+
+    @property
+    def scaling(self) -> ScaledJacobian:
+        """The units of the elastic program, which is set up when they are first needed."""
+        return self._scaling or self._set_up_elastic()
+
+    def _set_up_elastic(self) -> ScaledJacobian:
+        point, hessian, definite, damping = self.point, self.hessian, self._definite, self._damping
         sizes, most_curvature = equilibrated_sizes(point, hessian.base.diagonal())
-        self.scaling = _, units, rows = scaling_at(point, sizes)
+        self._scaling = _, units, rows = scaling_at(point, sizes)
         gradient, (base, columns, signs) = point.gradient * sizes, hessian.scaled(sizes)
         if not definite:
             most_curvature, damping = abs(base).max(), damping + LEAST_DAMPING
@@ -115,7 +134,7 @@ class Linearisation:
         self._units = units * length
         self._multiplier_units = unit / self._units
         self._guess = point.multipliers / self._multiplier_units
-        self._states = np.sign(point.multipliers).astype(int) | program.equality
+        return self._scaling
 
     def _convexified(
         self, base: Matrix | Sparse, gradient: Vector
@@ -136,26 +155,46 @@ class Linearisation:
 
         `error` corrects the linearised constraints, to within the share `uncertainty` of itself.
         """
-        program, point, units, m = self.program, self.point, self._units, self.point.values.size
+        point, m = self.point, self.point.values.size
         below, above = self._limits(error, uncertainty)
-        penalties = penalty * program.penalty_weights
+        plain = self._working_set and self._plain_step(self._working_set, below, above, penalty)
+        step, multipliers, meets_all = plain or self._elastic_step(below, above, penalty)
+        if self.program.objective.feasible.has_bounds:
+            bound_states = self._states[m:]
+            step = np.where(bound_states < 0, below[m:], np.maximum(step, below[m:]))
+            step = np.where(bound_states > 0, above[m:], np.minimum(step, above[m:]))
+        excess = None
+        if not meets_all:
+            excess = self.program.constraints.excess(point.values + point.jacobian @ step)
+        curvature, length = dot(step, self.hessian.times(step)), largest(step / point.sizes)
+        return Proposal(step, multipliers, self._states, excess, curvature, length, penalty)
+
+    def _plain_step(
+        self, working_set: WorkingSet, below: Vector, above: Vector, penalty: float
+    ) -> tuple[Vector, Vector, bool] | None:
+        """Return the step, unless a multiplier is so large that the row had better be violated."""
+        point, found = self.point, working_set.solve(below, above)
+        if found is not None:
+            step, multipliers = found
+            most = largest(multipliers[: point.values.size] * point.row_scales)
+            if most < min(penalty, PLAIN_PENALTY) * point.gradient_scale and is_finite(step):
+                self._states = working_set.states.astype(int)
+                return step, multipliers, True
+        self._working_set = None
+        return None
+
+    def _elastic_step(
+        self, below: Vector, above: Vector, penalty: float
+    ) -> tuple[Vector, Vector, bool]:
+        """Return the step, the multipliers, and whether the step is known to meet every row."""
+        program, m = self.program, len(self.scaling.units) - self.point.x.size
+        units, penalties = self._units, penalty * program.penalty_weights
         qp = ElasticQP(self._quadratic, below / units, above / units, program.equality, penalties)
         step, self._guess, self._states, meets_all = solve_elastic_qp(qp, self._states, self._guess)
         step, multipliers = step * units[m:], self._guess * self._multiplier_units
         if not (meets_all or (is_finite(step) and is_finite(multipliers))):
             raise Stalled
-        if program.objective.feasible.has_bounds:
-            bound_states = self._states[m:]
-            step = np.where(bound_states < 0, below[m:], np.maximum(step, below[m:]))
-            step = np.where(bound_states > 0, above[m:], np.minimum(step, above[m:]))
-        excess = (
-            None if meets_all else program.constraints.excess(point.values + point.jacobian @ step)
-        )
-        curvature = dot(step, self.hessian.times(step))
-        relative_length = largest(step / point.sizes)
-        return Proposal(
-            step, multipliers, self._states, excess, curvature, relative_length, penalty
-        )
+        return step, multipliers, meets_all
 
     def violation(self, excess: Vector | None) -> float:
         """Return the sum of the constraints' excess, each in its unit."""

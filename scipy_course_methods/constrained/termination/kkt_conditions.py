@@ -94,6 +94,14 @@ class KKTTest:
         """Return the decrease that the caller's `ftol` accepts. It is absolute, as in SLSQP."""
         return min(self._tolerances.ftol, self.accuracy.by_ftol(point.value))
 
+    def may_be_small(self, point: ConstrainedPoint) -> bool:
+        """Return False if the default test is off, or a quick bound shows that it is not met."""
+        if not (self.by_default and point.prediction and point.gradient_scale):
+            return self.by_default
+        most = max(self.accuracy.upper_bound(point.value), LOOSE.of_descent * point.gradient_scale)
+        decrease = point.prediction.decrease
+        return decrease <= most or self.remainder(point).decrease <= self.noise(point)
+
     def estimate(
         self, point: ConstrainedPoint, stalled: bool = False
     ) -> Estimate[ConstrainedPoint]:

@@ -7,20 +7,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...problem.arrays import Mask, Matrix, Vector, dot, largest
+from ...problem.arrays import TINY, Mask, Matrix, Product, Sparse, Vector, dot, largest
 from ...problem.feasible import EVERY_DIRECTION, Face, FreeVariables
 from ...stopping.hull import shortest_in_hull
 from ...stopping.merit import SAMPLING_RADIUS, Combination, Merit
 from ...subproblems.affine import Affine
+from ...subproblems.factor import cholesky, cholesky_solve
 from ..point import ConstrainedPoint
 from ..program import Program
 from ..qp.kkt_system import rescaled
 
 ALONG = 1e-3  # a step runs along a row if it changes it by less than this share of its scale
+DRIFT = 1e-2  # times the squared step: the distance from the constraints that may be left
 CORRECTIONS = 8  # the most Newton steps back onto the constraints
 CONTRACTS = 0.2  # a correction that leaves more of the drift than this gets a new Jacobian
 PENALTY = 2.0  # times the multipliers, which makes the l1 penalty exact
 CONE_REACH = 10.0  # at a kink, multipliers are sought up to this many times their present total
+REDUNDANT = 1e-10  # the relative shift of A A^T that makes redundant rows solvable
 MOST_VECTORS = 400  # in a convex hull
 
 
@@ -28,13 +31,26 @@ class Tangents(Face):
     """The directions along some rows that move only the free variables."""
 
     free: Mask
+    rows: Matrix | Sparse
 
-    def __init__(self, normals: Matrix, free: Mask) -> None:
-        self._affine = Affine(normals, np.zeros(normals.shape[0]))
-        self.free, self.rows = free, self._affine.rows
+    def __init__(self, normals: Matrix | Sparse, free: Mask) -> None:
+        self.free, self.rows, self._shortest = free, normals, least_norm_solver(normals)
 
     def project(self, vector: Vector) -> Vector:
-        return self._affine.project(vector * self.free)
+        vector = vector * self.free
+        return vector - self._shortest(self.rows @ vector)
+
+
+def least_norm_solver(rows: Matrix | Sparse) -> Product:
+    """Return the map from r to the shortest p with rows @ p = r. Rows may be redundant."""
+    if not isinstance(rows, np.ndarray):
+        return Affine(rows, np.zeros(rows.shape[0])).shortest
+    gram = rows @ rows.T
+    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + REDUNDANT) + TINY
+    factor = cholesky(gram)
+    return lambda target: (
+        rows.T @ (target * np.nan if factor is None else cholesky_solve(factor, target))
+    )
 
 
 class PenaltyMerit(Merit[ConstrainedPoint]):
@@ -97,7 +113,7 @@ class PenaltyMerit(Merit[ConstrainedPoint]):
         values, jacobian, before = constraints.values(x), point.jacobian, math.inf
         kept = np.abs(jacobian @ (x - point.x)) <= ALONG * length * point.row_scales
         kept &= point.multipliers[:m] != 0
-        allowed = ALONG * min(length, 1.0) ** 2 * point.row_scales + point.rounding
+        allowed = DRIFT * min(length, 1.0) ** 2 * point.row_scales + point.rounding
         for _ in range(CORRECTIONS):
             drift = np.where(kept, values - point.values, constraints.excess(values))
             if not 1 < (error := largest(np.fmax(np.abs(drift) / allowed, 0.0))) < math.inf:
@@ -108,8 +124,8 @@ class PenaltyMerit(Merit[ConstrainedPoint]):
                     break
             rows = (kept | (drift != 0) | self._program.equality[:m]).nonzero()[0]
             free = point.sizes * ((x > box.lower) & (x < box.upper))
-            correction = Affine(rescaled(jacobian[rows], None, free), -drift[rows])
-            x = box.move(x, free * correction.nearest(np.zeros(x.size)))[0]
+            shortest = least_norm_solver(rescaled(jacobian[rows], None, free))
+            x = box.move(x, -free * shortest(drift[rows]))[0]
             values, before = constraints.values(x), error
         return x, values
 

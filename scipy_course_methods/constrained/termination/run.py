@@ -117,13 +117,13 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
             noise = FAR_FROM_FEASIBLE * abs(point.value)
             is_short = length < 0.1 and point.violation > 0.9 * previous.violation
         self._short_steps = self._short_steps + 1 if is_short and not is_interior else 0
-        weight = 1 / 3 if is_interior else 1.0
+        is_lower = point.value < previous.value - noise and length == 1
+        error, weight = math.inf if is_lower else point.optimality, 1 / 3 if is_interior else 1.0
         return (
-            self.stagnation.count(point.value, noise, point.optimality, weight, violation)
-            > PATIENCE
+            self.stagnation.count(point.value, noise, error, weight, violation) > PATIENCE
             or self._short_steps >= MOST_SHORT
             or self._extra_iterations > FEW + SHARE * self.history.iterations
-            or test.multiplier_ratio(point) > UNBOUNDED
+            or (not is_lower and test.multiplier_ratio(point) > UNBOUNDED)
         )
 
     def best(self, latest: ConstrainedPoint) -> ConstrainedPoint:
@@ -155,7 +155,7 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
                 left += test.violation_cost(point)
                 if left < (tolerance := test.ftol_tolerance(point)):
                     return Estimate(point, False, left, tolerance).meets(criteria.within("ftol"))
-            if test.by_default and (estimate := test.estimate(point)).is_small:
+            if test.may_be_small(point) and (estimate := test.estimate(point)).is_small:
                 if test.is_accurate(point) and test.is_reliable(point):
                     return self.claim(estimate)
                 self._extra_iterations += 1

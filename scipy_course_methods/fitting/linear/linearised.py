@@ -48,12 +48,15 @@ class Linearised(Model):
         face: Face = EVERY_DIRECTION,
         rank_tolerance: float = 1.0,
     ) -> None:
-        super().__init__(
-            lambda v: face.project(jacobian.T @ (jacobian @ (v / scale)) / scale), scale.size, face
-        )
+        self.size, self.face = scale.size, face
         self.jacobian, self.residuals, self.errors, self.scale = jacobian, residuals, errors, scale
         self.rank_tolerance = rank_tolerance
         self.free: Mask | slice = slice(None) if face.free is None else face.free
+
+    def times(self, vector: Vector) -> Vector:
+        """Return J^T J times a vector, in the scaled variables."""
+        jacobian, scale = self.jacobian, self.scale
+        return self.face.project(jacobian.T @ (jacobian @ (vector / scale)) / scale)
 
     @cached_property
     def gradient(self) -> Vector:
@@ -136,6 +139,14 @@ class Factored(Linearised):
         else:
             step = self._spread(self.root.dot(-residuals)) / errors
         self.gauss_newton = GaussNewtonStep(step, 0.5 * dot(residuals, residuals), relative_error)
+
+    def rescaled(self, scale: Vector) -> Self:
+        if scale is self.scale or self.deficient:
+            return super().rescaled(scale)
+        model = object.__new__(type(self))  # with full rank, the step does not depend on the scale
+        vars(model).update(vars(self), scale=scale, _spectrum=None)
+        vars(model).pop("gradient", None)
+        return model
 
     @cached_property
     def resolved(self) -> Spectrum:
@@ -220,7 +231,10 @@ def triangle(
     """Return R and Q^T r for diag(weights) J = Q R. A block of rows at a time needs no Q."""
     (m, n), factor = jacobian.shape, None
     if m * n <= BLOCK_ENTRIES:
-        factor = absorb(None, scale_rows(dense(jacobian), weights), residuals)
+        is_plain = weights is None and type(jacobian) is np.ndarray
+        factor = absorb(
+            None, jacobian if is_plain else scale_rows(dense(jacobian), weights), residuals
+        )
     else:
         for rows in row_blocks((m, n)):
             block = scale_rows(dense(jacobian[rows]), None if weights is None else weights[rows])

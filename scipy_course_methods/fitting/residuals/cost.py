@@ -150,8 +150,7 @@ class Cost(Objective):
         ):
             jacobian = self._jacobian(point)
         slopes, weights = self.loss.derivatives(point.residuals, self.loss.outlier_curvature)
-        gradient = jacobian.T.dot(slopes)
-        if not is_finite(gradient):
+        if not is_finite(gradient := jacobian.T.dot(slopes)):
             return
         face = self.feasible.face(point.x, gradient)
         if model := self._linearise(point, jacobian, slopes, weights, face):

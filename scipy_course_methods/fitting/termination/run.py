@@ -179,6 +179,9 @@ class FitRun(MeritRun[FitPoint]):
         1e-8. Without a claim, the next Jacobian is prepared for being the last.
         """
         (decrease, move), value, ftol = self._left, point.value, self.ftol
+        is_far = decrease > max(LATE * value, ftol * value, point.cost_error) and move > SHORT_STEP
+        if is_far and move >= self.xtol and not point.model.deficient:
+            return None  # as at most iterates
         if not (value or point.residuals.any()):
             return Estimate(point, False, decrease).meets(criteria.EXACT, 0.0, 0.0)
         if isinstance(point.model, Iterative) and point.model.deficient:

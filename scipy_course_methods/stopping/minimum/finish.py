@@ -46,7 +46,7 @@ def extra_iterations(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poin
     if estimate.stalled:
         if left < 0 or objective.differences is not None:
             return None
-        objective.units.limit_unknown(point.x)
+        run.limit_unknown_sizes(point)
         lower = search_along(run, run.decrement.measure(point, True), for_gradient=True)
         return Restart(lower) if lower else None
     if point.value < claimed.value - REFUTES * run.decrement.tolerance(point, None, True):

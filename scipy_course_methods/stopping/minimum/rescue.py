@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from ...problem.arrays import dot
 from ...problem.objective import Point
@@ -112,7 +111,7 @@ def no_decrease_found(run: MinimumRun, estimate: Estimate[Point]) -> Outcome[Poi
     if not estimate.reliable:
         return None
     if estimate.decrease == math.inf:
-        return run.claim(replace(estimate, decrease=0.0))
+        return run.claim(estimate._replace(decrease=0.0))
     return run.claim(estimate) if estimate.is_small else None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...curvature.secant_model import SecantModel
 from ...curvature.source import Hessians
-from ...problem.arrays import Mask, Vector, dot, norm
+from ...problem.arrays import Mask, Vector, dot, largest, norm
 from ...problem.calls import LimitReached
 from ...problem.objective import Objective, Point
 from ...problem.refinement import refine_gradient, update_noise
@@ -151,13 +151,19 @@ class MinimumRun(MeritRun[Point]):
 
     def measure(self, estimate: Estimate[Point], briefly: bool = False) -> Estimate[Point]:
         point = estimate.point
-        self.objective.units.limit_unknown(point.x)  # or the probes could be far longer than x
+        self.limit_unknown_sizes(point)
         estimate = self.decrement.measure(point, estimate.stalled, briefly)
         short_of_gtol = estimate.stalled and self.gtol  # a step may still lower the gradient
         converged = estimate.is_small and estimate.reliable and not short_of_gtol
         if self.noise_matters(point) and self.can_use_values(point):
             converged = False  # differences of noise prove nothing
         return self.claim(estimate) if converged else estimate
+
+    def limit_unknown_sizes(self, point: Point) -> None:
+        """Take a variable that started at 0 to be no larger than x, or probes could be far longer."""
+        units = self.objective.units
+        if np.count_nonzero(units.unknown):
+            units.limit(largest(point.x), units.unknown)
 
     def claim(self, estimate: Estimate[Point]) -> Estimate[Point]:
         """Claim that the estimate's decrease is within its tolerance."""

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space
 from scipy.optimize import lsq_linear
 
-from ..curvature.differenced import gradient_change
 from ..curvature.model import Model
-from ..curvature.source import HessianNotFinite, Hessians
+from ..curvature.source import HessianNotFinite, Hessians, gradient_change
 from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, largest, norm
 from ..problem.feasible import EVERY_DIRECTION
 from ..problem.function import Function

@@ -17,7 +17,7 @@ from ..problem.arrays import EPS, Mask, Matrix, Vector, as_matrix, as_vector, fi
 from ..problem.calls import Calls
 from ..problem.differences import Differences
 from ..problem.function import Function
-from ..problem.units import Units
+from ..problem.sizes.sizing import Sizing
 from .optimality import MOST_VARIABLES
 from .subject import CENTRAL, Statement, Subject
 
@@ -112,7 +112,7 @@ def check_derivatives(
     statement = Statement(fun, args, bounds=bounds, constraints=constraints)
     with Calls() as calls:
         functions = {name: calls.guard(name, given[name], statement.arguments) for name in given}
-        scale = np.minimum(Units(np.where(np.abs(x) < SMALLEST_SIZE, 0.0, x)).typical, 1.0)
+        scale = np.minimum(Sizing(np.where(np.abs(x) < SMALLEST_SIZE, 0.0, x)).least_sizes, 1.0)
         subject = Subject(statement, x, calls, scale)
         if (subject.x != x).any():
             checks.refuse("x", "inside the bounds", x)

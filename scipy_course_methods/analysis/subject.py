@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..constrained.constraints import Block, Constraints
-from ..constrained.forms import read_block
+from ..constrained.constraints import Block, Constraints, read_block
 from ..interface.arguments import list_constraints, make_objective, read_bounds
 from ..interface.checks import refuse, step_sizes
 from ..interface.options import Options

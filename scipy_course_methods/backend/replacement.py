@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ..checkpoints.request import Request
 from ..problem.arrays import Vector
-from ..problem.undefined import Exceptions, NumericError
+from ..problem.calls import Exceptions, NumericError
 from .log import Attempt
 
 Given = Mapping[str, Any]  # the arguments that the caller passed, by name

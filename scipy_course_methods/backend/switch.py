@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from ..analysis.entrants import our_method_named, real_scipy_wanted
 from ..checkpoints.request import Request, read_request
 from ..interface import checks
-from ..problem.undefined import NumericError
+from ..problem.calls import NumericError
 from .dialects import DIALECTS
 from .hooks import Hook, scipys_function
 from .log import BackendLog

@@ -11,17 +11,52 @@ from scipy.linalg import blas
 from ..problem.arrays import EPS, Mask, Matrix, Sparse, Vector, dot, is_finite, largest
 from ..problem.noise_level import NoiseLevel
 from ..problem.objective import Objective
+from ..problem.sizes.from_constraints import FirstDerivatives, balance, shrink_by_secant
 from ..subproblems.affine import Affine
 from .constraints import Constraints
 from .point import ConstrainedPoint
 from .qp.kkt_system import row_sizes
-from .scales import FirstDerivatives, Scales
+
+IMPLAUSIBLE = 1e15  # a gradient this many times all earlier ones, and |f|, is taken for a fault
 
 SMALL = 100  # rows and variables together: up to here, set-up takes longer than linear algebra
 INSIDE = 1e-5  # relative to x: far enough from an edge for a difference step
 DIFFERENCE_ERROR = 1e-6  # the error of a differenced slope, relative to its row's largest term
 HARD_PENALTY = 1e4  # a bound or a kept row has this many times the other rows' summed penalty
 ROUNDING = 20 * EPS  # of a constraint, relative to the terms that it sums
+
+
+class Scales:
+    """The largest scale of each function so far: max_j |derivative_j| size_j."""
+
+    def __init__(self, variables: int, rows: int) -> None:
+        self.row_scales = np.zeros(rows)  # of the constraints
+        self.gradient_scale = 0.0  # of f
+        self.value_range = 0.0  # the largest |f - f(x0)|
+        self.slopes = np.zeros(variables)  # the largest entries of f's gradient
+
+    def note(
+        self,
+        value: float,
+        descent: float,
+        gradient: Vector,
+        gradient_scale: float,
+        row_scales: Vector,
+    ) -> None:
+        """Learn from an iterate's f, its distance from the first f, its gradient and its scales."""
+        self.value_range = max(self.value_range, abs(descent))
+        self.row_scales = np.maximum(self.row_scales, row_scales)
+        if not gradient_scale > IMPLAUSIBLE * max(self.gradient_scale, abs(value)) > 0:
+            self.slopes = np.maximum(self.slopes, np.abs(gradient))
+            self.gradient_scale = max(self.gradient_scale, gradient_scale)
+
+    def note_gradient_scale(self, size: float) -> None:
+        """Take in the scaled norm of a gradient other than f's, such as a barrier's."""
+        self.gradient_scale = max(self.gradient_scale, size)
+
+    def forget(self) -> None:
+        """Drop the scales that were found with sizes that have since shrunk."""
+        self.row_scales, self.gradient_scale = np.zeros(self.row_scales.size), 0.0
 
 
 class Program:
@@ -42,8 +77,7 @@ class Program:
         self.penalty_weights[:-n][~constraints.keep] = 1.0
         self._least_multipliers = np.where(self.lower > -np.inf, -np.inf, 0.0)
         self._most_multipliers = np.where(self.upper < np.inf, np.inf, 0.0)
-        widths = (self.upper - self.lower)[-n:]
-        self.scales = Scales(objective.units, objective.x0, widths, constraints.keep.size)
+        self.scales, self._is_balanced = Scales(n, constraints.keep.size), False
         self.noisy_blocks: dict[int, NoiseLevel] = {}  # those that show more than rounding
         if self.keeps_any:
             objective.function.admits = lambda x: constraints.admit(constraints.values(x))
@@ -92,9 +126,10 @@ class Program:
             return False
         point.gradient, point.jacobian, point.rounding = gradient, jacobian, rounding
         point.below, point.above = self.room(point)
-        if not self.scales.balanced:
-            self.scales.balance(x, self._first_derivatives(point))
-        point.take_sizes(self.scales.sizes(x))
+        if not self._is_balanced:
+            widths, self._is_balanced = (self.upper - self.lower)[-x.size :], True
+            balance(self.objective.sizing, x, widths, self._first_derivatives(point))
+        point.take_sizes(self.sizes(x))
         return True
 
     def note(self, point: ConstrainedPoint) -> None:
@@ -116,8 +151,9 @@ class Program:
         """Revise the sizes that a first step shows to be far too large; return whether any were."""
         step, change = new.x - old.x, new.gradient - old.gradient
         magnitude = max(abs(old.value), abs(dot(old.gradient, step)))
-        if shrunk := self.scales.shrink(new.x, step, change, magnitude):
-            new.take_sizes(self.scales.sizes(new.x))
+        if shrunk := shrink_by_secant(self.objective.sizing, new.x, step, change, magnitude):
+            self.scales.forget()
+            new.take_sizes(self.sizes(new.x))
         return shrunk
 
     def _first_derivatives(self, point: ConstrainedPoint) -> FirstDerivatives:
@@ -129,8 +165,8 @@ class Program:
         if differences is not None:
             gradient = differences.significant(gradient, point.value)
         if self.constraints.differences and self.constraints.dense:
-            own = [each.units.sizes(point.x) for each in self.constraints.differences]
-            effects = np.abs(jacobian) * np.maximum.reduce([self.scales.sizes(point.x), *own])
+            own = [each.sizing.sizes(point.x) for each in self.constraints.differences]
+            effects = np.abs(jacobian) * np.maximum.reduce([self.sizes(point.x), *own])
             terms = np.maximum(row_sizes(effects), magnitudes)
             jacobian = jacobian * (effects > DIFFERENCE_ERROR * terms[:, None])
         magnitude = 0.0 if differences else abs(point.value)  # they have probed f for themselves
@@ -168,7 +204,7 @@ class Program:
 
     def sizes(self, x: Vector) -> Vector:
         """Return the unit in which to measure a change in each variable."""
-        return self.scales.sizes(x)
+        return self.objective.sizing.step_sizes(x)
 
     def room(self, point: ConstrainedPoint) -> tuple[Vector, Vector]:
         """Return the limits on the change in (c, x) from a point."""

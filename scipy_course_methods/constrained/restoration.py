@@ -21,7 +21,7 @@ from .point import ConstrainedPoint
 from .program import Program
 from .qp.kkt_system import rescaled
 
-ITERATIONS = 200
+ITERATIONS = 200  # the most iterations of one restoration
 REDUCTION = 1e-3  # restoration ends once the violation has shrunk by this factor
 SLOW, SLOW_STEPS = 0.9, 5  # Newton replaces Gauss-Newton after so many steps that keep this share
 STAGNANT = 1e-9  # a Newton step whose relative decrease is less than this ends the search

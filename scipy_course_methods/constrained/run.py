@@ -19,25 +19,22 @@ from ..interface.method import Arguments, basic_result, kkt_fields, updating
 from ..interface.options import Options, option
 from ..problem.arrays import Vector, finite_vector
 from ..problem.calls import Calls, MapLike
+from ..problem.columns import GroupedColumns
 from ..problem.differences import Differences
 from ..problem.feasible import FeasibleSet
-from ..problem.grouped import GroupedColumns
 from ..problem.objective import Point
 from ..stopping.tolerances import SLSQP_FTOL
-from .algorithm import ConstrainedAlgorithm
-from .constraints import Block, Constraints
-from .forms import free_rows, read_block, slsqp_multipliers
-from .hessians.given import GivenHessians
-from .hessians.secant import LagrangianHessian, quasi_newton_model
+from .constraints import Block, Constraints, free_rows, read_block, slsqp_multipliers
+from .hessians import GivenHessians, LagrangianHessian, quasi_newton_model
 from .interior.loop import InteriorPoint
-from .point import ConstrainedPoint
+from .point import ConstrainedAlgorithm, ConstrainedPoint
 from .program import Program
 from .sqp.loop import SQP
 from .termination.rules import RULES
 from .termination.run import ConstrainedRun
 
 ALWAYS_DENSE, NEVER_DENSE = 200, 1500  # variables; between them, the Jacobian's format decides
-MAXITER = 3000
+MAXITER = 3000  # the default limit on iterations under general constraints
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

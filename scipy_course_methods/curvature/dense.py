@@ -11,8 +11,7 @@ from ..problem.feasible import EVERY_DIRECTION, Face
 from ..subproblems.ball import BallSolution, solve_by_eigenvalues
 from ..subproblems.factor import cholesky, cholesky_solve, eigen
 from ..subproblems.more_sorensen import solve_by_cholesky
-from .model import Model
-from .shift import shifted_solver
+from .model import Model, shifted_solver
 
 RADIUS_TOLERANCE = 0.1  # a step this near the boundary is as useful as one on it
 

@@ -12,13 +12,11 @@ from scipy.linalg import blas
 from ..problem.arrays import TINY, Matrix, Vector, dot
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
-from ..problem.units import Units
+from ..problem.sizes.sizing import Sizing
 from ..subproblems.factor import cholesky, cholesky_solve
-from .secant import curvature_correction
-from .secant_fit import fit_to_pairs
-from .secant_model import SecantModel
+from .secant import SecantModel, curvature_correction, fit_to_pairs
 
-LOWER = IN_PLACE = 1
+LOWER = IN_PLACE = 1  # BLAS flags: use the lower triangle, and overwrite the matrix
 TOO_SMALL = 1.5  # H is enlarged if s^T H^-1 s / s^T y exceeds this; for less, that overshoots
 OVERSHOOT, PERSISTENT = 1e-2, 4  # so many steps in a row this short show that H is too large
 FIRST_SCALE = 2.0  # the first step sees mostly the largest curvatures, so H starts larger
@@ -78,10 +76,10 @@ class DenseInverse(SecantModel):
     """
 
     def __init__(
-        self, units: Units, formula: Formula, tuned: bool, first: Matrix | None = None
+        self, sizing: Sizing, formula: Formula, tuned: bool, first: Matrix | None = None
     ) -> None:
-        self._units, self._formula, self._tuned = units, formula, tuned
-        size = units.typical.size
+        self._sizing, self._formula, self._tuned = sizing, formula, tuned
+        size = sizing.least_sizes.size
         self._lower: Matrix = (
             np.eye(size, order="F") if first is None else np.array(first, order="F")
         )
@@ -113,8 +111,8 @@ class DenseInverse(SecantModel):
     def _scale_to_first_step(self, face: Face, y: Vector, sy: float) -> None:
         """Start from 2 s^T y / |D y|^2 times D^2 on the face, with D the variables' sizes."""
         y_on_face = face.project(y)
-        self._scale = FIRST_SCALE * sy / -dot(y_on_face, self._units.steepest(face, y_on_face))
-        if (metric := self._units.metric) is not None:
+        self._scale = FIRST_SCALE * sy / -dot(y_on_face, self._sizing.steepest(face, y_on_face))
+        if (metric := self._sizing.metric) is not None:
             self._lower = np.diag(metric**2).T
             if face.rows is not None:
                 self._lower = np.asfortranarray(
@@ -128,7 +126,7 @@ class DenseInverse(SecantModel):
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
         if not self.is_updated:
-            return self._units.steepest(face, gradient)
+            return self._sizing.steepest(face, gradient)
         step = _times(-self._scale, self._lower, gradient)
         if face.free is not None:
             # The inverse of the free block of the Hessian is a Schur complement of H.
@@ -171,8 +169,8 @@ class DenseInverse(SecantModel):
 class TextbookBFGS(DenseInverse):
     """The whole of H, never rescaled, and updated as the text prints it."""
 
-    def __init__(self, units: Units, first: Matrix | None = None) -> None:
-        super().__init__(units, bfgs_formula, False, first)
+    def __init__(self, sizing: Sizing, first: Matrix | None = None) -> None:
+        super().__init__(sizing, bfgs_formula, False, first)
 
     def _apply_formula(self, s: Vector, y: Vector, sy: float, weight: float) -> None:
         self._lower = np.asfortranarray(bfgs_update(self._lower, s, y))
@@ -185,15 +183,15 @@ class RankOneInverse(DenseInverse):
     undo the earlier secant equations: on a quadratic, n of those make H the inverse Hessian.
     """
 
-    def __init__(self, units: Units, tuned: bool, first: Matrix | None = None) -> None:
-        super().__init__(units, sr1_formula, tuned, first)
+    def __init__(self, sizing: Sizing, tuned: bool, first: Matrix | None = None) -> None:
+        super().__init__(sizing, sr1_formula, tuned, first)
 
     def newton_step(self, face: Face, gradient: Vector) -> Vector:
         """Return -H g, reversed if it ascends. If f is level along it, return steepest descent."""
         step = super().newton_step(face, gradient)
         slope = dot(gradient, step)
         if not CANCELLED * dot(np.abs(gradient), np.abs(step)) < abs(slope) < math.inf:
-            return self._units.steepest(face, gradient)
+            return self._sizing.steepest(face, gradient)
         return step if slope < 0 else -step
 
     def update(self, old: Point, new: Point) -> None:

@@ -12,8 +12,8 @@ from ..problem.arrays import Matrix, Vector, dot
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..problem.objective import Point
 from ..problem.operators import BatchedOperator
-from ..problem.units import Units
-from .secant_model import SecantModel
+from ..problem.sizes.sizing import Sizing
+from .secant import SecantModel
 
 REVISE_AFTER = 10  # steps between tests of the metric on the pairs; doubled whenever it fits
 
@@ -25,8 +25,8 @@ class LimitedInverse(SecantModel):
     dropped. R holds R_ij = s_i^T y_j for pair i no newer than pair j.
     """
 
-    def __init__(self, units: Units, memory: int) -> None:
-        self._units, size = units, units.typical.size
+    def __init__(self, sizing: Sizing, memory: int) -> None:
+        self._sizing, size = sizing, sizing.least_sizes.size
         self._steps, self._changes = np.zeros((memory, size)), np.zeros((memory, size))
         self._s, self._y = np.empty(size), np.empty(size)
         self._curvatures = np.zeros(memory)
@@ -54,14 +54,14 @@ class LimitedInverse(SecantModel):
         - oldest pair first, beta_i = y_i^T r / s_i^T y_i and r += (alpha_i - beta_i) s_i, from
           r = H0 q.
         """
-        units = self._units
+        sizing = self._sizing
         if not self.is_updated:
-            return units.steepest(face, gradient)
+            return sizing.steepest(face, gradient)
         steps, changes, curvatures, inverse_r = self._in_use
         alpha = inverse_r.dot(steps.dot(gradient))
         minus_q = alpha.dot(changes)
         minus_q -= gradient
-        step: Vector = minus_q if units.metric is None else -units.steepest(face, minus_q)
+        step: Vector = minus_q if sizing.metric is None else -sizing.steepest(face, minus_q)
         step *= self._scale  # it is now -r
         alpha_minus_beta = (curvatures * alpha + changes.dot(step)).dot(inverse_r)
         step -= alpha_minus_beta.dot(steps)
@@ -89,7 +89,7 @@ class LimitedInverse(SecantModel):
         self.is_updated = True
         if self._count == self._next_revision:
             k = min(self._count, memory)
-            if self._units.learn(self._steps[:k], self._changes[:k], self._curvatures[:k], new.x):
+            if self._sizing.learn(self._steps[:k], self._changes[:k], self._curvatures[:k], new.x):
                 self._scale, self._wait = sy / self._in_metric(old.face, y), REVISE_AFTER
             else:
                 self._wait *= 2
@@ -97,7 +97,7 @@ class LimitedInverse(SecantModel):
 
     def _in_metric(self, face: Face, y: Vector) -> float:
         """Return the squared length of a change in the gradient."""
-        scaled = self._units.scaled_gradient(face, y)
+        scaled = self._sizing.scaled_gradient(face, y)
         return dot(scaled, scaled)
 
     def to_operator(self) -> InverseHessianOperator:
@@ -106,7 +106,7 @@ class LimitedInverse(SecantModel):
         oldest = self._count % len(steps) if self._count else 0
         for pairs in (steps, changes):
             _rotate(pairs, oldest)
-        metric = self._units.metric
+        metric = self._sizing.metric
         return InverseHessianOperator(
             steps, changes, self._scale * (1.0 if metric is None else metric**2)
         )

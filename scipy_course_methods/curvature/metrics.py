@@ -11,8 +11,7 @@ from scipy import sparse
 from ..problem.arrays import EPS, Vector, as_matrix, as_real, finite_vector, largest, require_finite
 from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
-from .differenced import gradient_change
-from .source import model_of
+from .source import gradient_change, model_of
 
 DirectionRule = Callable[[Face, Vector], Vector]  # (face, gradient on it) -> descent direction
 Metric = Callable[[Objective, Point], DirectionRule]
@@ -20,7 +19,7 @@ Metric = Callable[[Objective, Point], DirectionRule]
 
 def euclidean(objective: Objective, point: Point) -> DirectionRule:
     """Go against the gradient, with each variable in its own unit."""
-    return objective.units.steepest
+    return objective.sizing.steepest
 
 
 def l1(objective: Objective, point: Point) -> DirectionRule:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.arrays import Matrix, Product, Vector, dot, norm, pseudo_random
+from ..problem.arrays import Matrix, Product, Sparse, Vector, dot, norm, pseudo_random
 from ..problem.feasible import EVERY_DIRECTION, Face
 from ..subproblems.ball import BallSolution
 from ..subproblems.krylov import solve_in_krylov_space
@@ -17,7 +17,12 @@ from ..subproblems.linear_cg import conjugate_gradients
 # The search for negative curvature is cut short on large problems, where products are costly.
 SEARCH_PRODUCTS, SEARCH_PRODUCTS_LARGE, LARGE = 300, 20, 10_000
 SEARCH_TOLERANCE = 1e-3  # of the share that a random vector has in any one eigenvector
-NEWTON_TOLERANCE = 1e-10
+NEWTON_TOLERANCE = 1e-10  # the relative residual at which CG has solved Newton's equations
+
+LEAST_SHIFT = 1e-10  # of the largest entry: enough for a matrix that is merely singular
+MARGIN = 1.5  # over the shift that only just works, which would leave the matrix nearly singular
+GROWTH = 10.0  # the factor by which a shift grows after each failed factorisation
+ATTEMPTS = 25  # the most shifts that are tried; the last is 1e15 times the largest entry
 
 
 class Model:
@@ -108,3 +113,13 @@ class Model:
         limit = min(3 * self.size, SEARCH_PRODUCTS if self.size <= LARGE else SEARCH_PRODUCTS_LARGE)
         found = conjugate_gradients(self.times, start, SEARCH_TOLERANCE, limit)
         return found.direction if found.curvature < 0 else None
+
+
+def shifted_solver(solver: Callable[[float], Product | None], matrix: Matrix | Sparse) -> Product:
+    """Return solver(shift) for the first shift that makes the indefinite matrix definite."""
+    shift = max(-MARGIN * matrix.diagonal().min(), LEAST_SHIFT * abs(matrix).max()) or 1.0
+    for _ in range(ATTEMPTS):
+        if (solve := solver(shift)) is not None:
+            return solve
+        shift *= GROWTH
+    return lambda vector: vector

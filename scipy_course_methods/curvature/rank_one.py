@@ -10,8 +10,7 @@ from ..problem.feasible import Face
 from ..problem.objective import Point
 from .dense import DenseModel
 from .model import Model
-from .secant import curvature_correction
-from .secant_model import SecantModel
+from .secant import SecantModel, curvature_correction
 
 LARGEST_ROOT = 1e70  # of an update: keeps B, and what is computed from it, clear of overflow
 

@@ -14,10 +14,9 @@ from ..subproblems.ball import BallSolution
 from ..subproblems.factor import null_space_solver
 from ..subproblems.krylov import solve_by_shifts, solve_in_krylov_space
 from ..subproblems.symmetric import Factoriser
-from .model import Model
-from .shift import shifted_solver
+from .model import Model, shifted_solver
 
-INVERSE_ITERATIONS = 60
+INVERSE_ITERATIONS = 60  # the most inverse iterations for the lowest eigenvector
 # A Lanczos step takes as long as this many of a factorisation's operations: fixed, and by entry.
 PER_PRODUCT, PER_ENTRY = 1e6, 10.0
 MANY_PRODUCTS = 200  # a factorisation that costs more is made only when products have failed

@@ -10,7 +10,7 @@ from .residuals.cost import Cost, FitPoint
 from .solvers import textbook
 from .solvers.gauss_newton import gauss_newton
 from .solvers.levenberg_marquardt import levenberg_marquardt
-from .solvers.scaling import ScalingRule
+from .solvers.region import ScalingRule
 from .termination.rules import ROOT_RULES, RULES, TEXTBOOK_RULES
 from .termination.run import FitRun
 

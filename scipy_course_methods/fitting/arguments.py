@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +18,10 @@ from ..problem.calls import Calls
 from ..problem.differences import SCHEMES, Differences
 from ..problem.feasible import FeasibleSet
 from ..problem.function import Function
-from .linear.damped_systems import SparseSolver
+from .linear.iterative import SparseSolver
 from .residuals.cost import Cost
 from .residuals.losses import LOSSES, Loss
-from .solvers.scaling import ByJacobian, BySize, ScalingRule
+from .solvers.region import ByJacobian, BySize, ScalingRule
 
 UNBOUNDED = (-np.inf, np.inf)
 MOST_BEND = 1e-3  # leaves about 6 digits in the slopes of a narrow peak that lies far from 0
@@ -34,6 +35,11 @@ LSMR_OPTIONS = {
 DAMPING_OPTIONS = ("regularize", "damp")  # SciPy's; here the trust region alone sets the damping
 _AT_LEAST_ONE = checks.number("a number, at least 1", lambda value: value >= 1)
 _NONZERO = checks.number("a finite number other than 0", lambda value: 0 < abs(value) < np.inf)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+FROM_MINIMIZE = frozenset({"hess", "hessp", "constraints"})  # it always passes these to a method
 
 
 def read_box(bounds: Any, size: int) -> FeasibleSet:
@@ -158,3 +164,22 @@ def per_variable(name: str, value: Any, size: int) -> Vector:
     if values.size not in (1, size):
         refuse(name, f"one number or {size}", value)
     return np.full(size, values)
+
+
+def not_a_method(usage: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Return a decorator that refuses a call from `minimize`, and shows this `usage`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+            if kwargs.keys() >= FROM_MINIMIZE:
+                raise TypeError(
+                    f"{function.__name__} is not a method for minimize. Call it directly, as "
+                    f"{function.__name__}{usage}. To minimise a function that returns one number, "
+                    "use method=course_auto."
+                )
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate

@@ -19,9 +19,8 @@ from ..problem.arrays import (
     finite_vector,
 )
 from . import minpack
-from .arguments import UNBOUNDED, read_box
+from .arguments import UNBOUNDED, not_a_method, read_box
 from .least_squares import course_least_squares, fit
-from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
 from .statistics import Misfit, fit_covariance, read_data
 from .termination.run import LAST_MOVE

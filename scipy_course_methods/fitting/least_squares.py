@@ -23,15 +23,15 @@ from ..stopping import statuses
 from ..stopping.tolerances import Tolerances
 from ..stopping.twin import AT_STALL, TwinTest
 from . import algorithms, arguments
+from .arguments import not_a_method
 from .linear.jacobians import for_result
-from .misuse import not_a_method
 from .residuals.cost import Cost, FitPoint
-from .residuals.residual_noise import ResidualNoise
+from .residuals.noise import ResidualNoise
 from .termination import criteria
 from .termination.run import FitRun
 
-LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # if there is no max_nfev
-LIMIT, FAILED, STOPPED = 0, -1, -2  # SciPy's codes
+LEAST_MAXITER, MAXITER_PER_VARIABLE = 5000, 100  # the limit on iterations without max_nfev
+LIMIT, FAILED, STOPPED = 0, -1, -2  # the values of `status` in SciPy's `least_squares`
 STATUSES = {
     criteria.GTOL.name: 1,
     criteria.EXACT.name: 1,

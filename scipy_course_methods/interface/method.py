@@ -11,13 +11,13 @@ from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy, OptimizeResult
 
-from ..curvature.secant_model import SecantModel
+from ..curvature.secant import SecantModel
 from ..curvature.source import Hessians, refuse_if_oversized
 from ..problem.arrays import Matrix, Vector, finite_vector, is_finite
-from ..problem.auto_scaling import auto_scale
 from ..problem.calls import Calls, MapLike
 from ..problem.feasible import FeasibleSet
 from ..problem.objective import Objective, Point
+from ..problem.sizes.from_gradient import auto_scale
 from ..stopping.actions import P
 from ..stopping.minimum.rules import RULES
 from ..stopping.minimum.run import MinimumRun, OwnFailure, OwnTest

@@ -11,8 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from ..problem.arrays import Matrix, Vector, norm
 from ..problem.calls import Calls
-from ..problem.objective import Point
-from ..problem.step_record import StepRecord
+from ..problem.objective import Point, StepRecord
 from .callbacks import Callback
 from .options import Options
 

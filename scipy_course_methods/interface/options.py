@@ -20,7 +20,7 @@ from .checks import Check
 
 T = TypeVar("T")
 
-LEAST_MAXITER, MAXITER_PER_VARIABLE = 20_000, 200
+LEAST_MAXITER, MAXITER_PER_VARIABLE = 20_000, 200  # the default limit on iterations
 WITH_TEXTBOOK_MODE = (
     "course_steepest_descent, course_newton, course_newton_cg, course_bfgs, course_trust_region "
     "and course_sr1"

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..problem.objective import Objective
-from ..steps.nonsmooth import BisectingAtKinks
 from ..steps.region import TrustRegion, TunedTrustRegion
-from ..steps.searches import TRIALS, Backtracking, Search, StrongWolfe
+from ..steps.searches import TRIALS, Backtracking, BisectingAtKinks, Search, StrongWolfe
 from ..steps.textbook import (
     BisectionStrongWolfe,
     BisectionWeakWolfe,

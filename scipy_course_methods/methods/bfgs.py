@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ..curvature.inverse import FORMULAS, DenseInverse, RankOneInverse, TextbookBFGS
-from ..curvature.secant_model import SecantModel
+from ..curvature.secant import SecantModel
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import TextbookOptions, option
@@ -22,7 +22,7 @@ from ..interface.step_options import (
 )
 from ..problem.arrays import Matrix, as_matrix, norm
 from ..problem.objective import Objective, Point
-from ..problem.units import Units
+from ..problem.sizes.sizing import Sizing
 from ..steps.faces import feasible_direction
 from ..steps.line import Line, first_step, unit_step
 from ..steps.searches import Search
@@ -68,7 +68,7 @@ def plan(problem: Problem, options: BFGSOptions) -> Plan:
     problem.require_dense()
     first = None if options.hess_inv0 is None else _definite(options.hess_inv0, problem.size)
     tuned = not options.textbook
-    inverse = _inverse(options.update, problem.objective.units, tuned, first)
+    inverse = _inverse(options.update, problem.objective.sizing, tuned, first)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), tuned),
         secant_model=inverse,
@@ -77,13 +77,13 @@ def plan(problem: Problem, options: BFGSOptions) -> Plan:
     )
 
 
-def _inverse(update: str, units: Units, tuned: bool, first: Matrix | None) -> DenseInverse:
+def _inverse(update: str, sizing: Sizing, tuned: bool, first: Matrix | None) -> DenseInverse:
     match update, tuned:
         case "sr1", _:
-            return RankOneInverse(units, tuned, first)
+            return RankOneInverse(sizing, tuned, first)
         case "bfgs", False:
-            return TextbookBFGS(units, first)
-    return DenseInverse(units, FORMULAS[update], tuned, first)
+            return TextbookBFGS(sizing, first)
+    return DenseInverse(sizing, FORMULAS[update], tuned, first)
 
 
 def _definite(given: Any, size: int) -> Matrix:

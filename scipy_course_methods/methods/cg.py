@@ -37,17 +37,17 @@ def conjugate_descent(
     objective: Objective, beta: BetaRule, restart: int, search: Search, point: Point
 ) -> Iterator[Point]:
     """Take x+ = x + t d and d+ = -g+ + beta d. Restart from -g every `restart` steps, or sooner."""
-    units = objective.units
+    sizing = objective.sizing
     path: list[Point] = []
-    gradient = units.scaled_gradient(point.face, point.reduced)  # directions are scaled likewise
+    gradient = sizing.scaled_gradient(point.face, point.reduced)  # directions are scaled likewise
     direction, age = -gradient, 0
-    step = first_step(objective, point, units.unscaled(direction))
+    step = first_step(objective, point, sizing.unscaled(direction))
     while True:
-        line = Line(objective, point, units.unscaled(direction))
+        line = Line(objective, point, sizing.unscaled(direction))
         point = search(line, step)
         yield point
         rescaled = _revises_metric(objective, path, point)
-        previous, gradient = gradient, units.scaled_gradient(point.face, point.reduced)
+        previous, gradient = gradient, sizing.scaled_gradient(point.face, point.reduced)
         last, kept, age = direction, _free_part(point, direction), age + 1
         direction = beta(gradient, _free_part(point, previous), kept) * kept - gradient
         if objective.feasible.has_bounds:

@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..curvature.differenced import gradient_change
+from ..curvature.source import gradient_change
 from ..interface import checks
 from ..interface.method import Method, Plan, Problem, scipy_method
 from ..interface.options import option
@@ -37,7 +37,7 @@ def heavy_ball(
     while True:
         last = point.face.project(point.x - previous.x)
         step, momentum = pair(point, last, point.gradient - previous.gradient)
-        downhill = objective.units.steepest(point.face, point.reduced)
+        downhill = objective.sizing.steepest(point.face, point.reduced)
         move = objective.feasible.inward(point.x, momentum * last + step * downhill)
         previous, point = point, search(Line(objective, point, move), 1.0)
         yield point
@@ -50,7 +50,7 @@ def optimal_pair(
 
     The curvature along the last move is known from `change`; along g it costs one gradient.
     """
-    g = -objective.units.steepest(point.face, point.reduced)
+    g = -objective.sizing.steepest(point.face, point.reduced)
     along_g = gradient_change(objective, point, g)
     gg, gl = dot(point.reduced, g), dot(point.reduced, last)
     g_curvature, cross, last_curvature = dot(g, along_g), dot(g, change), dot(last, change)
@@ -75,7 +75,7 @@ class HeavyBallOptions(LineSearchOptions):
             raise ValueError(f"momentum needs step as well, got only momentum={self.momentum}")
 
 
-DEFAULT_MOMENTUM = 0.9
+DEFAULT_MOMENTUM = 0.9  # the share of the last step that the next one keeps
 
 
 def plan(problem: Problem, options: HeavyBallOptions) -> Plan:

@@ -37,7 +37,7 @@ class LBFGSOptions(LineSearchOptions):
 
 def plan(problem: Problem, options: LBFGSOptions) -> Plan:
     memory = options.maxcor or min(MOST_MEMORY, max(LEAST_MEMORY, CACHED_ENTRIES // problem.size))
-    inverse = LimitedInverse(problem.objective.units, memory)
+    inverse = LimitedInverse(problem.objective.sizing, memory)
     return Plan(
         partial(quasi_newton, problem.objective, inverse, options.search(), True),
         secant_model=inverse,

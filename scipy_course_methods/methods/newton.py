@@ -27,7 +27,7 @@ from ..interface.step_options import (
 from ..problem.arrays import Vector, dot
 from ..problem.feasible import Face
 from ..problem.objective import Objective, Point
-from ..problem.units import Units
+from ..problem.sizes.sizing import Sizing
 from ..steps.faces import feasible_direction
 from ..steps.line import Line
 from ..steps.searches import Search
@@ -55,9 +55,9 @@ def newton(
 NewtonRule = Callable[[Model], DirectionRule]  # from the Hessian
 
 
-def modified_step(modification: str, units: Units, hessian: Model) -> DirectionRule:
+def modified_step(modification: str, sizing: Sizing, hessian: Model) -> DirectionRule:
     """Solve on the face, modifying the Hessian only if it is not definite there."""
-    return hessian.rule(units.metric, lambda model, g: model.newton_step(g, modification))
+    return hessian.rule(sizing.metric, lambda model, g: model.newton_step(g, modification))
 
 
 def printed_step(hessian: Model) -> DirectionRule:
@@ -108,7 +108,7 @@ def plan(problem: Problem, options: NewtonOptions, hessians: Hessians | None = N
     hessians = hessians or problem.hessians(form_up_to=math.inf)
     default = "eigenvalues" if problem.size <= EIGENVALUES_UP_TO else "shift"
     solve: NewtonRule = partial(
-        modified_step, options.modification or default, problem.objective.units
+        modified_step, options.modification or default, problem.objective.sizing
     )
     if options.textbook_steps and options.modification != "shift":
         problem.require_dense()

@@ -42,7 +42,7 @@ def newton_cg(
     """Take x+ = x + t p with |B p + g| <= eta |g|, where eta = forcing(g) and B is the Hessian."""
     while True:
         inner = partial(solve, forcing(point.reduced))
-        rule = hessians.at(point).matrix_free().rule(objective.units.metric, inner)
+        rule = hessians.at(point).matrix_free().rule(objective.sizing.metric, inner)
         line = Line(objective, point, feasible_direction(objective.feasible, point, rule))
         line.record.cg_iterations = solve.take_count()
         point = search(line, 1.0)
@@ -70,7 +70,7 @@ class TruncatedCG:
         return count
 
 
-LOOSEST, TIGHTEST = 0.25, 1e-10  # relative residuals
+LOOSEST, TIGHTEST = 0.25, 1e-10  # the range of the forcing term: CG's relative residual
 MARGIN = 0.2  # the last system is solved to a residual of this share of gtol
 POWERS = {"superlinear": 0.5, "quadratic": 1.0}
 

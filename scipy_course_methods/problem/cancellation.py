@@ -13,7 +13,7 @@ from .arrays import Vector, largest
 from .feasible import FeasibleSet
 from .function import Function
 from .noise import measure_noise, measure_quantisation
-from .units import Units
+from .sizes.sizing import Sizing
 
 SUDDEN = 10.0  # a fall is in doubt if it is this many times the last one, or the predicted one
 NOISIER = 10.0  # a value is spurious only if f is this much noisier there than at the iterate
@@ -24,8 +24,8 @@ NEAR = 0.01  # of each variable's size: within this distance, f is about equally
 class CancellationGuard:
     """Once armed, it examines each value that is suddenly far below the iterate's."""
 
-    def __init__(self, function: Function, feasible: FeasibleSet, units: Units) -> None:
-        self._function, self._feasible, self._units = function, feasible, units
+    def __init__(self, function: Function, feasible: FeasibleSet, sizing: Sizing) -> None:
+        self._function, self._feasible, self._sizing = function, feasible, sizing
         self.threshold = -math.inf  # values below this are in doubt
         self._trusted: Vector | None = None  # the latest point whose fall was found to be true
 
@@ -37,7 +37,10 @@ class CancellationGuard:
 
     def rejects(self, x: Vector, value: float) -> bool:
         """Examine a value; reject it if f is constant at x, or noisy enough there for its fall."""
-        if self._trusted is not None and largest((x - self._trusted) / self._units.sizes(x)) < NEAR:
+        if (
+            self._trusted is not None
+            and largest((x - self._trusted) / self._sizing.sizes(x)) < NEAR
+        ):
             return False
         if not (noise := self._noise_at(x, value)):
             return self._is_constant(x, value)
@@ -55,5 +58,5 @@ class CancellationGuard:
         return bool(next(iter(self._function.values([back], x.size))) == value)
 
     def _noise_at(self, x: Vector, value: float) -> float:
-        at = self._function, self._feasible, x, value, self._units.sizes(x)
+        at = self._function, self._feasible, x, value, self._sizing.sizes(x)
         return max(measure_noise(*at), measure_quantisation(*at))

@@ -8,19 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import EPS, Mask, Sparse, Vector, is_finite, largest, norm
-from .columns import Block, Columns, Indices
-from .coordinate_probe import RESOLVED, revise_sizes
-from .corrected_forward import CorrectedForward
+from .columns import Block, Columns, GroupedColumns, Indices
 from .function import Function
-from .grouped import GroupedColumns
-from .lost_steps import LostSteps
-from .stencils import Stencils
-from .units import Units
+from .sizes.lost_steps import LostSteps
+from .sizes.probes import RESOLVED, revise_sizes
+from .sizes.sizing import Sizing
+from .stencils import CorrectedForward, Stencils
 
 SCHEMES = ("2-point", "3-point", "cs")
 GROWTH = 30.0  # the factor by which a central step is lengthened or shortened in one attempt
 LONGEST = 0.03  # no central step is longer than this share of max(1, size at x, size at x0)
-ATTEMPTS = 8  # at one entry; enough for a step to grow by 1e10
+ATTEMPTS = 8  # the most steps for one central difference; enough to grow by 1e10
 TRUNCATION = 1e3  # Richardson extrapolation may remove an error of this many times noise / h
 SHORTEST = EPS**0.75  # of x, so that a step is still thousands of roundings long
 CALIBRATIONS = 3  # Jacobians that may revise sizes: an effect may show only once others move
@@ -30,7 +28,7 @@ COMPLEX_STEP = 1e-20  # nothing is subtracted, so the step can be far below roun
 class Differences:
     """Differentiates a function, by forward differences at first and central ones later.
 
-    Forward steps are sqrt(precision) times each variable's size in `units`. The first of them
+    Forward steps are sqrt(precision) times each variable's size in `sizing`. The first of them
     also show whether that size is far off, and then it is revised. Central steps balance noise
     against truncation, using the second derivatives that central differences give for free.
     After `extrapolate`, a second central difference cancels the truncation error of the first.
@@ -53,7 +51,7 @@ class Differences:
         scheme: str | None = None,
         absolute_step: Vector | float | None = None,
         relative_step: Vector | float | None = None,
-        units: Units | None = None,
+        sizing: Sizing | None = None,
         sparsity: Sparse | None = None,
     ) -> None:
         self.function = function
@@ -65,9 +63,9 @@ class Differences:
         self._lower[:], self._upper[:] = lower, upper  # a third of the time of np.full
         self._movable = self.columns.with_entries(self._lower < self._upper).nonzero()[0]
         self._stencils = Stencils(self.columns, self._lower, self._upper)
-        self.units = units or Units(x0, lower, upper)
+        self.sizing = sizing or Sizing(x0, lower, upper)
         bounds = self._lower, self._upper
-        self._lost_steps = LostSteps(self.columns, self.units, bounds, self._movable)
+        self._lost_steps = LostSteps(self.columns, self.sizing, bounds, self._movable)
         self._x0, self._calibrations = x0, CALIBRATIONS
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._curvature: Vector | None = None
@@ -157,8 +155,8 @@ class Differences:
         return self._at_kink
 
     def shrink_sizes(self, x: Vector, value_range: float) -> bool:
-        """Let `units` act on the curvature that central differences have shown; say if it has."""
-        if self._curvature is None or not self.units.shrink(
+        """Let `sizing` act on the curvature that central differences have shown; say if it has."""
+        if self._curvature is None or not self.sizing.shrink(
             x, np.sqrt(value_range / self._curvature)
         ):
             return False
@@ -179,7 +177,7 @@ class Differences:
         if self._is_plain and (slopes := self._plain_forward(x, value)) is not None:
             return slopes
         columns, movable = self.columns, self._movable
-        result, size = columns.zeros(x, value), self.units.sizes(x)
+        result, size = columns.zeros(x, value), self.sizing.sizes(x)
         if self.scheme == "cs":
             steps = COMPLEX_STEP * size[movable]
             changes = columns.changes(x.astype(complex), value, movable, x[movable] + 1j * steps)
@@ -193,7 +191,7 @@ class Differences:
                 self._has_been_resolved = True
             else:
                 self.use_central()
-                size = self.units.sizes(x)
+                size = self.sizing.sizes(x)
         if self.scheme == "3-point" and not self._correct_forward(x, value, size, result):
             noise = self.function.noise(value)
             if (
@@ -207,7 +205,7 @@ class Differences:
                 self._central(x, value, size, noise, result)
                 if self._lost_steps.is_watching and self._resize(x, value, result):
                     self._curvature, self._longest_smooth = None, np.inf
-                    self._central(x, value, self.units.sizes(x), noise, result)
+                    self._central(x, value, self.sizing.sizes(x), noise, result)
             self._latest = None if self._extrapolating else (x, noise, result)
             if self._extrapolating:
                 self._remove_truncation(x, value, noise, result)
@@ -222,7 +220,7 @@ class Differences:
 
     def _plain_forward(self, x: Vector, value: Any) -> NDArray[np.float64] | None:
         """Return (f(x + h e_i) - f(x)) / h, or None at once if a bound is in the way."""
-        steps = self.steps = self._forward_steps_at(x, self.units.sizes(x))
+        steps = self.steps = self._forward_steps_at(x, self.sizing.sizes(x))
         ends = x + steps
         if self._stencils.is_bounded and np.count_nonzero(ends > self._upper):
             return None
@@ -257,7 +255,7 @@ class Differences:
             if lost_steps.all_resolved(self.steps * self.columns.norms(result), noise):
                 return True
             if grown := self._resize(x, value, result):
-                self._forward(x, value, self.units.sizes(x), np.array(grown), result)
+                self._forward(x, value, self.sizing.sizes(x), np.array(grown), result)
         if result.ndim == 2 and self.steps[0] * norm(result[0]) > RESOLVED * noise:
             return True  # a shortcut for dense columns: as a rule, the first is resolved
         self.all_lost = largest(self.steps * self.columns.norms(result)) <= RESOLVED * noise
@@ -268,20 +266,20 @@ class Differences:
     def _calibrate(self, x: Vector, value: Any, size: Vector, result: Block) -> None:
         """Revise the sizes that the forward steps show to be far off, and redo those slopes."""
         first, self._calibrations = self._calibrations == CALIBRATIONS, self._calibrations - 1
-        if not np.count_nonzero(self.units.doubtful(size)):
+        if not np.count_nonzero(self.sizing.doubtful(size)):
             self._calibrations = 0
             return
         sides = self._lower, self._upper
         if revised := revise_sizes(
-            self.columns, self.units, sides, x, value, self.steps, result, first
+            self.columns, self.sizing, sides, x, value, self.steps, result, first
         ):
-            self._forward(x, value, self.units.sizes(x), np.array(revised), result)
+            self._forward(x, value, self.sizing.sizes(x), np.array(revised), result)
 
     def _resize(self, x: Vector, value: Any, result: Block) -> list[int]:
         """Revise the sizes of variables whose steps are lost in rounding, and return those."""
         if self._absolute_step is not None:
             return []
-        slopes, sizes = self.columns.norms(result), self.units.sizes(x)
+        slopes, sizes = self.columns.norms(result), self.sizing.sizes(x)
         if is_central := self.scheme == "3-point":  # at a minimum the effect is of second order
             slopes = np.fmax(slopes, self._resolved_curvature * sizes)
         steps = self.steps
@@ -306,7 +304,7 @@ class Differences:
 
     def _forward_steps_at(self, x: Vector, size: Vector) -> Vector:
         steps: Vector = self.function.precision**0.5 * size
-        return np.maximum(steps, SHORTEST * np.abs(x)) if self.units.has_offsets else steps
+        return np.maximum(steps, SHORTEST * np.abs(x)) if self.sizing.has_offsets else steps
 
     def _forward(self, x: Vector, value: Any, size: Vector, which: Indices, result: Block) -> None:
         """Put some variables' forward differences in `result`, with h = sqrt(precision) size."""
@@ -315,7 +313,7 @@ class Differences:
 
     def _central(self, x: Vector, value: Any, size: Vector, noise: float, result: Block) -> None:
         """Put central differences in `result`, trying again where a step proves unsuitable."""
-        longest = LONGEST * np.maximum(size, np.maximum(self.units.sizes(self._x0), 1.0))
+        longest = LONGEST * np.maximum(size, np.maximum(self.sizing.sizes(self._x0), 1.0))
         steps = self._given_steps(x, np.minimum(self._balanced_steps(x, size, noise), longest))
         steps = np.maximum(np.minimum(steps, self._longest_smooth), SHORTEST * np.abs(x))
         curvature, sides, signed = np.zeros((3, x.size))
@@ -365,7 +363,7 @@ class Differences:
 
         The others are left alone, as noise would pass for curvature.
         """
-        usual = self.function.precision ** (1 / 3) * self.units.typical[which]
+        usual = self.function.precision ** (1 / 3) * self.sizing.least_sizes[which]
         curved: Mask = steps[which] > GROWTH * usual
         curved &= second * steps[which] > self.most_curvature * self.columns.norms(first, which)
         return curved

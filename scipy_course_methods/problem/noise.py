@@ -10,15 +10,15 @@ from .arrays import Matrix, Vector, norm, pseudo_random, row_norms
 from .feasible import FeasibleSet
 from .function import Function
 
-SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # relative to x; widened until the values differ
-OFFSET, DIFFERENCE_SPACING = 1e-6, 1e-8  # relative to x
-SAMPLES = 8
+SPACINGS = (1e-13, 1e-10, 1e-7, 1e-5, 1e-3)  # the spacings of a table, as shares of x
+OFFSET, DIFFERENCE_SPACING = 1e-6, 1e-8  # a table's distance from x, and its spacing, over x
+SAMPLES = 8  # the points of a table, besides its first
 # Third differences remove a parabola, and have 20 times the variance of the noise. Dividing their
 # mean square by 10 gives 1.4 standard deviations.
 ORDER, VARIANCE_RATIO = 3, 10.0
-OUTLIER = 100.0  # times the lower quartile of the differences
+OUTLIER = 100.0  # a difference beyond this many times the lower quartile is left out
 INFLECTION = 0.25  # of the greatest second difference: a smooth f has less where that changes sign
-HALVINGS = 12  # of the interval that seems to hold a jump
+HALVINGS = 12  # an interval that seems to hold a jump is halved this many times
 WIDEST = 0.01  # the longest stretch, relative to x, in which a zigzag is not the function's shape
 
 

@@ -9,7 +9,7 @@ from .arrays import EPS, norm
 
 SAME_NOISE = 4.0  # two measurements of one noise level differ by up to this factor
 MERE_ROUNDING = 1e-11  # relative noise up to this is put down to double precision
-VANISHED = 1e-3  # that is relative to |f|, but to no less than this share of f(x0) - f(x)
+VANISHED = 1e-3  # noise is judged against |f|, or this share of f(x0) - f(x) if that is more
 JUMP_TO_NOISE = 3.0  # a jump in f counts as noise of a third of its height
 
 

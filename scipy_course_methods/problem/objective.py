@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,20 @@ from .differences import Differences
 from .feasible import EVERY_DIRECTION, Face, FeasibleSet
 from .function import Function
 from .noise_level import VANISHED
-from .step_record import StepRecord
-from .units import Units
+from .sizes.sizing import Sizing
 
 RESOLUTION = 10.0  # values of f within this many times the noise cannot be ranked
+
+
+@dataclass(slots=True)
+class StepRecord:
+    """It refers to arrays that the algorithm has anyway. `Iteration` describes the fields."""
+
+    direction: Vector
+    trial_steps: list[float] | None = None
+    ratio: float | None = None
+    rejected: Vector | None = None
+    cg_iterations: int | None = None
 
 
 class Stalled(Exception):
@@ -87,7 +98,7 @@ class Objective:
         feasible: FeasibleSet,
         calls: Calls,
         paired: bool = False,
-        units: Units | None = None,
+        sizing: Sizing | None = None,
     ) -> None:
         self.function = function
         self.feasible = feasible
@@ -95,12 +106,14 @@ class Objective:
         self.x0 = x0
         self.jac = jac
         self.differences = jac if isinstance(jac, Differences) else None
-        self.units = units or (
-            jac.units if isinstance(jac, Differences) else Units(x0, feasible.lower, feasible.upper)
+        self.sizing = sizing or (
+            jac.sizing
+            if isinstance(jac, Differences)
+            else Sizing(x0, feasible.lower, feasible.upper)
         )
-        self.guard = CancellationGuard(function, feasible, self.units)
+        self.guard = CancellationGuard(function, feasible, self.sizing)
         self.is_scaled = False
-        self.has_metric = False  # whether the run's steps follow `units.metric`
+        self.has_metric = False  # whether the run's steps follow `sizing.metric`
         self.start_value = math.inf
         self.lowest_x, self.lowest_value = x0, math.inf  # over all trial points
         self._paired = paired
@@ -206,7 +219,7 @@ class Objective:
 
     def size(self, x: Vector) -> Vector:
         """Return the scale on which each variable is taken to vary near x."""
-        return self.units.sizes(x)
+        return self.sizing.sizes(x)
 
     def learn_metric(self, path: Sequence[Point]) -> bool:
         """Revise the metric if the steps between these iterates contradict it; say if they do."""
@@ -216,7 +229,7 @@ class Objective:
         changes = np.diff([each.reduced for each in path], axis=0)
         curvatures = np.einsum("ki,ki->k", steps, changes)
         bent = curvatures > 0
-        return self.units.learn(steps[bent], changes[bent], curvatures[bent], path[-1].x)
+        return self.sizing.learn(steps[bent], changes[bent], curvatures[bent], path[-1].x)
 
     def negligible(self, step: Vector, x: Vector) -> bool:
         """Return whether a step is too short for the gradient to say anything about it."""

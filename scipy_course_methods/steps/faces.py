@@ -13,11 +13,11 @@ from ..problem.feasible import EVERY_DIRECTION, FeasibleSet, FreeVariables
 from ..problem.objective import Point
 from ..subproblems.ball import BallSolution
 
-ROUNDS = 4  # of holding more variables and solving again
+ROUNDS = 4  # the most times that a step is solved again, with more variables held at bounds
 FEW = 4  # up to so many variables that meet their bounds are dealt with one by one
 BLOCKING_SHARE = 0.1  # a variable that meets its bound within this share of the step is held
 MODEL_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step that crosses bounds, tried on the model
-CAUCHY_TRIALS = 40
+CAUCHY_TRIALS = 40  # the most step lengths in the search for the Cauchy point
 
 BallSolver = Callable[[Model, Vector, float], BallSolution]  # (model, gradient, radius)
 

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from ..problem.arrays import TINY, Mask, Vector, dot, largest
-from ..problem.objective import Objective, Point, Stalled
-from ..problem.step_record import StepRecord
+from ..problem.objective import Objective, Point, Stalled, StepRecord
 
 VISIBLE = 1e3  # a change in f of this many times the noise can be measured
 LEAP = 10.0  # the most by which a step that is longer than x may exceed the one before
@@ -111,8 +110,8 @@ def first_step(objective: Objective, point: Point, direction: Vector) -> float:
     hundredfold, to 2 f / |slope|: the minimiser of a parabola with this slope and least value 0.
     """
     slope = -dot(point.reduced, direction)
-    whole = objective.units.length(point.x, direction)
-    step = objective.units.first_step_share(point.x) * whole
+    whole = objective.sizing.length(point.x, direction)
+    step = objective.sizing.first_step_share(point.x) * whole
     visible = min(VISIBLE * objective.resolution(point.value) / slope, 1 / largest(direction))
     to_zero = 2 * point.value / slope
     return max(visible, min(step, max(to_zero, 0.01 * step)) if to_zero > 0 else step)
@@ -126,7 +125,7 @@ def unit_step(objective: Objective, point: Point, direction: Vector, last: float
     """
     if not (length := blas.dnrm2(direction)) > LEAP * last:
         return 1.0
-    return min(1.0, max(LEAP * last / length, objective.units.length(point.x, direction)))
+    return min(1.0, max(LEAP * last / length, objective.sizing.length(point.x, direction)))
 
 
 def interpolate(low: LineTrial, high: LineTrial, noise: float) -> float:

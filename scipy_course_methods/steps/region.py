@@ -11,15 +11,14 @@ from ..curvature.model import Model
 from ..curvature.sparse import SparseModel
 from ..problem.arrays import Vector, dot, norm
 from ..problem.feasible import Box
-from ..problem.objective import Objective, Point, Stalled
-from ..problem.step_record import StepRecord
+from ..problem.objective import Objective, Point, Stalled, StepRecord
 from ..subproblems.ball import BallSolution, solve_by_bisection
 from .faces import feasible_step
 from .line import VISIBLE
 
 POOR, GOOD = 0.25, 0.75  # ratios of actual to predicted decrease that shrink and grow the radius
-REJECTIONS = 100  # in a row; the radius has then shrunk by 1e60
-FLAT_REJECTIONS = 5  # in a row with f flat to rounding: the gradient is noise too
+REJECTIONS = 100  # so many rejected steps in a row are a stall; the radius has shrunk by 1e60
+FLAT_REJECTIONS = 5  # more rejections than this, with f flat to rounding, are a stall
 
 
 @dataclass(slots=True)
@@ -50,7 +49,7 @@ class TrustRegion:
     def start(self, point: Point, model: Model | None = None) -> None:
         """Set the radius for a run that starts, or starts again, at a point."""
         if self._first_radius is None and self.max_radius == math.inf:  # given radii are in x
-            self.metric = self.objective.units.metric
+            self.metric = self.objective.sizing.metric
         self.radius = min(self._first_radius or self._guess_radius(point, model), self.max_radius)
         self._rejections = 0
 
@@ -138,7 +137,7 @@ class TunedTrustRegion(TrustRegion):
     def _guess_radius(self, point: Point, model: Model | None) -> float:
         """Return 1 where that suits the size of x, and a radius over which f changes visibly."""
         shape = np.ones(1) if self.metric is None else self.metric
-        size = self.objective.units.length(point.x, shape)
+        size = self.objective.sizing.length(point.x, shape)
         radius = min(max(1.0, 0.1 * size), size) if self.metric is None else 0.5 * size
         if isinstance(model, SparseModel):  # its many variables may each move about as far
             radius *= math.sqrt(point.x.size)

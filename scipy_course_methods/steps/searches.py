@@ -7,15 +7,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ..problem.objective import Point, Stalled
 from ..problem.refinement import note_jump
 from .line import Line, LineTrial, interpolate
+from .textbook import BisectionWeakWolfe
 
 Search = Callable[[Line, float], Point]
 
-TRIALS = 60
+TRIALS = 60  # the most step lengths that one search tries
 LEAST_GROWTH, MOST_GROWTH = 1.5, 10.0  # of the step, while no upper end is known
 MARGIN = 0.099  # of an interval; a round 0.1 would take a start of 0.1 to 0, where formulas divide
 INEXACT = 0.05  # a smaller c2 asks for the minimum along the line, even at a kink
@@ -24,6 +26,8 @@ INEXACT = 0.05  # a smaller c2 asks for the minimum along the line, even at a ki
 JUMP_ZOOM, KINK_ZOOM = 100.0, 10.0
 VALUE_ONLY_TRIALS = 3  # moves made on values alone, before the gradient is asked for
 FLAT_TRIALS = 6  # slopes that do not settle in so many trials where f is flat are noise
+
+GROWTH = 4  # each return to a kink multiplies the searches by bisection by this
 
 
 @dataclass(frozen=True)
@@ -181,3 +185,27 @@ def _lowest(line: Line, low: LineTrial, high: LineTrial | None, noise: float) ->
     if low.point is None or not low.value < line.start.value - noise:
         raise Stalled
     return low.point
+
+
+class BisectingAtKinks:
+    """A strong Wolfe search, which gives way to bisection for a while after it has met a kink.
+
+    Interpolation closes in on the kink itself, where differences mix its sides and the next step
+    is blocked. Bisection to the weak Wolfe conditions steps over it (Lewis and Overton, 2013).
+    """
+
+    def __init__(self, smooth: StrongWolfe) -> None:
+        self._smooth, self._bisection = smooth, BisectionWeakWolfe(smooth.c1, smooth.c2)
+        self._left, self._next_spell = 0, 1
+
+    def __call__(self, line: Line, step: float) -> Point:
+        if self._left:
+            self._left -= 1
+            with suppress(Stalled):
+                return self._bisection(line, step)
+            self._left = 0
+        try:
+            return self._smooth(line, step)
+        finally:
+            if line.has_kink:
+                self._left, self._next_spell = self._next_spell, GROWTH * self._next_spell

@@ -19,9 +19,7 @@ from .merit import extended
 from .run import MeritRun
 from .tolerances import LOOSE, SCIPYS_GTOL
 
-POLL_LENGTH = (
-    1e-2  # of each variable: far enough for a curvature to show, and within the same basin
-)
+POLL_LENGTH = 1e-2  # of each variable: long enough to show a curvature, and within one basin
 MARGIN = 10.0  # a decrease refutes a claim if it is this many times the tolerance
 MOST_AXES = 10  # variables that are tried singly because they never moved, or lie on a weak bound
 UNMOVED = 1e-6  # of each variable: the errors of differences alone can move it this far

@@ -166,7 +166,7 @@ def poll(run: MeritRun[P], estimate: Estimate[P]) -> Outcome[P] | None:
         run.polled, run.curvatures = point, steps.curvatures
         return None
     is_excused = -run.merit.rise(trial, point) < MARGIN * estimate.tolerance
-    if is_excused and run.objective.units.limit(steps.lengths):
+    if is_excused and run.objective.sizing.limit(steps.lengths):
         return run.begin_again(point) or Restart(point)
     if run.asked.textbook_steps:
         return statuses.INFLECTION

@@ -13,7 +13,7 @@ from ..problem.objective import Objective, Point
 from .actions import P
 from .merit import EXPANSION, Merit, extended
 
-MOST_LENGTHS = 25  # that are tried along a direction
+MOST_LENGTHS = 25  # the most step lengths that are tried along a direction
 FAIR_SHARE = 0.01  # of the predicted decrease, which a step off a saddle must bring
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-SUCCESS, LIMIT, NO_PROGRESS, NOT_FINITE, INFEASIBLE, CALLBACK = 0, 1, 2, 3, 4, 99
+SUCCESS, LIMIT, NO_PROGRESS, NOT_FINITE, INFEASIBLE, CALLBACK = 0, 1, 2, 3, 4, 99  # SciPy's codes
 
 
 class Status(NamedTuple):

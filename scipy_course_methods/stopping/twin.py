@@ -14,9 +14,9 @@ from .criteria import Criterion
 from .progress import creeps
 from .statuses import Status
 
-SMALL_GAIN = 0.05  # of |f|: past SciPy's limit, the latter half of a run must have gained more
-STEADY = 0.5  # or it must converge: its last quarter gains less than this share of the one before
-FEWEST_ITERATIONS = 8  # that show such a trend
+SMALL_GAIN = 0.05  # past SciPy's limit, a run goes on if its latter half gained this share of |f|
+STEADY = 0.5  # a run converges if its last quarter gained less than this share of the one before
+FEWEST_ITERATIONS = 8  # a run with fewer iterations than this shows no trend
 FEASIBLE = 1e-6  # a run whose constraints are violated by more than this is never cut short
 
 AT_LIMIT = Criterion("SciPy's test", "The limit was reached at a point that passes the test of {}.")

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scipy_course_methods.stopping.hull import shortest_in_hull
+from scipy_course_methods.stopping.merit import shortest_in_hull
 
 
 @given(st.integers(0, 2**31), st.integers(1, 12), st.integers(1, 6), st.floats(0, 3))

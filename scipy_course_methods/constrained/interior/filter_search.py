@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.arrays import EPS, Vector, dot, is_finite
-from ...problem.step_record import StepRecord
+from ...problem.objective import StepRecord
 from ..point import ConstrainedPoint
 from .barrier import Barrier, Direction, Iterate, Sizes, longest_step
 from .barrier_update import NewtonStep

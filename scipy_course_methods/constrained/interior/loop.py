@@ -12,7 +12,7 @@ from ...curvature.source import HessianNotFinite
 from ...problem.arrays import Vector, dot, largest
 from ...problem.calls import LimitReached
 from ...problem.objective import Stalled
-from ..hessians.secant import LagrangianHessian
+from ..hessians import LagrangianHessian
 from ..point import ConstrainedPoint, Prediction
 from ..program import Program
 from ..sqp.loop import SQP

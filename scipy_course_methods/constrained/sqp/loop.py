@@ -9,12 +9,16 @@ from ...curvature.source import HessianNotFinite
 from ...problem.arrays import dot
 from ...problem.calls import LimitReached
 from ...problem.objective import Stalled
-from ..hessians.secant import LagrangianHessian
+from ..hessians import LagrangianHessian
 from ..point import ConstrainedPoint, Prediction
 from ..program import Program
 from .merit import MeritSearch
-from .multipliers import carry_multipliers, estimate_first_multipliers, fit_multipliers
-from .penalty_update import PenaltyUpdate
+from .multipliers import (
+    PenaltyUpdate,
+    carry_multipliers,
+    estimate_first_multipliers,
+    fit_multipliers,
+)
 from .quadratic_model import Linearisation, Proposal
 
 

@@ -8,15 +8,14 @@ import numpy as np
 
 from ...problem.arrays import Vector, dot, is_finite, largest, norm
 from ...problem.feasible import FeasibleSet
-from ...problem.objective import Stalled
-from ...problem.step_record import StepRecord
-from ..hessians.secant import secant_pair
+from ...problem.objective import Stalled, StepRecord
+from ..hessians import secant_pair
 from ..point import ConstrainedPoint
 from ..program import Program
 from .quadratic_model import Linearisation, Proposal
 
-ARMIJO = 1e-4
-TRIALS = 40
+ARMIJO = 1e-4  # the share of the predicted decrease in the merit function that a step must bring
+TRIALS = 40  # the most step lengths that one search tries
 NOISE_FACTOR = 100.0  # a predicted decrease below this many times the noise cannot be checked
 # The share of the predicted decrease that the constraints' curvature may cancel.
 TOLERATED_LOSS = 0.25
@@ -27,7 +26,7 @@ CORRECTIONS = 3  # second-order corrections of one step
 FINAL_STEP = 1e-3  # a step of less than this share of x may be the last
 SAFETY = 1.2  # weights exceed the multipliers by this factor, which makes the penalty exact
 TEST_STEP = 0.01  # the share of their sizes by which variables move to test a first model
-NEARLY_FULL = 0.7  # if that test puts the minimum beyond this share of the step, all of it is tried
+NEARLY_FULL = 0.7  # a first step is tried whole if its parabola is least beyond this share of it
 FAR_TOO_FLAT = 1e3  # f must curve this many times more than a first model, for that to be replaced
 LONGEST = 5.0  # no variable moves by more than this many times its size at a first trial
 

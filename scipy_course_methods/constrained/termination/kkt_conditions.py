@@ -30,7 +30,7 @@ class KKTTest:
         self, program: Program, tolerances: Tolerances, start: ConstrainedPoint, gtol: float
     ) -> None:
         self._program, self._scales, self._tolerances = program, program.scales, tolerances
-        self.accuracy = Accuracy(tolerances, start.value, program.objective.units.span)
+        self.accuracy = Accuracy(tolerances, start.value, program.objective.sizing.span)
         self.by_default = not tolerances.replaces_default_test
         given = [each for each in (tolerances.gtol, tolerances.ftol or None) if each is not None]
         self._feasible = min(*given, NEARLY_FEASIBLE) if given else FEASIBLE

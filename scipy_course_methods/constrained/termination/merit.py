@@ -9,8 +9,7 @@ import numpy as np
 
 from ...problem.arrays import TINY, Mask, Matrix, Product, Sparse, Vector, dot, largest
 from ...problem.feasible import EVERY_DIRECTION, Face, FreeVariables
-from ...stopping.hull import shortest_in_hull
-from ...stopping.merit import SAMPLING_RADIUS, Combination, Merit
+from ...stopping.merit import SAMPLING_RADIUS, Combination, Merit, shortest_in_hull
 from ...subproblems.affine import Affine
 from ...subproblems.factor import cholesky, cholesky_solve
 from ..point import ConstrainedPoint
@@ -24,7 +23,7 @@ CONTRACTS = 0.2  # a correction that leaves more of the drift than this gets a n
 PENALTY = 2.0  # times the multipliers, which makes the l1 penalty exact
 CONE_REACH = 10.0  # at a kink, multipliers are sought up to this many times their present total
 REDUNDANT = 1e-10  # the relative shift of A A^T that makes redundant rows solvable
-MOST_VECTORS = 400  # in a convex hull
+MOST_VECTORS = 400  # the most gradients whose convex hull is searched
 
 
 class Tangents(Face):

@@ -20,8 +20,8 @@ from ..program import Program
 from ..qp.kkt_system import Curvature, equality_qp
 from ..sqp.multipliers import refit_multipliers
 from ..sqp.quadratic_model import scaling_at
+from .precision import refute_derivatives, wrong_jacobian
 from .run import ConstrainedRun
-from .wrong_jacobian import refute_derivatives, wrong_jacobian
 
 Found: TypeAlias = Outcome[ConstrainedPoint] | None
 
@@ -31,7 +31,7 @@ EXACT = 1e-7  # the share of the gradient that multipliers may leave, with no mo
 PLAUSIBLE = 1e-3  # the largest relative KKT error that rounding may be blamed for
 EARLY = 2  # stalls, up to which a point that is only nearly feasible is not accepted at once
 OVERSHOOT = 0.01  # a last violation is removed with this share more, so that it stays removed
-SLIGHT = 1e-6  # of each variable's size: the longest step that may do that
+SLIGHT = 1e-6  # a step that removes a last violation is at most this share of each size
 SAME_SLOPES = 1e-10  # over so short a relative step, the derivatives are not worth a call
 
 NO_MULTIPLIERS = (

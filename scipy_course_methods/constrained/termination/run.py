@@ -18,10 +18,8 @@ from ...stopping.saddles import leave_saddle
 from ...stopping.statuses import Status
 from ...stopping.tolerances import Tolerances
 from ...subproblems.affine import Affine
-from ..algorithm import ConstrainedAlgorithm
-from ..hessians.given import GivenHessians
-from ..hessians.secant import LagrangianHessian
-from ..point import ConstrainedPoint
+from ..hessians import GivenHessians, LagrangianHessian
+from ..point import ConstrainedAlgorithm, ConstrainedPoint
 from ..program import Program
 from ..qp.convexify import is_definite_along
 from ..qp.kkt_system import rescaled, row_sizes
@@ -30,8 +28,7 @@ from ..sqp.merit import CUT_SHORT
 from ..sqp.quadratic_model import scaling_at
 from .kkt_conditions import NEARLY_FEASIBLE, KKTTest
 from .merit import PenaltyMerit
-from .precision import Precision
-from .wrong_jacobian import refute_derivatives
+from .precision import Precision, refute_derivatives
 
 FEW, SHARE = 3, 0.25  # the iterations that may go to accuracy alone: a few, and a share of all
 PATIENCE = 25  # iterations without a record in f, the violation or the KKT error

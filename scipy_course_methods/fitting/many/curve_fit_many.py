@@ -17,10 +17,9 @@ from ...interface.arguments import open_workers
 from ...interface.monitor import progress_bar
 from ...interface.options import warn
 from ...problem.arrays import describe
-from ...problem.calls import MapLike
+from ...problem.calls import MapLike, NumericError
 from ...problem.differences import SCHEMES
 from ...problem.interruptions import carry
-from ...problem.undefined import NumericError
 from ..arguments import UNBOUNDED
 from ..curve_fit import DEFAULTS
 from ..least_squares import SMALL_GAIN, STATUSES, STOPPED, fit

@@ -14,13 +14,13 @@ import numpy as np
 
 from ...problem.arrays import EPS
 from ...problem.objective import RESOLUTION
+from ...problem.sizes.from_residuals import NEAR_ZERO
 from ...steps.region import GOOD, POOR
 from ...stopping.poll import POLL_LENGTH
 from ...stopping.tolerances import SHORT_STEP
 from ..curve_fit import DEFAULTS
-from ..residuals.sizes import NEAR_ZERO
-from ..solvers.boundary import inner_box
 from ..solvers.levenberg_marquardt import ACCEPTED, LONG
+from ..solvers.region import inner_box
 from ..termination.difference_errors import MOST_J_ERROR
 from ..termination.run import FAST, FORWARD_ERROR, LAST_MOVE
 from .broadcast import Model, difference_steps

@@ -15,20 +15,17 @@ from ...problem.differences import Differences
 from ...problem.feasible import EVERY_DIRECTION, Face, FeasibleSet
 from ...problem.function import Function
 from ...problem.objective import RESOLUTION, Objective, Point
-from ..linear.column_errors import ColumnErrors
-from ..linear.damped_systems import SparseSolver
-from ..linear.iterative import Iterative
-from ..linear.jacobians import Jacobian, dense, read_jacobian, scale_rows, term_sizes
-from ..linear.linearised import Factored, Linearised, triangle
+from ...problem.sizes.from_residuals import FitSizes
+from ..linear.iterative import Iterative, SparseSolver
+from ..linear.jacobians import Jacobian, column_norms, dense, read_jacobian, scale_rows, term_sizes
+from ..linear.linearised import ColumnErrors, Factored, Linearised, triangle
 from .linear_variables import LinearVariables
 from .losses import Loss
-from .noise_detection import NoiseDetector
-from .residual_noise import ResidualNoise
-from .sizes import SizeEstimator
+from .noise import NoiseDetector, ResidualNoise
 
 FACTOR_UP_TO = 50  # columns of a sparse Jacobian, whose triangle R is then small enough to be dense
 SAME_SLOPES = 8.0  # forward differences are about as good this many of their own steps away
-SAME_POINT = 1e-6  # and central ones to 6 digits over this share of x
+SAME_POINT = 1e-6  # central differences hold to 6 digits over a move of this share of x
 ILL_CONDITIONED = 1e-3  # a J with this relative error cannot afford a poor scale too
 UNDERFLOWS = 1e-130  # from residuals with a smaller norm, the cost would underflow during the fit
 NO_RESIDUALS = np.zeros(0)
@@ -86,12 +83,12 @@ class Cost(Objective):
         self.residuals, self.loss = residuals, loss
         assert isinstance(residuals.noise, ResidualNoise)
         self.residual_noise = residuals.noise
-        self.noise_detector = NoiseDetector(residuals, residuals.noise, feasible, self.units)
-        self.linear = LinearVariables(residuals, feasible, self.units)
+        self.noise_detector = NoiseDetector(residuals, residuals.noise, feasible, self.sizing)
+        self.linear = LinearVariables(residuals, feasible, self.sizing)
         self.unit = 1.0  # of the residuals: a power of two, if their squares would underflow
         self._iterate_error = 0.0
         self._solver, self._by_qr = solver, by_qr
-        self.sizes = SizeEstimator(self.units, x0, feasible)
+        self.fit_sizes = FitSizes(self.sizing, x0, feasible)
         self._unknown = x0 * np.nan
         self._differenced: FitPoint | None = None  # whose Jacobian the next point may share
         self._may_keep: FitPoint | None = None  # whose Jacobian the end of its step may share
@@ -144,8 +141,8 @@ class Cost(Objective):
             return
         jacobian = self._jacobian(point)
         if (
-            self.sizes.revisions_left
-            and self.sizes.revise(point.residuals, jacobian)
+            self.fit_sizes.revisions_left
+            and self.fit_sizes.revise(point.residuals, column_norms(jacobian))
             and self.differences
         ):
             jacobian = self._jacobian(point)
@@ -245,7 +242,12 @@ class Cost(Objective):
         else:
             matrix = scale_rows(jacobian, weights)
         errors = ColumnErrors(jacobian, weighted, self.residual_noise.rounding, self._steps())
-        parts = matrix, residuals, errors.of(matrix), np.reciprocal(self.sizes.of_steps(point.x))
+        parts = (
+            matrix,
+            residuals,
+            errors.of(matrix),
+            np.reciprocal(self.fit_sizes.of_steps(point.x)),
+        )
         if not is_finite(parts[2]):
             return None
         if not by_qr:
@@ -259,7 +261,7 @@ class Cost(Objective):
             or self.linear.found is not None
         ):
             return model.rescaled(
-                self.sizes.balanced(model.scale, matrix, terms, self.linear.found)
+                self.fit_sizes.balanced(model.scale, column_norms(matrix), terms, self.linear.found)
             )
         return model
 

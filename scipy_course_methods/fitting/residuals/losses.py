@@ -11,7 +11,7 @@ import numpy as np
 from ...problem.arrays import Vector, dot
 
 LOW_RATIO, HIGH_RATIO = 0.5, 1.2  # of the actual decrease to the predicted one
-ADAPTATION, LEAST_CURVATURE = 10.0, 0.01
+ADAPTATION, LEAST_CURVATURE = 10.0, 0.01  # the outliers' curvature: its factor, and its floor
 
 Rho = Callable[[Vector], Any]  # z -> (rho(z), rho'(z), rho''(z))
 

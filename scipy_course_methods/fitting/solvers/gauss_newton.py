@@ -10,7 +10,7 @@ from ...steps.faces import feasible_direction
 from ...steps.line import Line
 from ...steps.searches import Backtracking
 from ..residuals.cost import Cost, FitPoint
-from .scaling import ScalingRule
+from .region import ScalingRule
 
 
 def gauss_newton(

@@ -11,17 +11,14 @@ import numpy as np
 from ...curvature.model import Model
 from ...problem.arrays import Vector, dot, largest, norm
 from ...problem.feasible import Box, FeasibleSet
-from ...problem.objective import Point, Stalled
-from ...problem.step_record import StepRecord
+from ...problem.objective import Point, Stalled, StepRecord
 from ...steps.faces import feasible_step
 from ...steps.region import GOOD, POOR, REJECTIONS
 from ...subproblems.ball import BallSolution
 from ..linear.linearised import Linearised
 from ..residuals.cost import Cost, FitPoint
-from .boundary import Boundary
-from .far_starts import MOST_TESTED, FarStarts
+from .region import MOST_TESTED, Boundary, FarStarts, ScalingRule
 from .residual_curvature import ResidualCurvature
-from .scaling import ScalingRule
 
 FIRST_STEP = 0.1  # of x: a longer one may leave the start's basin, or the model's domain
 WIDEST = 1.5  # of x: no step is longer unless a shorter one has just shown the residuals linear
@@ -33,9 +30,9 @@ LEAST_GROWTH, MOST_GROWTH = 2.0, 10.0  # of a step that is lengthened
 SINGULAR_COST_RATIOS = (0.04, 0.16)  # a range that holds both factors
 PARALLEL = 0.95  # the least cosine between the residuals before and after such a step
 OVER_RELAXATION = 1.9  # exactly 2 would end where J is singular
-CORRECTIONS = 3  # of one step; each costs one call, where a new Jacobian costs n
-LONGEST_CORRECTION = 0.5  # as a share of the step; beyond it the parabola is not to be trusted
-FLAT_REJECTIONS = 2  # in a row with the cost flat to rounding: the gradient is noise too
+CORRECTIONS = 3  # the most corrections of a step; each costs 1 call, where a Jacobian costs n
+LONGEST_CORRECTION = 0.5  # a correction is at most this share of its step, or the parabola fails
+FLAT_REJECTIONS = 2  # more rejections than this, with the cost flat to rounding, are a stall
 
 
 @dataclass(slots=True)

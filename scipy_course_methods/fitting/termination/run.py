@@ -16,9 +16,8 @@ from ...problem.interruptions import Progress
 from ...problem.objective import RESOLUTION, Point
 from ...stopping.actions import CONTINUE, Estimate, Outcome
 from ...stopping.criteria import Criterion
-from ...stopping.hull import shortest_in_hull
 from ...stopping.kinks import LENIENCE
-from ...stopping.merit import SAMPLING_RADIUS, Combination, Merit
+from ...stopping.merit import SAMPLING_RADIUS, Combination, Merit, shortest_in_hull
 from ...stopping.progress import RECORD, Stagnation
 from ...stopping.run import MeritRun
 from ...stopping.sequence import TerminationTest
@@ -31,8 +30,7 @@ from ..linear.linearised import Factored
 from ..residuals.cost import Cost, FitPoint
 from . import criteria
 from .difference_errors import NEGLIGIBLE, differences_suffice, noise_floor, refine_jacobian
-from .null_space import have_no_effect, zero_columns
-from .valleys import Valleys
+from .null_space import Valleys, have_no_effect, zero_columns
 
 UNREACHABLE = 3.0  # times the resolution: under noise, no step can be sure to show such a decrease
 PATIENCE = 3  # iterations, with the cost flat to rounding, in which the next step does not shrink
@@ -136,7 +134,9 @@ class FitRun(MeritRun[FitPoint]):
         cost.accept(point)
         step, decrease, _ = point.model.gauss_newton
         vanished = point.value <= EPS**2 * cost.start_value
-        move = largest(step / np.maximum(np.abs(point.x), cost.units.typical * (vanished or EPS)))
+        move = largest(
+            step / np.maximum(np.abs(point.x), cost.sizing.least_sizes * (vanished or EPS))
+        )
         self._left = Remainder(decrease, move if decrease < math.inf else math.inf)
 
     def observe_stall(self, point: FitPoint) -> None:
@@ -286,7 +286,7 @@ class FitRun(MeritRun[FitPoint]):
         is_news = point.noise_revision != cost.residual_noise.revision
         if not (is_news or (not self._is_flat(point) and cost.measure_noise(point))):
             return False
-        cost.sizes.start_afresh()
+        cost.fit_sizes.start_afresh()
         cost.refresh(point)
         return True
 

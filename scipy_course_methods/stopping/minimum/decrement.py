@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...curvature.differenced import gradient_change
-from ...curvature.secant_model import SecantModel
-from ...curvature.source import HessianNotFinite, Hessians
+from ...curvature.secant import SecantModel
+from ...curvature.source import HessianNotFinite, Hessians, gradient_change
 from ...problem.arrays import EPS, Product, Vector, dot, is_finite, largest, norm
 from ...problem.feasible import Face
 from ...problem.objective import RESOLUTION, Objective, Point
@@ -39,7 +38,7 @@ class Decrement:
         secant_model: SecantModel | None,
     ) -> None:
         self._objective, self._asked = objective, asked
-        self.accuracy = Accuracy(asked, start_value, objective.units.span)
+        self.accuracy = Accuracy(asked, start_value, objective.sizing.span)
         self._hessians, self._secant_model = hessians, secant_model
         self._products = 0  # those that have cost a call
         self._ftol = self._xtol = 0.0  # the caller's, if the last step met them
@@ -112,16 +111,18 @@ class Decrement:
 
     def model_step(self, point: Point) -> Product:
         """Return the map from a gradient to the model's step; steepest descent without a model."""
-        face, units = point.face, self._objective.units
-        rule: Callable[[Face, Vector], Vector] = units.steepest
+        face, sizing = point.face, self._objective.sizing
+        rule: Callable[[Face, Vector], Vector] = sizing.steepest
         if self._secant_model is not None and self._secant_model.is_updated:
             rule = self._secant_model.newton_step
         elif self._hessians is not None and (model := self._hessians.at(point)).matrix is not None:
-            rule = model.rule(units.metric, lambda part, g: part.newton_step(g, "eigenvalues"))
+            rule = model.rule(sizing.metric, lambda part, g: part.newton_step(g, "eigenvalues"))
 
         def step(gradient: Vector) -> Vector:
             found = face.project(rule(face, gradient))  # rounding can spoil a model
-            return found if -math.inf < dot(found, gradient) < 0 else units.steepest(face, gradient)
+            return (
+                found if -math.inf < dot(found, gradient) < 0 else sizing.steepest(face, gradient)
+            )
 
         return step
 
@@ -162,7 +163,7 @@ class Decrement:
         most = FREE_PRODUCTS if free else self.budget(thorough or bool(self._xtol))
         # A model that has learnt from steps may be believed, unless some size is a mere guess.
         modelled = self._secant_model is not None and self._secant_model.is_updated and not thorough
-        is_guess = objective.differences is None and objective.units.unknown.any()
+        is_guess = objective.differences is None and objective.sizing.unknown.any()
         least = int(not modelled or (is_guess and not self._ftol))
         leeway = SAFETY if self._ftol else 1.0  # whoever gives ftol wants a cheap answer
         iterates = cg_iterates(point.reduced, objective.size(point.x), model_step, times)

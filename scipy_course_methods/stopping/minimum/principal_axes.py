@@ -19,7 +19,7 @@ from ...problem.arrays import Mask, Matrix, Vector, largest
 from ...problem.objective import Objective, Point
 
 RISE = 100.0  # times the resolution of f: the second difference that each axis is scaled to
-LESSER_RISE = 10.0  # the same, once f has proved far from quadratic over such axes
+LESSER_RISE = 10.0  # the second difference, in resolutions, once f has proved far from quadratic
 STEEP = 30.0  # times the rise: an axis is shortened if its first difference is more than this
 LONGEST = 0.5  # of max(1, size): an axis grows no further, however flat f is
 MOST_RESCALINGS, MOST_FACTOR = 5, 10.0  # of an axis in one pass, and by how much each time

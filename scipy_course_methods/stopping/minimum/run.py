@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...curvature.secant_model import SecantModel
+from ...curvature.secant import SecantModel
 from ...curvature.source import Hessians
 from ...problem.arrays import Mask, Vector, dot, largest, norm
 from ...problem.calls import LimitReached
@@ -160,10 +160,10 @@ class MinimumRun(MeritRun[Point]):
         return self.claim(estimate) if converged else estimate
 
     def limit_unknown_sizes(self, point: Point) -> None:
-        """Take a variable that started at 0 to be no larger than x, or probes could be far longer."""
-        units = self.objective.units
-        if np.count_nonzero(units.unknown):
-            units.limit(largest(point.x), units.unknown)
+        """Take a variable that started at 0 to be no larger than x, to keep the probes near x."""
+        sizing = self.objective.sizing
+        if np.count_nonzero(sizing.unknown):
+            sizing.limit(largest(point.x), sizing.unknown)
 
     def claim(self, estimate: Estimate[Point]) -> Estimate[Point]:
         """Claim that the estimate's decrease is within its tolerance."""

@@ -12,29 +12,28 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Vector, largest, norm, pseudo_random
-from .columns import Columns, Indices
-from .coordinate_probe import ALIKE, PROBE_SHARE, RESOLVED, VISIBLE, run_searches
-from .linear_range import LinearRange
-from .undefined import unless_undefined
-from .units import Units
+from ..arrays import Vector, largest, norm, pseudo_random
+from ..calls import unless_undefined
+from ..columns import Columns, Indices
+from .probes import ALIKE, PROBE_SHARE, RESOLVED, VISIBLE, LinearRange, run_searches
+from .sizing import Sizing
 
-ROUNDS = 3  # of fruitless searches in a run: a variable may have no effect until others have moved
-# A blind step is one taken before any effect has shown. It is at most the longest of these:
-LEAST_SLOPE = 1e-4  # the step over which this slope would show above the rounding,
-LATE_REACH = 30.0  # this times max(1, size), for a variable that is still lost at a later Jacobian,
-PLATEAU_REACH = 1e6  # and this times max(1, size), if no variable at all has an effect.
+ROUNDS = 3  # fruitless searches in a run; a variable may gain an effect once others have moved
+LEAST_SLOPE = 1e-4  # a search may go as far as is needed for this slope to show above the rounding
+LATE_REACH = 30.0  # at a later Jacobian, a search may go to this many times max(1, size)
+PLATEAU_REACH = 1e6  # if no variable has an effect, a search may go to this many times max(1, size)
 STRIDE, RUNGS = 100.0, 5  # a blind step grows by this factor, or by more to end in so many strides
-JOINT_SHARE, JOINT_EXCESS = 1e-3, 10.0  # see `_without_products`
+# A step's share of |f|, and the most by which steps together exceed their sum.
+JOINT_SHARE, JOINT_EXCESS = 1e-3, 10.0
 
 
 class LostSteps:
-    """Watches the differences of one function, and revises `units` where they stay lost."""
+    """Watches the differences of one function, and revises `sizing` where they stay lost."""
 
     def __init__(
-        self, columns: Columns, units: Units, bounds: tuple[Vector, Vector], movable: Indices
+        self, columns: Columns, sizing: Sizing, bounds: tuple[Vector, Vector], movable: Indices
     ) -> None:
-        self._columns, self._units, self._bounds = columns, units, bounds
+        self._columns, self._sizing, self._bounds = columns, sizing, bounds
         self._unresolved = movable  # neither a difference nor a search has shown their effect
         self._rounds, self._is_first = ROUNDS, True
         self.is_watching = True  # as a rule, the first Jacobian ends this
@@ -60,7 +59,7 @@ class LostSteps:
         resolved over its entry of `steps`. While central differences are still to come, only a
         function so large that a slope of 1 is lost gets a search.
         """
-        function, sizes, changes = self._columns.function, self._units.sizes(x), slopes * steps
+        function, sizes, changes = self._columns.function, self._sizing.sizes(x), slopes * steps
         is_final = is_central or user_fixed
         is_first, self._is_first = self._is_first, False
         # Large terms may cancel in the value, and leave it their rounding.
@@ -83,7 +82,7 @@ class LostSteps:
         self, x: Vector, value: Any, lost: Indices, limits: Vector, noise: float, user_fixed: bool
     ) -> list[int]:
         """Search along the lost variables, blindly up to `limits`. Return those that grew."""
-        sizes, magnitude = self._units.sizes(x), noise / self._columns.function.precision
+        sizes, magnitude = self._sizing.sizes(x), noise / self._columns.function.precision
         # Models break at 0 and at bounds: lead away from 0, and at most half way to a bound.
         down, up = (x - self._bounds[0]) / 2, (self._bounds[1] - x) / 2
         goes_up = np.where(x < 0, down < np.minimum(limits, up), up >= np.minimum(limits, down))
@@ -111,7 +110,7 @@ class LostSteps:
         settled = {i for i, each in ranges.items() if each.has_effect} - set(larger[len(grown) :])
         self._unresolved = np.setdiff1d(self._unresolved, list(settled))
         for i in grown:
-            self._units.revise(i, found[i], x)
+            self._sizing.revise(i, found[i], x)
         return grown
 
     def _without_plausible(
@@ -121,7 +120,7 @@ class LostSteps:
 
         In exp(a) (1 + b t), b only seems huge, as the superlinear a can supply the magnitude.
         """
-        doubtful, modest = self._units.doubtful(sizes), PROBE_SHARE * np.maximum(sizes, 1.0)
+        doubtful, modest = self._sizing.doubtful(sizes), PROBE_SHARE * np.maximum(sizes, 1.0)
         return [
             i
             for i in larger

@@ -1,28 +1,29 @@
-"""Each variable's typical size. Everything asks here, and only `Units` changes it."""
+"""The size of each variable. Everything asks here, and only `Sizing` changes it."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .arrays import EPS, Mask, Matrix, Vector, largest
-from .feasible import Face
+from ..arrays import EPS, Mask, Matrix, Vector, largest
+from ..feasible import Face
 
-MODEST, MOST_MODEST = 0.2, 0.03  # shares of x's size for a first step; see `first_step_share`
+MODEST, MOST_MODEST = 0.2, 0.03  # a first step as a share of x's size: in a metric, and at least
 MISFIT = 4.0  # a metric is revised if that improves the conditioning by this factor
 PLAUSIBLE = 1e-3, 1e4  # a start between these is believed as a size
 OFFSET = 1e-3  # a variable that varies on less than this share of its value has an offset
 RANGE = 200  # powers of two that a metric may span; its square is still far from underflow
-THROUGH_ZERO = 0.1  # of its start: a step this long can carry a variable through 0
-BLOCK = 4096  # variables, whose steps are squared at a time to spare memory
+THROUGH_ZERO = 0.1  # steps may be this share of a start, so that they can carry it through 0
+BLOCK = 4096  # the steps of this many variables are squared at a time, to spare memory
 SHRINKAGE = 100.0  # a variable may end this many times smaller than it starts, and be no nearer 0
 
 
-class Units:
-    """The scale on which each variable varies: its distance from 0, but at least `typical`.
+class Sizing:
+    """A variable's size is the length on which it varies: max(|x_i|, least_sizes_i).
 
-    `typical` starts as 1, or as near to that as the start and the bounds make plausible. A start
-    of 0 or 1e-25 says nothing, so whoever sees how a function responds may `revise` it. A variable
-    that varies on a scale far below its value, like a time stamp, is measured from where it was.
+    `least_sizes` is Dennis and Schnabel's typx. It starts as 1, or as near to that as the start and
+    the bounds make plausible. A start of 0 or 1e-25 says nothing, so an estimate from a function's
+    response may `revise` it. A variable whose size is far below its value, like a time stamp, is
+    measured from where it was.
 
     `metric` is None while the variables share a unit. Otherwise it holds the shape of a step that
     is equally long for each: powers of two, so that scaling is exact, of which the largest is 1.
@@ -38,12 +39,12 @@ class Units:
         if self.span is not None:
             start[start < EPS * self.span] = 0.0  # what rounding has left of an earlier answer
         self.unknown = start == 0  # the variables of whose size nothing has been seen
-        self.typical: Vector = np.minimum(np.maximum(start / SHRINKAGE, 1.0), start)
+        self.least_sizes: Vector = np.minimum(np.maximum(start / SHRINKAGE, 1.0), start)
         if np.count_nonzero(self.unknown):
             width = np.where(upper > lower, upper - lower, 1.0)
-            self.typical = np.where(self.unknown, np.minimum(width, 1.0), self.typical)
+            self.least_sizes = np.where(self.unknown, np.minimum(width, 1.0), self.least_sizes)
         self.metric: Vector | None = None
-        self._first_typical, self._step_floor = self.typical, THROUGH_ZERO * start
+        self._first_sizes, self._step_floor = self.least_sizes, THROUGH_ZERO * start
         self._reach = 0.0  # the step that is as long as the variables, over `metric`
         self._origin: Vector | None = None
 
@@ -53,16 +54,18 @@ class Units:
         return self._origin is not None
 
     def sizes(self, x: Vector) -> Vector:
-        """Return the scale on which each variable is taken to vary near x."""
-        return np.maximum(np.abs(x if self._origin is None else x - self._origin), self.typical)
+        """Return the size of each variable near x."""
+        return np.maximum(np.abs(x if self._origin is None else x - self._origin), self.least_sizes)
 
     def step_sizes(self, x: Vector) -> Vector:
         """Return the sizes in which a constrained method measures its steps."""
         return np.maximum(self.sizes(x), self._step_floor)
 
     def unrevised(self) -> Mask | None:
-        """Return the variables whose `typical` is still that of the start, or None if all are."""
-        return None if self.typical is self._first_typical else self.typical == self._first_typical
+        """Return the variables whose least size is still that of the start, or None if all are."""
+        return (
+            None if self.least_sizes is self._first_sizes else self.least_sizes == self._first_sizes
+        )
 
     def doubtful(self, sizes: Vector) -> Mask:
         """Return the variables whose size is not to be believed on the start's word alone."""
@@ -132,20 +135,20 @@ class Units:
 
     def share(self) -> None:
         """Note that the variables share a unit, so that one near 0 is no smaller than the rest."""
-        self.typical = np.maximum(self.typical, largest(self.typical) / SHRINKAGE)
+        self.least_sizes = np.maximum(self.least_sizes, largest(self.least_sizes) / SHRINKAGE)
 
     def share_span(self, x: Vector) -> None:
         """Measure steps against the span, so that a variable near 0 is no smaller than the rest."""
         if self.span is not None:
             least = min(largest(x / self.span), 1.0) * self.span
             self._step_floor = np.maximum(self._step_floor, least)
-            self.typical = np.maximum(self.typical, least * self.unknown)
+            self.least_sizes = np.maximum(self.least_sizes, least * self.unknown)
 
     def limit(self, most: Vector | float, which: Mask | bool = True) -> bool:
         """Let no variable among these count as larger than `most`; say if any did."""
-        too_large = (self.typical > most) & (most > 0) & which
+        too_large = (self.least_sizes > most) & (most > 0) & which
         if is_any := bool(too_large.any()):
-            self.typical = np.where(too_large, most, self.typical)
+            self.least_sizes = np.where(too_large, most, self.least_sizes)
         if which is True:
             self.limit_step_floor(most)
         return is_any
@@ -154,12 +157,12 @@ class Units:
         """Keep a large start from raising `step_sizes` above these."""
         self._step_floor = np.minimum(self._step_floor, most)
 
-    def set_typical(self, sizes: Vector) -> None:
+    def set_least_sizes(self, sizes: Vector) -> None:
         """Take on sizes that balance the terms of the first derivatives."""
-        self.typical = sizes
+        self.least_sizes = sizes
 
     def shrink(self, x: Vector, shown: Vector) -> bool:
-        """Revise the large variables that vary on a far smaller scale; say if there are any.
+        """Revise the large variables that vary on a far shorter length; say if there are any.
 
         `shown` is the distance within which f curves through its whole range. For coordinates on
         the Earth that may be metres, and |x_i| millions.
@@ -174,9 +177,9 @@ class Units:
         return bool(which.size)
 
     def revise(self, index: int, size: float, x: Vector) -> None:
-        """Note that near x a variable has been seen to vary on this scale."""
-        self.typical = self.typical.copy()
-        self.typical[index], self.unknown[index] = size, False
+        """Note that near x a variable has been seen to vary on this length."""
+        self.least_sizes = self.least_sizes.copy()
+        self.least_sizes[index], self.unknown[index] = size, False
         if SHRINKAGE * size < abs(x[index]):
             self._origin = np.zeros(x.size) if self._origin is None else self._origin
             self._origin[index] = x[index]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Mask, Vector, largest
-from .coordinate_probe import ALIKE, Axis
-from .objective import Objective, Point, Stalled
-from .refinement import refine_gradient, update_noise
+from ..arrays import Mask, Vector, largest
+from ..objective import Objective, Point, Stalled
+from ..refinement import refine_gradient, update_noise
+from .probes import ALIKE, Axis
 
 ADDITIVE = 1e-4  # forward slopes hold over a step back to within this share, unless f is noisy
 USELESS = 0.5  # slopes with a larger relative error give no size and no direction
@@ -34,9 +34,9 @@ def auto_scale(objective: Objective, point: Point, scales: bool = True) -> None:
         refine_gradient(objective, point, again=True)
     objective.is_scaled, objective.has_metric = True, scales
     if scales and (lengths := _lengths(objective, point)) is not None:
-        objective.units.set_metric(lengths)
+        objective.sizing.set_metric(lengths)
     elif scales:
-        objective.units.share()
+        objective.sizing.share()
 
 
 def _lengths(objective: Objective, point: Point) -> Vector | None:
@@ -45,23 +45,23 @@ def _lengths(objective: Objective, point: Point) -> Vector | None:
     Either one length serves all, or each start gives its own, whichever makes the slopes more
     even. Variables that remain out of line are probed.
     """
-    units, differences, slopes = objective.units, objective.differences, np.abs(point.gradient)
+    sizing, differences, slopes = objective.sizing, objective.differences, np.abs(point.gradient)
     if differences is not None and differences.scheme != "cs":
         slopes = differences.significant(slopes, point.value)
-    sizes = units.sizes(point.x)
+    sizes = sizing.sizes(point.x)
     if largest(sizes) <= ALIKE**0.5 * sizes.min() and largest(slopes) <= ALIKE * slopes.min():
         return None
     movable = np.full(sizes.size, objective.feasible.lower < objective.feasible.upper)
     sloped = movable & (slopes > 0)
-    known = sloped & ~units.unknown
+    known = sloped & ~sizing.unknown
     own = np.count_nonzero(known) > 1 and _start_shows_units(sizes[known], slopes[known])
     own |= bool(known.any() and objective.differences and objective.differences.has_grown)
     lengths = sizes.copy() if own else np.full(sizes.size, largest(sizes))
     effects = slopes * lengths
     if own:
         usual = _middle(effects[known])
-        lengths[units.unknown] = _middle(sizes[known])
-        doubtful = units.unknown | (np.abs(np.log10(effects / usual)) > OUT_OF_LINE) & sloped
+        lengths[sizing.unknown] = _middle(sizes[known])
+        doubtful = sizing.unknown | (np.abs(np.log10(effects / usual)) > OUT_OF_LINE) & sloped
         return _probed(objective, point, lengths, movable & doubtful, usual)
     sloped &= effects > NOTHING * largest(effects * movable)
     if sizes.size > MOST_PROBED or not sloped.any():
@@ -87,19 +87,19 @@ def _probed(
     revise: bool = True,
 ) -> Vector:
     """Return the guesses, with some replaced by the distance over which f changes by `effect`."""
-    x, units, lengths = point.x, objective.units, guesses.copy()
+    x, sizing, lengths = point.x, objective.sizing, guesses.copy()
     lower, upper = (
         np.full(x.size, side) for side in (objective.feasible.lower, objective.feasible.upper)
     )
-    sizes = units.sizes(x)
+    sizes = sizing.sizes(x)
     for i in which.nonzero()[0][:MOST_PROBED].tolist():
         axis = Axis(objective.function, x, point.value, i, lower[i], upper[i])
-        guess = min(guesses[i], sizes[i]) if units.unknown[i] or not revise else guesses[i]
+        guess = min(guesses[i], sizes[i]) if sizing.unknown[i] or not revise else guesses[i]
         if found := axis.size_for(effect, guess, point.gradient[i]):
             lengths[i] = found
-            size = found if units.unknown[i] else min(found, max(sizes[i], 1.0))
-            if revise and (units.unknown[i] or not 1 / FAR_OFF < size / sizes[i] < FAR_OFF):
-                units.revise(i, size, x)
+            size = found if sizing.unknown[i] else min(found, max(sizes[i], 1.0))
+            if revise and (sizing.unknown[i] or not 1 / FAR_OFF < size / sizes[i] < FAR_OFF):
+                sizing.revise(i, size, x)
     return lengths
 
 

@@ -8,16 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
+from dataclasses import dataclass
 from statistics import median  # of a few numbers, ten times as quick as NumPy's
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .arrays import EPS, Vector, norm
-from .columns import Block, Columns
-from .function import Function
-from .undefined import unless_undefined
-from .units import Units
+from ..arrays import EPS, Vector, dot, norm
+from ..calls import unless_undefined
+from ..columns import Block, Columns
+from ..function import Function
+from .sizing import Sizing
 
 Search: TypeAlias = Generator[float, tuple[float, Vector], float | None]
 
@@ -25,10 +26,10 @@ PROBE_SHARE = 0.1  # a probe moves a variable by about this share of its size
 VISIBLE = 10.0  # a probe has shown something if the change is this many times the noise
 CLOSE_ENOUGH = 10.0  # a probe within this factor of the length that is sought ends the search
 BLIND_STRIDE, STRIDE = 1e4, 30.0  # the most that a probe grows after no change, and after some
-PROBES = 8  # in one search
+PROBES = 8  # the most calls of one search for a size
 LINEAR_SHARE = 1 / 30  # where f is linear, size = effect / (LINEAR_SHARE |f'|)
 SHORTER, AGREEMENT = 100.0, 1e-2  # the function is linear if steps this far apart agree this well
-FEW_ULPS = 16 * EPS
+FEW_ULPS = 16 * EPS  # a step below this share of x_i is mostly rounding
 RESOLVED = 100.0  # the signal-to-noise ratio below which a difference counts as lost
 STEEP = 1e-4  # a forward step that changes the value by more than this share of it may be too long
 ALIKE = 30.0  # sizes within this factor are one unit
@@ -72,7 +73,7 @@ def run_searches(
 
 def revise_sizes(
     columns: Columns,
-    units: Units,
+    sizing: Sizing,
     bounds: tuple[Vector, Vector],
     x: Vector,
     value: Any,
@@ -84,14 +85,14 @@ def revise_sizes(
 
     After the `first` time, only tiny variables are tried. Return those that were revised.
     """
-    sizes, lengths, magnitude = units.sizes(x), columns.norms(slopes), norm(np.atleast_1d(value))
+    sizes, lengths, magnitude = sizing.sizes(x), columns.norms(slopes), norm(np.atleast_1d(value))
     changes, movable = lengths * steps, columns.with_entries(bounds[0] < bounds[1])
-    doubtful, tiny = movable & units.doubtful(sizes), ~units.unknown & (sizes < 1)
+    doubtful, tiny = movable & sizing.doubtful(sizes), ~sizing.unknown & (sizes < 1)
     noise = columns.function.noise(value)
     lost = changes <= RESOLVED * noise
     effects = (lengths * sizes)[movable & ~lost]
     effect = median(effects.tolist()) if effects.size else magnitude
-    too_short = lost & (tiny | (units.unknown & first)) & (effect > 0)
+    too_short = lost & (tiny | (sizing.unknown & first)) & (effect > 0)
     too_long = ~tiny & (changes > STEEP * magnitude) & (magnitude > 0 and first)
     which = (doubtful & (too_short | too_long)).nonzero()[0]
     if not which.size:
@@ -107,7 +108,7 @@ def revise_sizes(
             min(found, 1.0) if lost[i] and not effects.size else found
         )  # f may be mostly constant
         if size and not 1 / ALIKE < size / sizes[i] < ALIKE:
-            units.revise(i, size, x)
+            sizing.revise(i, size, x)
             revised.append(i)
     return revised
 
@@ -175,3 +176,92 @@ def _shorter_size(here: float, step: float, slope: Vector) -> Search:
             return abs(step) / STEEP if probe else None
         step, slope = taken, shorter
     return None
+
+
+TARGET = 3 * RESOLVED  # times the noise: the change over a step that is only just resolved
+NEAR_TARGET = 0.1, 30.0  # a change within these multiples of that will do
+BRACKETINGS, EXTENSIONS = 6, 12  # the most calls to find that step, and to lengthen it
+FIRST_STRIDE, LONGEST_STRIDE = 4.0, 1e3  # a step grows by these factors while f is linear
+NONLINEAR = 0.5  # the relative difference between two secant slopes that ends the linear range
+PAST_ZERO = 8.0  # times |f / f'|: a sum of squares has turned back well before this
+
+
+@dataclass
+class LinearRange:
+    """The search along one variable, which may move by `room` down and up.
+
+    `magnitude` is that of the function's terms, whose rounding is `noise`.
+    """
+
+    size: float
+    room: tuple[float, float]
+    noise: float
+    magnitude: float
+    is_scalar: bool
+    has_effect: bool = False  # whether the search has seen the function change
+    slope: float = 0.0  # the norm of the secant over the shortest step that is resolved
+    is_superlinear: bool = False  # whether the change speeds up as the variable leaves 0
+
+    def search(self, blind_steps: list[float]) -> Search:
+        """Return the variable's size. `blind_steps` are all that are tried while nothing shows."""
+        for asked in blind_steps:
+            step, change = yield asked
+            if not norm(change) <= self.noise:  # even the least step can tip a rounding
+                break
+        if not (change.any() and np.isfinite(change).all()):
+            return None
+        self.has_effect = True
+        if abs(step) <= self.size and abs(step) * self.magnitude < ALIKE * self.size * norm(change):
+            return None  # |f / f'| is about the size that the variable has
+        resolved = yield from self._just_resolved(step, change)
+        return None if resolved is None else (yield from self._extend(*resolved))
+
+    def _just_resolved(
+        self, step: float, change: Vector
+    ) -> Generator[float, tuple[float, Vector], tuple[float, Vector] | None]:
+        """Solve |change(h)| = TARGET noise roughly, by secants within a bracket."""
+        short, long, before = 0.0, math.inf, 0.0
+        for _ in range(BRACKETINGS):
+            ratio, length = norm(change) / (TARGET * self.noise), abs(step)
+            if NEAR_TARGET[0] < ratio < NEAR_TARGET[1]:
+                return step, change
+            if long == math.inf and ratio <= 2 * before:  # the function has levelled off
+                break
+            short, long, before = (length, long, ratio) if ratio < 1 else (short, length, before)
+            length = length / ratio if 0 < ratio < math.inf else math.nan
+            if not short < length < long:
+                length = math.sqrt(short * long) if short else long / LONGEST_STRIDE
+            length = min(length, self.room[int(step > 0)])
+            if length == abs(step):
+                break
+            step, change = yield math.copysign(length, step)
+        return None
+
+    def _extend(self, step: float, change: Vector) -> Search:
+        """Lengthen a resolved step while its slope holds, and for a scalar f, downhill."""
+        resolved = linear = abs(step)
+        outwards = step > 0
+        stride, slope = FIRST_STRIDE, change / step
+        self.slope = norm(slope)
+        natural = self.magnitude / self.slope  # over this length it rivals the other terms
+        up = bool(slope[0] < 0 if self.is_scalar else step > 0)
+        up = up if self.room[up] >= FIRST_STRIDE * resolved else not up
+        enough = natural * (PAST_ZERO if self.is_scalar else PROBE_SHARE)
+        farthest = min(self.room[up], enough)
+        for _ in range(EXTENSIONS):
+            if linear >= farthest / 2:
+                break
+            step, change = yield (1 if up else -1) * min(stride * linear, farthest)
+            error = norm(change / step - slope) / norm(slope)
+            if not error < NONLINEAR:
+                self.is_superlinear = up == outwards and dot(change / step - slope, slope) > 0
+                if linear == resolved:  # no slope shows, which only rules out a tiny size
+                    return min(resolved, 1.0)
+                # The error of a parabola's secant is h / (2 d), where its slope vanishes at d.
+                return float(np.fmax(linear, abs(step) / (2 * np.maximum(error, 1.0))))
+            linear, slope = abs(step), change / step
+            stride = min(max(1 / error, FIRST_STRIDE), stride**2, LONGEST_STRIDE)
+        if self.is_scalar and farthest == enough:
+            # A linear f has no scale of its own, and may be mostly a constant: just resolve it.
+            return max(RESOLVED * resolved, min(natural, 1.0))
+        return min(natural, linear / PROBE_SHARE, 2 * sum(self.room))

@@ -1,1 +1,0 @@
-"""The Hessian of the Lagrangian, as given or by quasi-Newton updates."""

@@ -1,0 +1,1 @@
+"""The size of each variable: `Sizing` holds it, and the other modules estimate it."""

@@ -23,7 +23,7 @@ from ..problem.arrays import Matrix, Vector, finite_vector
 from ..problem.calls import Calls
 from ..stopping.twin import AT_STALL, TwinTest
 from .log import Attempt
-from .refuted import Arguments, add_counts, solve_despite_wrong_jac
+from .refuted import Arguments, add_counts, can_use_differences, solve_despite_wrong_jac
 from .replacement import Declined, Given, Reply, Settings
 from .tracking import LastCall, less_reserve
 from .versions import LM_COUNTS_DIFFERENCES, start_workers
@@ -104,6 +104,7 @@ class LeastSquares:
         is_limited = limit is not None or "maxiter" in arguments
         steps = math.inf if is_limited else default_steps
         twin = fit_twin_test(arguments.get("ftol"), steps, self._must_go_on)
+        twin.retries_wrong_jac = can_use_differences(np.size(arguments["x0"]))
         ours = {"catch": settings.catch, "checkpoint": settings.checkpoint, "ftol": FTOL}
         arguments = DEFAULTS | ours | arguments
         arguments.update(fun=last_call.objective, jac=last_call.track(arguments["jac"]))

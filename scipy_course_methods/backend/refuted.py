@@ -79,9 +79,14 @@ def add_counts(later: OptimizeResult, earlier: OptimizeResult) -> None:
             later[key] = [a + b for a, b in pairs]
 
 
+def can_use_differences(variables: int) -> bool:
+    """Return whether a run of this size goes on by differences once its `jac` is refuted."""
+    return variables <= MOST_VARIABLES
+
+
 def _is_refuted(result: OptimizeResult) -> bool:
     test = result.get("termination", {}).get("test")
-    return bool(test == statuses.WRONG_JAC.name and result.x.size <= MOST_VARIABLES)
+    return bool(test == statuses.WRONG_JAC.name and can_use_differences(result.x.size))
 
 
 class _Zeros:

@@ -154,6 +154,14 @@ class Differences:
             self.scheme, self._at_kink = "2-point", True
         return self._at_kink
 
+    def show_noise(self, value: float, forward: Vector, central: Vector) -> bool:
+        """Return whether the two gradients differ by far more than noise / h + h f'' explains."""
+        short = self._forward_steps
+        if self.scheme != "3-point" or self._curvature is None:
+            return False
+        explained = RESOLVED * (self.function.noise(value) + short**2 * self._curvature)
+        return bool((np.abs(forward - central) * short > explained).any())
+
     def shrink_sizes(self, x: Vector, value_range: float) -> bool:
         """Let `sizing` act on the curvature that central differences have shown; say if it has."""
         if self._curvature is None or not self.sizing.shrink(

@@ -55,12 +55,14 @@ class Line:
         if not -math.inf < self.origin.slope < 0:
             raise Stalled
 
-    def probe(self, step: float) -> LineTrial:
-        """Evaluate f at a step length."""
+    def probe(self, step: float, is_wary: bool = False) -> LineTrial:
+        """Evaluate f at a step length. If `is_wary`, believe no leap; see `value_from`."""
         self.tried.append(step)
         move = self.direction if step == 1 else step * self.direction
         x, stopped = self.objective.feasible.move(self.start.x, move)
-        value = self.objective.value_from(self.start, x, -step * self.origin.slope)
+        predicted = -step * self.origin.slope
+        objective = self.objective
+        value = objective.value_from(self.start, x, predicted) if is_wary else objective.value(x)
         return LineTrial(step, x, value, stopped)
 
     def slope(self, trial: LineTrial) -> float:

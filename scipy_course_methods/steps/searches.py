@@ -41,7 +41,7 @@ class Backtracking:
     def __call__(self, line: Line, step: float) -> Point:
         line.require_descent()
         for _ in range(self.trials):
-            trial = line.probe(step)
+            trial = line.probe(step, is_wary=True)
             if line.is_flat(trial):  # the Armijo condition as it reads for a parabola
                 good = line.slope(trial) <= (2 * self.c1 - 1) * line.origin.slope
             else:
@@ -113,13 +113,15 @@ class StrongWolfe:
                 slow = width > 0.5 * widths[0] and low is not line.origin
                 step = low.step + width / 2 if slow else _inside(low, high, line.noise)
                 widths = (widths[1], width)
-            if remaining and (point := self._acceptable(line, trial := line.probe(step), low)):
+            if remaining and (
+                point := self._acceptable(line, trial := line.probe(step, is_wary=True), low)
+            ):
                 return point
         return _lowest(line, low, high, line.noise)
 
     def _first_trial(self, line: Line, step: float) -> LineTrial:
         """Probe `step`. While values alone show that the slope is too steep, move on."""
-        trial = line.probe(step)
+        trial = line.probe(step, is_wary=True)
         for _ in range(VALUE_ONLY_TRIALS):
             decrease = line.start.value - trial.value
             # The slope at the trial over that at the start, for the parabola through the values.
@@ -134,7 +136,7 @@ class StrongWolfe:
                 break
             if step > self.longest or line.has_ended(trial):
                 break
-            if not (other := line.probe(step)).value < trial.value:
+            if not (other := line.probe(step, is_wary=True)).value < trial.value:
                 break
             trial = other
         return trial

@@ -37,6 +37,7 @@ class TwinTest:
     iterations: float = math.inf  # SciPy's default limit, unless the caller has replaced it
     calls: float = math.inf  # likewise, on the calls of f
     accepts_stall: bool = False  # as SciPy reports success when the steps of a fit have dried up
+    retries_wrong_jac: bool = True  # whether a run by differences follows a refuted `jac`
     _runs: list[Calls] = field(default_factory=list)
     _values: list[float] = field(default_factory=list)
     _latest: Point | None = None
@@ -69,7 +70,7 @@ class TwinTest:
         """Return the criterion by which SciPy would report success in place of a failure."""
         if failure.code != statuses.LIMIT:
             is_stall = self.accepts_stall and failure.code == statuses.NO_PROGRESS and point.finite
-            is_stall &= failure.name != statuses.WRONG_JAC.name  # differences get their turn first
+            is_stall &= not (self.retries_wrong_jac and failure.name == statuses.WRONG_JAC.name)
             message = AT_STALL.message.format(failure.message)
             return AT_STALL._replace(message=message) if is_stall else None
         went_on = self._is_past_default or failure.name == statuses.CREEPING.name

@@ -73,7 +73,7 @@ CALLS = {
     "fmin_slsqp": lambda: optimize.fmin_slsqp(rosen, X0, ieqcons=[lambda x: 1 - x @ x]),
     "fmin_l_bfgs_b": lambda: optimize.fmin_l_bfgs_b(rosen, X0, rosen_der)[0],
     "fmin_tnc": lambda: optimize.fmin_tnc(lambda x: (rosen(x), rosen_der(x)), X0, disp=0)[0],
-    "least_squares": lambda: optimize.least_squares(rosen_der, X0, verbose=1).x,
+    "least_squares": lambda: optimize.least_squares(rosen_der, [1.2, 1.0], verbose=1).x,
     "leastsq": lambda: optimize.leastsq(lambda x, a: x**2 - a, X0, args=2)[0],
     "curve_fit": lambda: optimize.curve_fit(line, [0, 1, 2], [1, 3, 4])[1],
 }

@@ -113,7 +113,9 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
         else:
             noise = FAR_FROM_FEASIBLE * abs(point.value)
             is_short = length < 0.1 and point.violation > 0.9 * previous.violation
-        self._short_steps = self._short_steps + 1 if is_short and not is_interior else 0
+        if is_interior:
+            is_short = length < 1 and self.objective.negligible(point.x - previous.x, point.x)
+        self._short_steps = self._short_steps + 1 if is_short else 0
         is_lower = point.value < previous.value - noise and length == 1
         error, weight = math.inf if is_lower else point.optimality, 1 / 3 if is_interior else 1.0
         return (

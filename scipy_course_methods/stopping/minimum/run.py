@@ -258,9 +258,15 @@ class MinimumRun(MeritRun[Point]):
     def refine_derivatives(self, point: Point) -> bool:
         """Take central differences. Nearby gradients are `CorrectedForward` ones until a stall."""
         objective, differences = self.objective, self.objective.differences
-        if differences is not None and differences.scheme == "2-point":
-            differences.allow_correction(not (self.has_sought_noise or objective.is_noisy(point)))
+        if differences is None:
+            return False
+        forward, was_forward = point.gradient, differences.scheme == "2-point"
+        seems_smooth = was_forward and not (self.has_sought_noise or objective.is_noisy(point))
+        if was_forward:
+            differences.allow_correction(seems_smooth)
         self.refined = point if refine_gradient(objective, point) else None
+        if seems_smooth and differences.show_noise(point.value, forward, point.gradient):
+            self.update_noise(point)
         return self.refined is point
 
     def refute_derivatives(self, point: Point) -> Status | None:

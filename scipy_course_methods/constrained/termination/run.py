@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...curvature.source import model_of
-from ...problem.arrays import Vector, is_finite, largest, norm
+from ...problem.arrays import EPS, Vector, is_finite, largest, norm
 from ...problem.feasible import EVERY_DIRECTION
 from ...problem.interruptions import Progress
 from ...problem.refinement import update_noise
@@ -114,7 +114,7 @@ class ConstrainedRun(MeritRun[ConstrainedPoint]):
             noise = FAR_FROM_FEASIBLE * abs(point.value)
             is_short = length < 0.1 and point.violation > 0.9 * previous.violation
         if is_interior:
-            is_short = length < 1 and self.objective.negligible(point.x - previous.x, point.x)
+            is_short = length < 1 and largest((point.x - previous.x) / point.sizes) <= EPS
         self._short_steps = self._short_steps + 1 if is_short else 0
         is_lower = point.value < previous.value - noise and length == 1
         error, weight = math.inf if is_lower else point.optimality, 1 / 3 if is_interior else 1.0

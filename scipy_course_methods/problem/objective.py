@@ -139,7 +139,10 @@ class Objective:
         """Return f(x), or inf if a leap from `origin` falls far more than the `predicted` decrease.
 
         Out there a formula may have broken down. If the fall is true, shorter steps lead to it.
+        Under bounds it usually is, since a concave f falls like that all the way to one.
         """
+        if self.feasible.has_bounds:
+            return self.value(x)
         lowest = self.lowest_x, self.lowest_value
         if (value := self.value(x)) >= origin.value - SUDDEN * predicted:
             return value

@@ -16,6 +16,7 @@ MOVED = {
     "fitting.kalman": "fitting.recursive.kalman",
     "interface.public_quadratics": "blocks.quadratics",
     "interface.public_searches": "blocks.line_searches",
+    "problem.undefined": "problem.calls",
 }
 
 

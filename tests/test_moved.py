@@ -18,6 +18,7 @@ NAMED_IN_PICKLES = {
     "fitting.kalman": ("KalmanFilter", "ExtendedKalmanFilter"),
     "interface.public_quadratics": ("solve_equality_qp", "QPSolution"),
     "interface.public_searches": ("strong_wolfe_search", "LineSearchResult"),
+    "problem.undefined": (None, "NumericError"),
 }
 
 
@@ -29,7 +30,7 @@ def reference(module, name):
 @pytest.mark.parametrize("old", MOVED)
 def test_an_old_name_leads_to_the_same_object(old):
     public, stored = NAMED_IN_PICKLES[old]
-    assert pickle.loads(reference(old, public)) is getattr(course, public)
+    assert public is None or pickle.loads(reference(old, public)) is getattr(course, public)
     assert pickle.loads(reference(old, stored)).__module__.endswith(MOVED[old])
 
 

@@ -40,8 +40,11 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
 
 
 def note_jump(objective: Objective, point: Point, height: float) -> None:
-    """Let a jump in f near a point count at the next `update_noise`, unless it is a wall."""
-    if has_signal(objective, point, height):
+    """Let a jump in f near a point count at the next `update_noise`, unless it is a wall.
+
+    A function with a `jac` is taken to be continuous, so that its jump is the flank of a pole.
+    """
+    if objective.differences and has_signal(objective, point, height):
         objective.function.noise.record_jump(height, point.value)
 
 

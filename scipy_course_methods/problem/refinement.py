@@ -39,13 +39,16 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
     return changed
 
 
-def note_jump(objective: Objective, point: Point, height: float) -> None:
-    """Let a jump in f near a point count at the next `update_noise`, unless it is a wall.
-
-    A function with a `jac` is taken to be continuous, so that its jump is the flank of a pole.
-    """
-    if objective.differences and has_signal(objective, point, height):
-        objective.function.noise.record_jump(height, point.value)
+def note_jump(objective: Objective, point: Point, before: Vector, after: Vector) -> None:
+    """Let a jump in f between two x count at the next `update_noise`, if it is no pole or wall."""
+    if not objective.differences:
+        return
+    function, width = objective.function, after - before
+    x = objective.feasible.move(before, -noise.SAMPLES / 2 * width)[0]
+    at = function, objective.feasible, x, function(x), objective.size(x)
+    height = noise.measure_jumps(*at, noise.SAMPLES * width)
+    if height and has_signal(objective, point, height):
+        function.noise.record_jump(height, point.value)
 
 
 def find_quantisation(objective: Objective, point: Point) -> bool:

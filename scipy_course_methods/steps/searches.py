@@ -105,7 +105,7 @@ class StrongWolfe:
                 if line.negligible(width) or flat_trials > FLAT_TRIALS:
                     break
                 if discontinuities.is_jump(low, high):
-                    note_jump(line.objective, line.start, high.value - low.value)
+                    note_jump(line.objective, line.start, low.x, high.x)
                     break
                 line.has_kink |= (is_kink := discontinuities.is_kink(low, high))
                 if is_kink and self.c2 >= INEXACT and line.decreases_enough(high, self.c1):

@@ -29,7 +29,7 @@ def update_noise(objective: Objective, point: Point, step: Vector | None = None)
         sizes = objective.size(point.x)
         jump = noise.measure_jumps(function, objective.feasible, point.x, point.value, sizes, step)
         if jump > clear:
-            note_jump(objective, point, jump)
+            _record_jump(objective, point, jump)
     from_jumps = known.from_jumps(point.value)
     changed = known.record(max(level, from_jumps), point.value)
     # Noise that is a small share of |f| and yet beyond rounding cannot come from cancellation.
@@ -46,9 +46,12 @@ def note_jump(objective: Objective, point: Point, before: Vector, after: Vector)
     function, width = objective.function, after - before
     x = objective.feasible.move(before, -noise.SAMPLES / 2 * width)[0]
     at = function, objective.feasible, x, function(x), objective.size(x)
-    height = noise.measure_jumps(*at, noise.SAMPLES * width)
-    if height and has_signal(objective, point, height):
-        function.noise.record_jump(height, point.value)
+    _record_jump(objective, point, noise.measure_jumps(*at, noise.SAMPLES * width))
+
+
+def _record_jump(objective: Objective, point: Point, height: float) -> None:
+    if has_signal(objective, point, height):
+        objective.function.noise.record_jump(height, point.value)
 
 
 def find_quantisation(objective: Objective, point: Point) -> bool:

@@ -8,7 +8,7 @@ Where the slopes are differences that nothing else has tested, it costs about n 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Generic
 
 import numpy as np
@@ -23,7 +23,7 @@ POLL_LENGTH = 1e-2  # of each variable: long enough to show a curvature, and wit
 MARGIN = 10.0  # a decrease refutes a claim if it is this many times the tolerance
 MOST_AXES = 10  # variables that are tried singly because they never moved, or lie on a weak bound
 UNMOVED = 1e-6  # of each variable: the errors of differences alone can move it this far
-TOWARDS_ZERO = (0.2, 0.5, 0.8)  # shares of its value by which an insensitive variable is reduced
+TOWARDS_ZERO = (0.2, 0.5, 0.8, 0.95, 0.99, 0.999)  # shares by which an insensitive variable shrinks
 UNEXPLORED = 1e-3  # the steps have not taken a direction in which they span less than this share
 
 
@@ -86,9 +86,12 @@ class Poll(Generic[P]):
             if abs(rise) <= MARGIN * self._tolerance and abs(point.x[i]) >= self.lengths[i]:
                 insensitive.append(i)
         # A rate in exp(-rate t) that has overshot lies on a plateau, which ends nearer to 0.
-        for i, share in product(insensitive[:MOST_AXES], TOWARDS_ZERO):
-            step = -share * point.x * (np.arange(point.x.size) == i)
-            yield step, next(merit.rises(point, [step]))
+        for i in insensitive[:MOST_AXES]:
+            for share in TOWARDS_ZERO:
+                step = -share * point.x * (np.arange(point.x.size) == i)
+                yield step, (rise := next(merit.rises(point, [step])))
+                if rise > MARGIN * self._tolerance:
+                    break
         if (step := self._along_line()) is not None:
             yield from self._on_line(step, self._run.unproven_variables(point) is not False)
 

@@ -11,7 +11,7 @@ from typed_problems import GROUPS, Judge, TypedProblem, compare, pooled_ratio
 
 SEEDS = range(32)
 HARD_SEEDS = {"constraints": [292]}  # SciPy solves these, and a saddle lies in the way
-MOST_CALLS = {"free": 1.35, "bounds": 1.6, "constraints": 1.35, "fits": 0.85}  # over SciPy's
+MOST_CALLS = {"free": 1.35, "bounds": 1.8, "constraints": 1.35, "fits": 0.85}  # over SciPy's
 
 over_groups = pytest.mark.parametrize("group", GROUPS)
 compared = functools.cache(compare)

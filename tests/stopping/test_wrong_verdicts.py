@@ -130,3 +130,13 @@ def test_leap_to_where_the_formula_breaks_down_is_not_believed(method):
 
     result = minimize(flat_until_it_breaks, [-8], method=method)
     assert result.success and result.x == pytest.approx([8], abs=1e-3)
+
+
+def test_rate_a_thousand_times_too_large_is_no_minimiser():
+    t = np.arange(1.0, 7.0)
+
+    def misfit(p):
+        return np.sum((p[0] * (1 - np.exp(-p[1] * t)) - 10 * (1 - np.exp(-t / 2))) ** 2)
+
+    result = minimize(misfit, [8, 500], method=course_bfgs)
+    assert result.success and result.x == pytest.approx([10, 0.5], rel=1e-3)

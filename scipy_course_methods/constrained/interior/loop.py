@@ -128,7 +128,8 @@ class InteriorPoint:
         latest = self._latest
         if latest and point is latest.point and point is not self._resumed:
             self._resumed = point
-            if largest(point.gradient - self._gradient) > largest(point.gradient):
+            has_changed = largest(point.gradient - self._gradient) > largest(point.gradient)
+            if has_changed and self._program.objective.is_noisy(point):
                 self._hessian.reset()  # it has learnt from differences that were mostly noise
             return self._barrier.iterate(point, latest.w, latest.y, latest.z, self._mu_update.mu)
         self._starts += 1
